@@ -1,0 +1,169 @@
+//! Streams and async I/O, for blocking code.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::io::{self, Read, Write};
+use std::iter::FusedIterator;
+use std::panic::Location;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures_core::Stream;
+use futures_io::{AsyncRead, AsyncWrite};
+
+use crate::error::{ErrorKind, Result, Site};
+use crate::wait::{Uncancellable, Wait};
+
+/// Reads any stream from blocking code. Each item is one [`await_value`](crate::await_value).
+///
+/// ```
+/// use anyevent::{Source, Timer, blocking_iter};
+///
+/// let ticks = Timer::every(std::time::Duration::from_millis(1)).stream()?;
+/// for tick in blocking_iter(ticks).take(3) {
+///     println!("{:?}", tick?);
+/// }
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn blocking_iter<S: Stream>(stream: S) -> BlockingIter<S> {
+    Wait::new().iter(stream)
+}
+
+/// Gives an `AsyncRead` or `AsyncWrite` the blocking `Read` or `Write`. Each call is one
+/// [`await_value`](crate::await_value).
+///
+/// ```
+/// let mut reader = anyevent::blocking_io(futures::io::Cursor::new("async bytes"));
+/// assert_eq!(std::io::read_to_string(&mut reader)?, "async bytes");
+/// assert_eq!(reader.get_ref().position(), 11);
+/// reader.get_mut().set_position(0);
+/// assert_eq!(reader.into_inner().position(), 0);
+/// # std::io::Result::Ok(())
+/// ```
+#[track_caller]
+pub fn blocking_io<T>(io: T) -> BlockingIo<T> {
+    Wait::new().io(io)
+}
+
+impl<C: IntoFuture + Clone> Wait<C> {
+    /// [`blocking_iter`] with these options for each item.
+    ///
+    /// ```
+    /// let wait = anyevent::Wait::new().timeout(std::time::Duration::from_millis(1));
+    /// assert!(wait.iter(futures::stream::pending::<()>()).next().unwrap().is_err());
+    /// ```
+    #[track_caller]
+    pub fn iter<S: Stream>(self, stream: S) -> BlockingIter<S, C> {
+        BlockingIter { stream: Some(Box::pin(stream)), waits: Waits(self, Location::caller()) }
+    }
+
+    /// [`blocking_io`] with these options for each call.
+    ///
+    /// ```
+    /// use std::io::Write;
+    ///
+    /// let wait = anyevent::Wait::new().timeout(std::time::Duration::from_secs(5));
+    /// let mut writer = wait.io(futures::io::sink());
+    /// writer.write_all(b"bye")?;
+    /// writer.close()?;
+    /// # std::io::Result::Ok(())
+    /// ```
+    #[track_caller]
+    pub fn io<T>(self, io: T) -> BlockingIo<T, C> {
+        BlockingIo { io, waits: Waits(self, Location::caller()) }
+    }
+}
+
+/// The options for many waits, and the place that their errors name.
+struct Waits<C>(Wait<C>, Site);
+
+impl<C: IntoFuture + Clone> Waits<C> {
+    fn until<R>(&self, poll: impl FnMut(&mut Context<'_>) -> Poll<R>) -> Result<R> {
+        self.0.clone().await_value(poll_fn(poll)).map_err(|error| error.with_location(self.1))
+    }
+}
+
+/// The iterator of [`blocking_iter`], which has an example.
+///
+/// An `Err` is a failed wait. The iterator goes on after a timeout, and ends after any other.
+#[must_use = "iterators are lazy"]
+pub struct BlockingIter<S, C = Uncancellable> {
+    stream: Option<Pin<Box<S>>>,
+    waits: Waits<C>,
+}
+
+impl<S: Stream, C: IntoFuture + Clone> Iterator for BlockingIter<S, C> {
+    type Item = Result<S::Item>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let stream = self.stream.as_mut()?;
+        let item = self.waits.until(|cx| stream.as_mut().poll_next(cx)).transpose();
+        match &item {
+            Some(Ok(_)) => {}
+            Some(Err(error)) if error.kind() == ErrorKind::TimedOut => {}
+            _ => self.stream = None,
+        }
+        item
+    }
+}
+
+impl<S: Stream, C: IntoFuture + Clone> FusedIterator for BlockingIter<S, C> {}
+
+impl<S, C> fmt::Debug for BlockingIter<S, C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BlockingIter").field("ended", &self.stream.is_none()).finish()
+    }
+}
+
+/// The reader or writer of [`blocking_io`], which has an example.
+pub struct BlockingIo<T, C = Uncancellable> {
+    io: T,
+    waits: Waits<C>,
+}
+
+impl<T, C> BlockingIo<T, C> {
+    /// The async value.
+    pub fn get_ref(&self) -> &T {
+        &self.io
+    }
+
+    /// The async value.
+    pub fn get_mut(&mut self) -> &mut T {
+        &mut self.io
+    }
+
+    /// Gives the async value back.
+    pub fn into_inner(self) -> T {
+        self.io
+    }
+}
+
+impl<T: AsyncWrite + Unpin, C: IntoFuture + Clone> BlockingIo<T, C> {
+    /// Flushes and closes the writer, which dropping does not. See [`Wait::io`] for an example.
+    pub fn close(&mut self) -> io::Result<()> {
+        self.waits.until(|cx| Pin::new(&mut self.io).poll_close(cx))?
+    }
+}
+
+impl<T: AsyncRead + Unpin, C: IntoFuture + Clone> Read for BlockingIo<T, C> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.waits.until(|cx| Pin::new(&mut self.io).poll_read(cx, buffer))?
+    }
+}
+
+impl<T: AsyncWrite + Unpin, C: IntoFuture + Clone> Write for BlockingIo<T, C> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.waits.until(|cx| Pin::new(&mut self.io).poll_write(cx, bytes))?
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.waits.until(|cx| Pin::new(&mut self.io).poll_flush(cx))?
+    }
+}
+
+impl<T: fmt::Debug, C> fmt::Debug for BlockingIo<T, C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("BlockingIo").field(&self.io).finish()
+    }
+}

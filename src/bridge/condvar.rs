@@ -1,0 +1,251 @@
+//! A result that arrives later.
+
+use std::error::Error as StdError;
+use std::fmt;
+use std::panic::Location;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures_core::FusedFuture;
+
+use super::oneshot::{Key, ORIGINAL, Oneshot};
+use crate::engine::Core;
+use crate::error::{Error, ErrorKind, Result};
+use crate::wait::{Attendance, Frame, Guest, Wait};
+
+/// Makes the two ends of a result that arrives later: await it, block for it, or be called back.
+///
+/// ```
+/// let (sender, answer) = anyevent::condvar();
+/// std::thread::spawn(move || sender.send(42));
+/// assert_eq!(answer.recv()?, 42);
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[doc(alias = "cv", alias = "AE::cv")]
+#[inline]
+#[track_caller]
+pub fn condvar<T>() -> (Sender<T>, CondVar<T>) {
+    let shared = Arc::new(Oneshot::new(Location::caller()));
+    (
+        Sender(shared.clone()),
+        CondVar { shared, key: Some(ORIGINAL), home: None, attendance: Attendance::default() },
+    )
+}
+
+/// Gives a [`CondVar`] its result. The first result wins, and later ones are harmless.
+///
+/// When the last clone is dropped without one, the result is [`ErrorKind::Abandoned`]. See
+/// [`condvar`] for an example.
+pub struct Sender<T>(Arc<Oneshot<T>>);
+
+impl<T> Sender<T> {
+    /// Sends the value, or drops it if it comes too late. See [`condvar`] for an example.
+    #[inline]
+    pub fn send(&self, value: T) {
+        self.0.complete(Ok(value));
+    }
+
+    /// Sends the value, or hands it back if there is a result already or no receiver.
+    ///
+    /// ```
+    /// let (sender, _first) = anyevent::condvar();
+    /// assert_eq!((sender.try_send(1), sender.try_send(2)), (Ok(()), Err(2)));
+    /// ```
+    pub fn try_send(&self, value: T) -> Result<(), T> {
+        self.0.complete(Ok(value)).and_then(Result::ok).map_or(Ok(()), Err)
+    }
+
+    /// Fails the condvar as [`ErrorKind::Croaked`], with `error` as the source.
+    ///
+    /// ```
+    /// let error = anyevent::capture::<(), _>(|done| done.croak("no such host")).unwrap_err();
+    /// assert_eq!(error.kind(), anyevent::ErrorKind::Croaked);
+    /// assert!(error.to_string().contains("no such host"));
+    /// ```
+    #[track_caller]
+    pub fn croak(&self, error: impl Into<Box<dyn StdError + Send + Sync>>) {
+        self.complete(Err(croaked(error)));
+    }
+
+    /// Gives the condvar this very result. An error keeps its kind.
+    ///
+    /// ```
+    /// use anyevent::{Error, ErrorKind, capture};
+    ///
+    /// let late = capture::<(), _>(|done| done.complete(Err(Error::new(ErrorKind::TimedOut, "late"))));
+    /// assert_eq!(late.unwrap_err().kind(), ErrorKind::TimedOut);
+    /// ```
+    pub fn complete(&self, result: Result<T>) {
+        self.0.complete(result);
+    }
+
+    /// Turns the sender into a closure that sends its argument, to pass to a callback API.
+    ///
+    /// ```
+    /// fn legacy_add(a: u32, b: u32, callback: impl Fn(u32) + Send + 'static) {
+    ///     std::thread::spawn(move || callback(a + b));
+    /// }
+    /// assert_eq!(anyevent::capture(|done| legacy_add(40, 2, done.callback()))?, 42);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[inline]
+    pub fn callback(self) -> impl Fn(T) + Clone {
+        move |value| self.send(value)
+    }
+
+    /// Whether a result would be refused, so that working for one is pointless.
+    ///
+    /// ```
+    /// let (sender, answer) = anyevent::condvar::<u8>();
+    /// drop(answer);
+    /// assert!(sender.is_closed());
+    /// ```
+    pub fn is_closed(&self) -> bool {
+        self.0.is_closed()
+    }
+}
+
+#[track_caller]
+pub(super) fn croaked(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Error {
+    Error::new(ErrorKind::Croaked, "the sender croaked").with_source(error)
+}
+
+impl<T> Clone for Sender<T> {
+    fn clone(&self) -> Self {
+        self.0.add_sender();
+        Self(self.0.clone())
+    }
+}
+
+impl<T> Drop for Sender<T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.remove_sender();
+    }
+}
+
+impl<T> fmt::Debug for Sender<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sender").field("closed", &self.is_closed()).finish()
+    }
+}
+
+/// A result that arrives later, from a [`Sender`]. It is a future, and every clone gets the result.
+///
+/// ```
+/// let (sender, first) = anyevent::condvar();
+/// let second = first.clone();
+/// sender.send("both");
+/// assert!(first.is_ready());
+/// assert_eq!((futures::executor::block_on(first)?, second.recv()?), ("both", "both"));
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[doc(alias = "AnyEvent::CondVar")]
+pub struct CondVar<T> {
+    shared: Arc<Oneshot<T>>,
+    /// Empty once it has had its result.
+    key: Option<Key>,
+    /// The loop that the result comes from, where that is known.
+    pub(super) home: Option<Arc<Core>>,
+    attendance: Attendance,
+}
+
+impl<T> CondVar<T> {
+    /// Blocks until the result is there. Watchers keep firing. See [`condvar`] for an example.
+    #[doc(alias = "wait")]
+    #[track_caller]
+    pub fn recv(self) -> Result<T> {
+        Wait::new().recv(self)
+    }
+
+    /// Whether the result has come. See [`CondVar`] for an example.
+    #[doc(alias = "ready")]
+    pub fn is_ready(&self) -> bool {
+        self.shared.is_ready()
+    }
+
+    /// Has `callback` called with the result: inside `send`, or at once if the result is there.
+    ///
+    /// Its panic goes to the [error hook](crate::Loop::set_error_hook), not to the sender.
+    ///
+    /// ```
+    /// let (sender, answer) = anyevent::condvar();
+    /// answer.on_ready(|answer| println!("{answer:?}"));
+    /// sender.send(42);
+    /// ```
+    #[doc(alias = "cb")]
+    pub fn on_ready(mut self, callback: impl FnOnce(Result<T>) + Send + 'static) {
+        if let Some(key) = self.key.take() {
+            self.shared.on_ready(key, Box::new(callback));
+        } else if let Poll::Ready(spent) = self.shared.poll(&mut None, None) {
+            callback(spent);
+        }
+    }
+
+    #[inline]
+    pub(super) fn recv_in(&mut self, frame: &Frame, cancel: Pin<&mut impl Future>) -> Result<T> {
+        match self.shared.poll(&mut self.key, None) {
+            Poll::Ready(result) => result,
+            Poll::Pending => frame.finish(Pin::new(self), cancel)?,
+        }
+    }
+}
+
+impl<C: IntoFuture> Wait<C> {
+    /// [`CondVar::recv`] with these options.
+    ///
+    /// ```
+    /// let (_sender, never) = anyevent::condvar::<()>();
+    /// assert!(anyevent::Wait::new().timeout(std::time::Duration::ZERO).recv(never).is_err());
+    /// ```
+    #[track_caller]
+    pub fn recv<T>(self, mut condvar: CondVar<T>) -> Result<T> {
+        let (frame, cancel) = self.open(Guest::Nobody)?;
+        condvar.recv_in(&frame, pin!(cancel))
+    }
+}
+
+impl<T> Future for CondVar<T> {
+    type Output = Result<T>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
+        let Self { shared, key, home, attendance } = self.get_mut();
+        let mut poll = shared.poll(key, Some(cx.waker()));
+        if poll.is_pending() {
+            let Err(error) = attendance.attend(cx, home.as_ref()) else { return poll };
+            key.take().into_iter().for_each(|key| shared.remove_receiver(key));
+            poll = Poll::Ready(Err(error.with_location(shared.site)));
+        }
+        attendance.leave();
+        poll
+    }
+}
+
+impl<T> FusedFuture for CondVar<T> {
+    fn is_terminated(&self) -> bool {
+        self.key.is_none()
+    }
+}
+
+impl<T: Clone> Clone for CondVar<T> {
+    fn clone(&self) -> Self {
+        let key = self.key.map(|_| self.shared.add_receiver(T::clone));
+        Self { shared: self.shared.clone(), key, home: self.home.clone(), attendance: Attendance::default() }
+    }
+}
+
+impl<T> Drop for CondVar<T> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(key) = self.key {
+            self.shared.remove_receiver(key);
+        }
+    }
+}
+
+impl<T> fmt::Debug for CondVar<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CondVar").field("ready", &self.is_ready()).finish()
+    }
+}

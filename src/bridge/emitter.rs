@@ -1,0 +1,311 @@
+//! A callback that fires many times, as a stream.
+
+use std::collections::VecDeque;
+use std::error::Error as StdError;
+use std::fmt;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use futures_core::Stream;
+
+use super::condvar::{Sender, condvar, croaked};
+use super::oneshot::guarded;
+use crate::engine::thread::{self, ThreadKey};
+use crate::error::{Error, ErrorKind, Result, Site};
+use crate::sync::{Mutex, MutexGuard};
+use crate::wait::{Attendance, WaitMode};
+
+/// What [`Emitter::emit`] does when the buffer is full. No choice loses a value silently.
+///
+/// ```
+/// use anyevent::{ErrorKind, WhenFull, blocking_iter, capture_stream};
+///
+/// let stream = capture_stream(2, WhenFull::DropOldest, |emitter| (1..=5).for_each(emitter.callback()));
+/// let items: Vec<_> = blocking_iter(stream).map(|item| item?).map(|item| item.map_err(|e| e.kind())).collect();
+/// assert_eq!(items, [Err(ErrorKind::Overflow), Ok(4), Ok(5)]);
+/// ```
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+#[non_exhaustive]
+pub enum WhenFull {
+    /// Waits for room. Where that would block the reader's own thread, the stream fails as
+    /// [`Refused`](ErrorKind::Refused) instead.
+    Block,
+    /// Drops the oldest value. The stream yields one [`Overflow`](ErrorKind::Overflow) error for
+    /// each gap, with the count, and goes on.
+    DropOldest,
+    /// Drops the new value, and reports the gap in the same way.
+    DropNewest,
+    /// Ends the stream with an [`Overflow`](ErrorKind::Overflow) error, after what it holds.
+    Fail,
+}
+
+/// Calls `block` with an emitter, and returns the stream of what that emits.
+///
+/// The stream buffers `capacity` values, keeps the guard that the block returns, and ends when every
+/// emitter has been dropped. [`blocking_iter`](crate::blocking_iter) reads it from blocking code.
+///
+/// ```
+/// use anyevent::{WhenFull, capture_stream};
+/// use futures::TryStreamExt;
+///
+/// fn legacy_progress(callback: impl Fn(u32) + Send + 'static) {
+///     std::thread::spawn(move || (1..=100).for_each(callback));
+/// }
+/// let progress = capture_stream(8, WhenFull::Block, |emitter| legacy_progress(emitter.callback()));
+/// assert_eq!(futures::executor::block_on(progress.try_collect::<Vec<_>>())?.len(), 100);
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn capture_stream<T, G>(
+    capacity: usize,
+    when_full: WhenFull,
+    block: impl FnOnce(Emitter<T>) -> G,
+) -> Emitted<T, G> {
+    let no_room = || Error::new(ErrorKind::InvalidInput, "a stream's capacity must be at least 1");
+    let site = Location::caller();
+    let buffer = Buffer {
+        values: VecDeque::new(),
+        lost: 0,
+        error: (capacity == 0).then(|| no_room().with_location(site)),
+        closed: capacity == 0,
+        emitters: 1,
+        reader: None,
+        reader_thread: thread::key(),
+        blocked: Vec::new(),
+    };
+    let shared = Arc::new(Shared { buffer: Mutex::new(buffer), capacity, when_full, site });
+    let reading = Reading(shared.clone());
+    Emitted { reading, attendance: Attendance::default(), _guard: block(Emitter(shared)) }
+}
+
+struct Shared<T> {
+    buffer: Mutex<Buffer<T>>,
+    capacity: usize,
+    when_full: WhenFull,
+    site: Site,
+}
+
+struct Buffer<T> {
+    /// Each with how many were lost just before it.
+    values: VecDeque<(u64, T)>,
+    /// How many were lost after the last value.
+    lost: u64,
+    /// What ends the stream.
+    error: Option<Error>,
+    closed: bool,
+    emitters: usize,
+    reader: Option<Waker>,
+    /// The thread that last read, or else made the stream.
+    reader_thread: ThreadKey,
+    /// Emitters that wait for room.
+    blocked: Vec<Sender<()>>,
+}
+
+impl<T> Shared<T> {
+    fn wake_reader(&self, mut buffer: MutexGuard<'_, Buffer<T>>) {
+        let reader = buffer.reader.take();
+        drop(buffer);
+        reader.into_iter().for_each(|reader| guarded("a waker", self.site, || reader.wake()));
+    }
+
+    fn close(&self, error: Option<Error>) {
+        let mut buffer = self.buffer.lock();
+        if !std::mem::replace(&mut buffer.closed, true) {
+            buffer.error = error;
+        }
+        let blocked = std::mem::take(&mut buffer.blocked);
+        self.wake_reader(buffer);
+        blocked.iter().for_each(|room| room.send(()));
+    }
+
+    fn error(&self, kind: ErrorKind, cause: &str) -> Error {
+        let cause = format!("{cause}: the stream's buffer of {} was full", self.capacity);
+        Error::new(kind, cause)
+            .with_location(self.site)
+            .with_remedy("read sooner, or raise the capacity")
+    }
+}
+
+/// Feeds the stream of [`capture_stream`]. Once that has ended or been dropped, values are ignored.
+///
+/// ```
+/// use anyevent::{WhenFull, blocking_iter, capture_stream};
+///
+/// let stream = capture_stream(1, WhenFull::Fail, |emitter| {
+///     emitter.emit('a');
+///     assert_eq!(emitter.try_emit('b'), Err('b'));
+///     emitter.croak("the line is down");
+///     assert!(emitter.is_closed());
+/// });
+/// let items = blocking_iter(stream).collect::<Result<Vec<_>, _>>()?;
+/// assert!(matches!(items[..], [Ok('a'), Err(_)]));
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+pub struct Emitter<T>(Arc<Shared<T>>);
+
+impl<T> Emitter<T> {
+    /// Adds a value. If the buffer is full, the stream's [`WhenFull`] applies.
+    #[track_caller]
+    pub fn emit(&self, value: T) {
+        let shared = &*self.0;
+        let mut buffer = shared.buffer.lock();
+        let mut dropped = None;
+        while !buffer.closed && buffer.values.len() >= shared.capacity {
+            let failure = match shared.when_full {
+                WhenFull::DropNewest => return buffer.lost += 1,
+                WhenFull::DropOldest => {
+                    dropped = buffer.values.pop_front();
+                    let Buffer { values, lost, .. } = &mut *buffer;
+                    let gap = values.front_mut().map_or(lost, |(gap, _)| gap);
+                    *gap += dropped.as_ref().map_or(0, |(before, _)| before + 1);
+                    continue;
+                }
+                WhenFull::Fail => Some(shared.error(ErrorKind::Overflow, "a value was refused")),
+                WhenFull::Block if buffer.reader_thread == thread::key() && blocks_thread() => {
+                    Some(
+                        shared.error(
+                            ErrorKind::Refused,
+                            "an emitter cannot block its reader's thread",
+                        ),
+                    )
+                }
+                WhenFull::Block => None,
+            };
+            let (room, has_room) = condvar();
+            buffer.blocked.push(room);
+            drop(buffer);
+            if let Err(error) = failure.map_or_else(|| has_room.recv(), Err) {
+                return shared.close(Some(error));
+            }
+            buffer = shared.buffer.lock();
+        }
+        drop((self.push(buffer, value), dropped));
+    }
+
+    /// Adds a value, or hands it back if the buffer is full or the stream has ended.
+    pub fn try_emit(&self, value: T) -> Result<(), T> {
+        self.push(self.0.buffer.lock(), value)
+    }
+
+    fn push(&self, mut buffer: MutexGuard<'_, Buffer<T>>, value: T) -> Result<(), T> {
+        if buffer.closed || buffer.values.len() >= self.0.capacity {
+            return Err(value);
+        }
+        let lost = std::mem::take(&mut buffer.lost);
+        buffer.values.push_back((lost, value));
+        self.0.wake_reader(buffer);
+        Ok(())
+    }
+
+    /// Ends the stream as [`ErrorKind::Croaked`], after the values that it holds.
+    #[track_caller]
+    pub fn croak(&self, error: impl Into<Box<dyn StdError + Send + Sync>>) {
+        self.0.close(Some(croaked(error)));
+    }
+
+    /// Turns the emitter into a closure that emits its argument. See [`capture_stream`].
+    pub fn callback(self) -> impl Fn(T) + Clone {
+        move |value| self.emit(value)
+    }
+
+    /// Whether the stream has ended or been dropped.
+    pub fn is_closed(&self) -> bool {
+        self.0.buffer.lock().closed
+    }
+}
+
+/// Whether a wait here keeps everything further up this thread's stack from going on.
+fn blocks_thread() -> bool {
+    let nested = thread::with(|context| context.waits.get().depth > 0);
+    match WaitMode::current() {
+        WaitMode::Suspend => false,
+        WaitMode::HandOff => nested,
+        _ => true,
+    }
+}
+
+impl<T> Clone for Emitter<T> {
+    fn clone(&self) -> Self {
+        self.0.buffer.lock().emitters += 1;
+        Self(self.0.clone())
+    }
+}
+
+impl<T> Drop for Emitter<T> {
+    fn drop(&mut self) {
+        let mut buffer = self.0.buffer.lock();
+        buffer.emitters -= 1;
+        if buffer.emitters == 0 {
+            drop(buffer);
+            self.0.close(None);
+        }
+    }
+}
+
+impl<T> fmt::Debug for Emitter<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Emitter").field("closed", &self.is_closed()).finish()
+    }
+}
+
+/// The stream of [`capture_stream`], which has an example.
+#[must_use = "dropping the stream drops its guard"]
+pub struct Emitted<T, G> {
+    /// First, so that blocked emitters are released before a guard waits for their thread.
+    reading: Reading<T>,
+    attendance: Attendance,
+    _guard: G,
+}
+
+struct Reading<T>(Arc<Shared<T>>);
+
+impl<T> Drop for Reading<T> {
+    fn drop(&mut self) {
+        self.0.close(None);
+        let unread = std::mem::take(&mut self.0.buffer.lock().values);
+        drop(unread);
+    }
+}
+
+impl<T, G> Unpin for Emitted<T, G> {}
+
+impl<T, G> Stream for Emitted<T, G> {
+    type Item = Result<T>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<T>>> {
+        let Self { reading: Reading(shared), attendance, .. } = self.get_mut();
+        let mut waker = Some(cx.waker().clone());
+        let mut buffer = shared.buffer.lock();
+        buffer.reader_thread = thread::key();
+        let Buffer { values, lost, .. } = &mut *buffer;
+        let gap = std::mem::take(values.front_mut().map_or(lost, |(gap, _)| gap));
+        let item = if gap > 0 {
+            Some(Err(shared.error(ErrorKind::Overflow, &format!("{gap} values were dropped"))))
+        } else if let Some((_, value)) = buffer.values.pop_front() {
+            Some(Ok(value))
+        } else if buffer.closed {
+            buffer.error.take().map(Err)
+        } else {
+            std::mem::swap(&mut buffer.reader, &mut waker);
+            drop(buffer);
+            return match attendance.attend(cx, None) {
+                Ok(()) => Poll::Pending,
+                Err(error) => Poll::Ready(Some(Err(error.with_location(shared.site)))),
+            };
+        };
+        let blocked = std::mem::take(&mut buffer.blocked);
+        drop(buffer);
+        blocked.iter().for_each(|room| room.send(()));
+        attendance.leave();
+        Poll::Ready(item)
+    }
+}
+
+impl<T, G> fmt::Debug for Emitted<T, G> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let buffered = self.reading.0.buffer.lock().values.len();
+        f.debug_struct("Emitted").field("buffered", &buffered).finish()
+    }
+}

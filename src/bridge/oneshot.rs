@@ -1,0 +1,247 @@
+//! What a condvar's senders and receivers share.
+//!
+//! The outcome leaves `Empty` once, under the lock, and whoever makes it leave then tells everybody.
+//! No user code runs under the lock: not a waker's, and not the value's `Clone` or `Drop`.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+
+use slab::Slab;
+
+use crate::engine::thread;
+use crate::error::{Error, ErrorKind, Result, Site};
+use crate::sync::{Mutex, MutexGuard, lock_static};
+
+/// Names a receiver. Clones have an index into `Extras::wakers`.
+pub(super) type Key = usize;
+pub(super) const ORIGINAL: Key = usize::MAX;
+
+pub(super) type Callback<T> = Box<dyn FnOnce(Result<T>) + Send>;
+
+pub(super) struct Oneshot<T> {
+    state: Mutex<State<T>>,
+    pub(super) site: Site,
+}
+
+struct State<T> {
+    outcome: Outcome<T>,
+    senders: usize,
+    /// Those that have not had their result, callbacks included.
+    receivers: usize,
+    waker: Option<Waker>,
+    extras: Option<Box<Extras<T>>>,
+}
+
+enum Outcome<T> {
+    Empty,
+    Ready(Result<T>),
+    /// Behind a lock of its own, since `T` need not be `Sync`.
+    Shared(Arc<std::sync::Mutex<Result<T>>>, fn(&T) -> T),
+    Taken,
+}
+
+struct Extras<T> {
+    wakers: Slab<Option<Waker>>,
+    callbacks: Vec<Callback<T>>,
+    clone: Option<fn(&T) -> T>,
+}
+
+impl<T> State<T> {
+    #[inline]
+    fn is_empty(&self) -> bool {
+        matches!(self.outcome, Outcome::Empty)
+    }
+
+    fn extras(&mut self) -> &mut Extras<T> {
+        let empty = || Box::new(Extras { wakers: Slab::new(), callbacks: Vec::new(), clone: None });
+        self.extras.get_or_insert_with(empty)
+    }
+
+    #[inline]
+    fn waker(&mut self, key: Key) -> &mut Option<Waker> {
+        if key == ORIGINAL { &mut self.waker } else { &mut self.extras().wakers[key] }
+    }
+
+    #[inline]
+    fn forget(&mut self, key: Key) -> Option<Waker> {
+        if key == ORIGINAL { self.waker.take() } else { self.extras().wakers.remove(key) }
+    }
+
+    /// One receiver's share of the outcome.
+    #[inline]
+    fn share(&mut self) -> Outcome<T> {
+        self.receivers -= 1;
+        let outcome = std::mem::replace(&mut self.outcome, Outcome::Taken);
+        if self.receivers == 0 { outcome } else { self.split(outcome) }
+    }
+
+    fn split(&mut self, outcome: Outcome<T>) -> Outcome<T> {
+        let (shared, clone) = match (outcome, self.extras().clone) {
+            (Outcome::Ready(result), Some(clone)) => (Arc::new(result.into()), clone),
+            (Outcome::Shared(shared, clone), _) => (shared, clone),
+            _ => unreachable!("a second receiver is a clone, and gets only what has been sent"),
+        };
+        self.outcome = Outcome::Shared(shared.clone(), clone);
+        Outcome::Shared(shared, clone)
+    }
+}
+
+impl<T> Outcome<T> {
+    #[inline]
+    fn into_result(self) -> Result<T> {
+        match self {
+            Self::Ready(result) => result,
+            Self::Shared(shared, clone) => match Arc::try_unwrap(shared) {
+                Ok(last) => last.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner),
+                Err(shared) => lock_static(&shared).as_ref().map(clone).map_err(Error::clone),
+            },
+            Self::Empty | Self::Taken => unreachable!("each receiver gets one share of a result"),
+        }
+    }
+}
+
+impl<T> Oneshot<T> {
+    #[inline]
+    pub(super) fn new(site: Site) -> Self {
+        let state =
+            State { outcome: Outcome::Empty, senders: 1, receivers: 1, waker: None, extras: None };
+        Self { state: Mutex::new(state), site }
+    }
+
+    /// Hands the result back if there is one already, or nobody to receive it.
+    #[inline]
+    pub(super) fn complete(&self, result: Result<T>) -> Option<Result<T>> {
+        let state = self.state.lock();
+        if !state.is_empty() || state.receivers == 0 {
+            return Some(result);
+        }
+        self.publish(state, result);
+        None
+    }
+
+    #[inline]
+    fn publish(&self, mut state: MutexGuard<'_, State<T>>, result: Result<T>) {
+        state.outcome = Outcome::Ready(result);
+        if state.extras.is_some() {
+            return self.tell_all(state);
+        }
+        let waker = state.waker.take();
+        drop(state);
+        if let Some(waker) = waker {
+            guarded("a waker", self.site, || waker.wake());
+        }
+    }
+
+    fn tell_all(&self, mut state: MutexGuard<'_, State<T>>) {
+        let mut wakers: Vec<_> = state.waker.take().into_iter().collect();
+        wakers.extend(state.extras().wakers.iter_mut().filter_map(|(_, waker)| waker.take()));
+        let callbacks = std::mem::take(&mut state.extras().callbacks);
+        let calls: Vec<_> =
+            callbacks.into_iter().map(|callback| (callback, state.share())).collect();
+        drop(state);
+        wakers.into_iter().for_each(|waker| guarded("a waker", self.site, || waker.wake()));
+        calls.into_iter().for_each(|(callback, share)| self.call(callback, share));
+    }
+
+    fn call(&self, callback: Callback<T>, share: Outcome<T>) {
+        guarded("an `on_ready` callback", self.site, || callback(share.into_result()));
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        !self.state.lock().is_empty()
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        let state = self.state.lock();
+        !state.is_empty() || state.receivers == 0
+    }
+
+    pub(super) fn add_sender(&self) {
+        self.state.lock().senders += 1;
+    }
+
+    #[inline]
+    pub(super) fn remove_sender(&self) {
+        let mut state = self.state.lock();
+        state.senders -= 1;
+        if state.senders == 0 && state.is_empty() && state.receivers > 0 {
+            let cause = "every sender of this condvar was dropped without a result";
+            self.publish(
+                state,
+                Err(Error::new(ErrorKind::Abandoned, cause).with_location(self.site)),
+            );
+        }
+    }
+
+    pub(super) fn add_receiver(&self, clone: fn(&T) -> T) -> Key {
+        let mut state = self.state.lock();
+        state.receivers += 1;
+        state.extras().clone = Some(clone);
+        state.extras().wakers.insert(None)
+    }
+
+    pub(super) fn remove_receiver(&self, key: Key) {
+        let mut state = self.state.lock();
+        state.receivers -= 1;
+        let waker = state.forget(key);
+        let unwanted = state.receivers == 0 && !state.is_empty();
+        let value = unwanted.then(|| std::mem::replace(&mut state.outcome, Outcome::Taken));
+        drop(state);
+        drop((waker, value));
+    }
+
+    /// Takes the result, and with it clears `key`; or stores the waker, if one is given.
+    #[inline]
+    pub(super) fn poll(&self, key: &mut Option<Key>, waker: Option<&Waker>) -> Poll<Result<T>> {
+        let Some(receiver) = *key else {
+            let cause = "this condvar has given out its result already";
+            return Poll::Ready(Err(
+                Error::new(ErrorKind::InvalidInput, cause).with_location(self.site)
+            ));
+        };
+        let mut spare = None;
+        let mut state = self.state.lock();
+        if state.is_empty() {
+            let stored = state.waker(receiver).as_ref();
+            let Some(waker) = waker.filter(|new| !stored.is_some_and(|old| old.will_wake(new)))
+            else {
+                return Poll::Pending;
+            };
+            drop(state);
+            spare = Some(waker.clone());
+            state = self.state.lock();
+            if state.is_empty() {
+                std::mem::swap(state.waker(receiver), &mut spare);
+                return Poll::Pending;
+            }
+        }
+        *key = None;
+        let (old, share) = (state.forget(receiver), state.share());
+        drop(state);
+        drop((old, spare));
+        Poll::Ready(share.into_result())
+    }
+
+    /// Turns a receiver into a callback.
+    pub(super) fn on_ready(&self, key: Key, callback: Callback<T>) {
+        let mut state = self.state.lock();
+        let waker = state.forget(key);
+        if state.is_empty() {
+            state.extras().callbacks.push(callback);
+            drop(state);
+        } else {
+            let share = state.share();
+            drop(state);
+            self.call(callback, share);
+        }
+        drop(waker);
+    }
+}
+
+/// Runs one receiver's code, whose panic must reach neither the sender nor the other receivers.
+pub(super) fn guarded(who: &str, site: Site, action: impl FnOnce()) {
+    if let Err(payload) = catch_unwind(AssertUnwindSafe(action)) {
+        thread::report(Error::panicked(who, payload).with_location(site));
+    }
+}

@@ -1,0 +1,148 @@
+//! A future as a watcher, for callback code that must call async code.
+
+use std::panic::{AssertUnwindSafe, Location, catch_unwind};
+use std::pin::Pin;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, Waker};
+
+use super::condvar::{CondVar, Sender, condvar};
+use crate::engine::{
+    After, Core, Fired, Handler, Loop, Options, Trigger, Watcher, WatcherKind, thread,
+};
+use crate::error::{Error, ErrorKind, Result, Site};
+use crate::host::{self, runtimes::Lent};
+
+/// Runs a future on the current loop, and returns its result to come.
+///
+/// It runs to its end even if the condvar is dropped. A panic becomes [`ErrorKind::Panicked`], and
+/// the loop's end [`ErrorKind::Closed`]. tokio's futures work as in
+/// [`await_value`](crate::await_value).
+///
+/// ```
+/// use anyevent::spawn;
+///
+/// // Callback code can take the result as a callback.
+/// spawn(async { 6 * 7 }).on_ready(|answer| println!("{answer:?}"));
+/// assert_eq!(spawn(async { 6 * 7 }).recv()?, 42);
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn spawn<F>(future: F) -> CondVar<F::Output>
+where
+    F: IntoFuture<IntoFuture: Send + 'static, Output: Send + 'static>,
+{
+    detach(start(host::current(), future.into_future(), |mut task| {
+        Handler::new(move |fired| task.poll(fired))
+    }))
+}
+
+/// As [`spawn`], on this thread's own loop, for a future that is not `Send`.
+///
+/// ```
+/// let shared = std::rc::Rc::new(42);
+/// assert_eq!(anyevent::spawn_local(async move { *shared }).recv()?, 42);
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn spawn_local<F: IntoFuture<IntoFuture: 'static>>(future: F) -> CondVar<F::Output> {
+    detach(start_local(future.into_future()))
+}
+
+impl Loop {
+    /// As [`spawn`], on this loop.
+    ///
+    /// ```
+    /// let worker = anyevent::Loop::new()?;
+    /// assert_eq!(worker.spawn(async { 42 }).recv()?, 42);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[track_caller]
+    pub fn spawn<F>(&self, future: F) -> CondVar<F::Output>
+    where
+        F: IntoFuture<IntoFuture: Send + 'static, Output: Send + 'static>,
+    {
+        let _current = self.enter();
+        spawn(future)
+    }
+}
+
+/// A task's watcher, unless it could not start, and its result.
+type Started<T> = (Option<Watcher>, CondVar<T>);
+
+fn detach<T>((watcher, result): Started<T>) -> CondVar<T> {
+    watcher.into_iter().for_each(Watcher::detach);
+    result
+}
+
+#[track_caller]
+pub(crate) fn start_local<F: Future + 'static>(future: F) -> Started<F::Output> {
+    start(thread::home(), future, |mut task| Handler::local(move |fired| task.poll(fired)))
+}
+
+#[track_caller]
+fn start<F: Future>(
+    core: Result<Arc<Core>>,
+    future: F,
+    handler: impl FnOnce(Task<F>) -> Handler,
+) -> Started<F::Output> {
+    let (site, (sender, mut result)) = (Location::caller(), condvar());
+    let started = core.and_then(|core| {
+        result.home = Some(core.clone());
+        let (future, sender, home) =
+            (Some(Box::pin(future)), sender.clone(), Arc::downgrade(&core));
+        let handler = handler(Task { future, sender, waker: None, home, site });
+        Watcher::new(core, (WatcherKind::Task, Trigger::Manual), handler, Options::DEFAULT, site)
+    });
+    let watcher =
+        started.inspect(|watcher| watcher.poke()).map_err(|error| sender.complete(Err(error)));
+    (watcher.ok(), result)
+}
+
+struct Task<F: Future> {
+    future: Option<Pin<Box<F>>>,
+    sender: Sender<F::Output>,
+    waker: Option<Waker>,
+    home: Weak<Core>,
+    site: Site,
+}
+
+impl<F: Future> Task<F> {
+    fn poll(&mut self, fired: Fired) -> After {
+        let Some(future) = &mut self.future else { return After::Spent };
+        let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher.downgrade()).into());
+        let lent = Lent::if_needed(true, thread::with(|context| context.waits.get().depth > 0));
+        let polling = thread::polling(waker, Some(fired.watcher.core()));
+        let poll = catch_unwind(AssertUnwindSafe(|| {
+            future.as_mut().poll(&mut Context::from_waker(waker))
+        }));
+        drop(polling);
+        let result = match poll {
+            Ok(Poll::Pending) => return After::Delivered,
+            Ok(Poll::Ready(value)) => Ok(value),
+            Err(payload) => {
+                let cause = lent.as_ref().and_then(|lent| lent.explain(&*payload));
+                Err(cause
+                    .unwrap_or_else(|| Error::panicked("a spawned future", payload))
+                    .with_location(self.site))
+            }
+        };
+        // Before the result, so that whoever gets it finds the future's resources released.
+        let (core, future) = (fired.watcher.core(), self.future.take());
+        core.guarded("a spawned future's `Drop`", || drop(future));
+        match result {
+            Err(error) if self.sender.is_closed() => core.report(error),
+            result => self.sender.complete(result),
+        }
+        After::Spent
+    }
+}
+
+impl<F: Future> Drop for Task<F> {
+    fn drop(&mut self) {
+        if self.future.is_some() {
+            let gone = || Error::new(ErrorKind::Closed, "the task's loop has been dropped");
+            let closed = self.home.upgrade().and_then(|home| home.closed()).unwrap_or_else(gone);
+            self.sender.complete(Err(closed.with_location(self.site)));
+        }
+    }
+}

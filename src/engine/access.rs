@@ -1,0 +1,247 @@
+//! How the sources reach their slots.
+
+use std::marker::PhantomData;
+use std::sync::{Arc, Weak};
+use std::task::Wake;
+
+use super::callback::{After, Callback, Fired};
+use super::compound::Parts;
+use super::core::{Core, Locked};
+use super::life::{Options, Role, Trigger};
+use super::slot::{Data, Key, WatcherKind, flag, ready};
+use super::state::State;
+use super::thread;
+use super::watcher::{Watcher, WatcherRef};
+use crate::error::{Error, ErrorKind, Result, Site};
+
+/// A callback on its way into a slot. It is not `Send`, so a local one is still on its thread.
+pub(crate) struct Handler {
+    callback: Callback,
+    local: bool,
+    _this_thread: PhantomData<*const ()>,
+}
+
+impl Handler {
+    #[inline]
+    pub(crate) fn new(closure: impl FnMut(Fired) -> After + Send + 'static) -> Self {
+        Self { callback: Callback::new(closure), local: false, _this_thread: PhantomData }
+    }
+
+    #[inline]
+    pub(crate) fn local(closure: impl FnMut(Fired) -> After + 'static) -> Self {
+        // SAFETY: the handler stays on this thread until a slot takes it, flagged `LOCAL`, on a
+        // loop pinned to this thread. `Seat::call` and `State::dispose` respect that flag, and the
+        // thread keeps the loop alive until it has dropped all such callbacks itself.
+        let callback = unsafe { Callback::new_local(closure) };
+        Self { callback, local: true, _this_thread: PhantomData }
+    }
+
+    pub(crate) fn is_local(&self) -> bool {
+        self.local
+    }
+
+    /// Reserves the loop for this thread, if the callback needs that.
+    #[inline]
+    fn pin(&self, core: &Arc<Core>, state: &mut State) -> Result<()> {
+        if self.local && core.is_driven() {
+            let cause = format!("the {} host cannot run a local watcher", core.host_name);
+            return Err(Error::new(ErrorKind::InvalidInput, cause)
+                .with_remedy("leave out `on`, and serve local watchers with `with_local`"));
+        }
+        if self.local && state.pin(thread::key())? {
+            thread::pin(core);
+        }
+        Ok(())
+    }
+}
+
+impl Watcher {
+    #[inline]
+    pub(crate) fn new(
+        core: Arc<Core>,
+        (kind, trigger): (WatcherKind, Trigger),
+        handler: Handler,
+        options: Options,
+        site: Site,
+    ) -> Result<Self> {
+        let mut state = core.lock();
+        let index = state.add(kind, options, site).map_err(|error| error.with_location(site))?;
+        if let Err(error) = handler.pin(&core, &mut state) {
+            state.free(index);
+            return Err(error.with_location(site));
+        }
+        let compound = matches!(trigger, Trigger::Compound(_));
+        state.set_trigger(index, trigger);
+        state.set_callback(index, handler.callback, handler.local);
+        if options.role == Role::Pull && state.clock.task_returned() {
+            state.hurry_up();
+        }
+        let key = state.slots.key(index);
+        let started = if options.start && !compound { state.activate(index) } else { Ok(()) };
+        drop(state);
+        let watcher = Self(WatcherRef { core, key });
+        started.map_err(|error| error.with_location(site))?;
+        if options.start && compound {
+            watcher.start().map_err(|error| error.with_location(site))?;
+        }
+        Ok(watcher)
+    }
+}
+
+impl WatcherRef {
+    #[inline]
+    pub(crate) fn core(&self) -> &Arc<Core> {
+        &self.core
+    }
+
+    #[inline]
+    pub(super) fn with<R>(&self, action: impl FnOnce(&mut State, u32) -> R) -> Option<R> {
+        let mut state = self.core.lock();
+        let index = state.slots.find(self.key)?;
+        Some(action(&mut state, index))
+    }
+
+    pub(super) fn has(&self, any_of: u16) -> bool {
+        self.with(|state, index| state.slots[index].has(any_of)).unwrap_or(false)
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(super) fn find(&self) -> Result<(Locked<'_>, u32)> {
+        let state = self.core.lock();
+        let usable = |&index: &u32| {
+            state.slots[index].callback.is_some() || state.slots[index].has(flag::RUNNING)
+        };
+        match (state.slots.find(self.key).filter(usable), &state.closed) {
+            (Some(index), _) => Ok((state, index)),
+            (None, Some(closed)) => {
+                Err(closed.clone().with_location(std::panic::Location::caller()))
+            }
+            (None, None) => Err(Error::new(ErrorKind::InvalidInput, "this watcher is gone")
+                .with_remedy(
+                    "keep its `Watcher` and its `Loop`; a `once` watcher ends as it fires",
+                )),
+        }
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(super) fn find_kind(&self, wanted: WatcherKind) -> Result<(Locked<'_>, u32)> {
+        let (state, index) = self.find()?;
+        match state.slots[index].kind {
+            kind if kind == wanted => Ok((state, index)),
+            kind => {
+                let cause =
+                    format!("this is for {wanted:?} watchers, and the watcher's kind is {kind:?}");
+                Err(Error::new(ErrorKind::InvalidInput, cause))
+            }
+        }
+    }
+
+    pub(super) fn start_locked(&self, mut state: Locked<'_>, index: u32, site: Site) -> Result<()> {
+        let result = match &state.slots[index].data {
+            _ if state.slots[index].has(flag::ACTIVE) => Ok(()),
+            Data::Compound(compound) => {
+                let recipe = compound.recipe.clone();
+                drop(state);
+                let armed = recipe.arm(self);
+                armed.and_then(|armed| self.core.lock().assemble(self.key, &recipe, armed))
+            }
+            _ => state.activate(index),
+        };
+        result.map_err(|error| error.with_location(site))
+    }
+
+    /// Swaps the trigger. The watcher is restarted if it was active.
+    #[track_caller]
+    pub(crate) fn replace_trigger(&self, kind: WatcherKind, trigger: Trigger) -> Result<()> {
+        let (mut state, index) = self.find_kind(kind)?;
+        // Nothing else would ever start a detached watcher or a stream's.
+        let restart = state.slots[index].has(flag::ACTIVE | flag::DETACHED | flag::PULL);
+        state.halt(index);
+        state.clear_trigger(index);
+        state.set_trigger(index, trigger);
+        if !restart {
+            return Ok(());
+        }
+        self.start_locked(state, index, std::panic::Location::caller()).inspect_err(|_| self.stop())
+    }
+
+    #[track_caller]
+    pub(crate) fn replace_handler(&self, kind: WatcherKind, handler: Handler) -> Result<()> {
+        let (mut state, index) = self.find_kind(kind)?;
+        if state.slots[index].has(flag::PULL) {
+            let cause = "the watcher of a future or stream has no callback to replace";
+            return Err(Error::new(ErrorKind::InvalidInput, cause));
+        }
+        let site = std::panic::Location::caller();
+        handler.pin(&self.core, &mut state).map_err(|error| error.with_location(site))?;
+        state.clear_callback(index);
+        state.set_callback(index, handler.callback, handler.local);
+        Ok(())
+    }
+
+    /// Replaces a compound watcher's parts, unless it has been stopped since it was given `live`.
+    pub(crate) fn rearm<T>(&self, live: &T, parts: Parts) -> Result<()> {
+        self.core.lock().rearm(self.key, std::ptr::from_ref(live).cast(), parts)
+    }
+
+    /// Stops the watcher from inside its last event.
+    pub(crate) fn finish(&self) {
+        self.with(State::halt);
+    }
+
+    /// Asks for the next event of a future or stream. Returns false if none can come.
+    pub(crate) fn resume(&self) -> bool {
+        let more = self.with(|state, index| {
+            state.resume(index);
+            state.slots[index].has(flag::ACTIVE | flag::PENDING | flag::DEFERRED)
+        });
+        more.unwrap_or(false)
+    }
+
+    /// Has the watcher's source look again, if the watcher is active or about to be.
+    pub(crate) fn poke(&self) {
+        self.with(|state, index| {
+            if state.slots[index].has(flag::ACTIVE) {
+                state.fire(index, ready::POKE);
+            } else {
+                state.slots[index].ready |= ready::POKE;
+            }
+        });
+    }
+
+    /// Where the watcher was made.
+    pub(crate) fn site(&self) -> Option<Site> {
+        self.with(|state, index| state.sites.get(state.slots[index].site))
+    }
+
+    pub(crate) fn downgrade(&self) -> WeakWatcher {
+        WeakWatcher { core: Arc::downgrade(&self.core), key: self.key }
+    }
+}
+
+/// Reaches a watcher from something that the watcher owns. As a waker, it pokes the watcher.
+#[derive(Clone)]
+pub(crate) struct WeakWatcher {
+    core: Weak<Core>,
+    key: Key,
+}
+
+impl WeakWatcher {
+    pub(crate) fn poke(&self) {
+        if let Some(core) = self.core.upgrade() {
+            WatcherRef { core, key: self.key }.poke();
+        }
+    }
+}
+
+impl Wake for WeakWatcher {
+    fn wake(self: Arc<Self>) {
+        self.poke();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.poke();
+    }
+}

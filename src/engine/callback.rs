@@ -1,0 +1,132 @@
+//! A boxed closure that needs no box when it is one word or less, as most are.
+
+use std::mem::{self, MaybeUninit};
+
+use super::compound::{Live, Recipe};
+use super::watcher::WatcherRef;
+use crate::error::Error;
+
+/// What the engine tells a callback.
+pub(crate) struct Fired {
+    pub(crate) watcher: WatcherRef,
+    /// Bits of [`ready`](super::ready).
+    pub(crate) ready: u8,
+    pub(crate) recipe: Option<std::sync::Arc<dyn Recipe>>,
+    /// What the recipe made when the watcher started, if it is still active.
+    pub(crate) live: Option<Live>,
+    /// Why the engine had to stop the watcher.
+    pub(crate) error: Option<Error>,
+}
+
+impl Fired {
+    pub(crate) fn is_fed(&self) -> bool {
+        self.ready & super::ready::FED != 0
+    }
+
+    pub(crate) fn recipe<T: Recipe>(&self) -> Option<&T> {
+        (self.recipe.as_deref()? as &dyn std::any::Any).downcast_ref()
+    }
+
+    pub(crate) fn live<T: 'static>(&self) -> Option<&T> {
+        self.live.as_deref()?.downcast_ref()
+    }
+}
+
+/// What a callback tells the engine.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum After {
+    /// The user got an event.
+    Delivered,
+    /// The trigger turned out to be no event.
+    Skipped,
+    /// The callback can never be used again.
+    Spent,
+}
+
+type Word = MaybeUninit<*mut ()>;
+
+struct VTable {
+    call: unsafe fn(*mut Word, Fired) -> After,
+    drop: Option<unsafe fn(*mut Word)>,
+}
+
+/// `word` holds the closure that `vtable` was made for.
+pub(crate) struct Callback {
+    word: Word,
+    vtable: &'static VTable,
+}
+
+// SAFETY: `new` demands `Send`, and callers of `new_local` keep the closure on its thread.
+unsafe impl Send for Callback {}
+
+impl Callback {
+    #[inline]
+    pub(crate) fn new(closure: impl FnMut(Fired) -> After + Send + 'static) -> Self {
+        // SAFETY: the closure is `Send`.
+        unsafe { Self::new_local(closure) }
+    }
+
+    /// Keeps `value` alive, in the same small space.
+    #[inline]
+    pub(crate) fn owning(value: impl Send + 'static) -> Self {
+        Self::new(move |_| {
+            let _ = &value;
+            After::Skipped
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only this thread may call or drop the result, unless the closure is `Send`.
+    #[inline]
+    pub(super) unsafe fn new_local<F: FnMut(Fired) -> After + 'static>(closure: F) -> Self {
+        if const { fits::<F>() } { Self::inline(closure) } else { Self::inline(Box::new(closure)) }
+    }
+
+    #[inline]
+    fn inline<F: FnMut(Fired) -> After + 'static>(closure: F) -> Self {
+        assert!(fits::<F>());
+        let mut word = Word::uninit();
+        // SAFETY: `F` fits a word, in size and alignment.
+        unsafe { word.as_mut_ptr().cast::<F>().write(closure) };
+        let vtable = const {
+            &VTable {
+                // SAFETY: the caller passes the word that holds an `F`, borrowed uniquely.
+                call: |word, fired| unsafe { (*word.cast::<F>())(fired) },
+                drop: if mem::needs_drop::<F>() {
+                    // SAFETY: as for `call`, and the word is not used afterwards.
+                    Some(|word| unsafe { word.cast::<F>().drop_in_place() })
+                } else {
+                    None
+                },
+            }
+        };
+        Self { word, vtable }
+    }
+
+    #[inline]
+    pub(super) fn call(&mut self, fired: Fired) -> After {
+        // SAFETY: the word and the table belong together.
+        unsafe { (self.vtable.call)(&mut self.word, fired) }
+    }
+
+    /// Whether dropping it runs any code.
+    #[inline]
+    pub(super) fn needs_drop(&self) -> bool {
+        self.vtable.drop.is_some()
+    }
+}
+
+const fn fits<F>() -> bool {
+    size_of::<F>() <= size_of::<Word>() && align_of::<F>() <= align_of::<Word>()
+}
+
+impl Drop for Callback {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(drop) = self.vtable.drop {
+            // SAFETY: the word and the table belong together, and this is their last use.
+            unsafe { drop(&mut self.word) }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Watchers that are assembled from timers, descriptors and beacons.
+//!
+//! Such a watcher fires whenever one of its *parts* does. Its source then decides, outside the lock,
+//! whether that is an event: by reaping a child, say, or by comparing a file's attributes.
+
+use std::any::Any;
+use std::os::fd::RawFd;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::life::too_many;
+use super::slot::{Data, Key, List, flag, ready};
+use super::state::{Chore, State};
+use super::timers::Repeat;
+use super::watcher::WatcherRef;
+use crate::error::Result;
+use crate::sys::beacon::Beacon;
+use crate::sys::clock::{NEVER, NOW};
+
+/// What a watcher holds on to between a start and a stop. It keeps its parts' descriptors open.
+pub(crate) type Live = Arc<dyn Any + Send + Sync>;
+
+pub(crate) trait Recipe: Any + Send + Sync {
+    /// Called, unlocked, each time the watcher starts.
+    fn arm(&self, watcher: &WatcherRef) -> Result<Armed>;
+}
+
+pub(crate) struct Armed {
+    pub(crate) live: Live,
+    pub(crate) parts: Parts,
+}
+
+pub(crate) type Parts = SmallVec<[Part; 2]>;
+
+pub(crate) enum Part {
+    Io(RawFd, u8),
+    /// A time on the loop's clock.
+    At(u64),
+    /// Fires when the count exceeds the one given.
+    Beacon(Arc<Beacon>, u64),
+}
+
+pub(super) struct Compound {
+    pub(super) recipe: Arc<dyn Recipe>,
+    pub(super) live: Option<Live>,
+    pub(super) parts: List,
+}
+
+impl State {
+    /// The watcher that an event of this slot is for.
+    #[inline]
+    pub(super) fn owner_of(&self, index: u32) -> u32 {
+        if self.slots[index].has(flag::PART) { self.owners[&index] } else { index }
+    }
+
+    fn compound(&mut self, index: u32) -> Option<&mut Compound> {
+        match &mut self.slots[index].data {
+            Data::Compound(compound) => Some(compound),
+            _ => None,
+        }
+    }
+
+    /// Starts a watcher with what `recipe` made, unless it has changed in the meantime.
+    pub(super) fn assemble(
+        &mut self,
+        key: Key,
+        recipe: &Arc<dyn Recipe>,
+        armed: Armed,
+    ) -> Result<()> {
+        self.chores.push(Chore::DropShared(armed.live.clone()));
+        let Some(index) = self.slots.find(key) else { return Ok(()) };
+        let Some(compound) = self.compound(index) else { return Ok(()) };
+        if compound.live.is_some() || !Arc::ptr_eq(&compound.recipe, recipe) {
+            return Ok(());
+        }
+        compound.live = Some(armed.live);
+        self.mark_active(index);
+        if self.slots[index].ready & ready::POKE != 0 {
+            // A helper had news before the parts were in place.
+            self.fire(index, ready::POKE);
+        }
+        self.set_parts(index, armed.parts).inspect_err(|_| self.halt(index))
+    }
+
+    /// Replaces the parts, if the watcher has not been stopped since it was given `live`.
+    pub(super) fn rearm(&mut self, key: Key, live: *const (), parts: Parts) -> Result<()> {
+        let Some(index) = self.slots.find(key) else { return Ok(()) };
+        match self.compound(index).and_then(|compound| compound.live.as_ref()) {
+            Some(current) if Arc::as_ptr(current).cast() == live => self.set_parts(index, parts),
+            _ => Ok(()),
+        }
+    }
+
+    fn set_parts(&mut self, owner: u32, parts: Parts) -> Result<()> {
+        // New before old, so that a descriptor in both costs no system call.
+        let mut new = List::new();
+        let result = parts.into_iter().try_for_each(|part| {
+            let index = self.slots.claim(self.slots[owner].kind).ok_or_else(too_many)?;
+            new.push(index);
+            self.owners.insert(index, owner);
+            self.slots[index].flags = flag::PART;
+            self.slots[index].data = match part {
+                Part::Io(fd, interest) => Data::Io { owner: None, fd, interest },
+                Part::Beacon(beacon, seen) => Data::Beacon { beacon, seen },
+                Part::At(deadline) => Data::Timer {
+                    deadline: NEVER,
+                    first: deadline,
+                    order: 0,
+                    absolute: deadline != NOW,
+                    repeat: Repeat::No,
+                },
+            };
+            self.activate(index)
+        });
+        let old = self.compound(owner).map(|compound| std::mem::replace(&mut compound.parts, new));
+        for index in old.into_iter().flatten() {
+            self.deactivate(index);
+            self.owners.remove(&index);
+            self.slots[index].data = Data::Vacant;
+            self.slots.release(index);
+        }
+        result
+    }
+
+    pub(super) fn disassemble(&mut self, index: u32) {
+        let emptied = self.set_parts(index, Parts::new());
+        debug_assert!(emptied.is_ok());
+        let live = self.compound(index).and_then(|compound| compound.live.take());
+        self.chores.extend(live.map(Chore::DropShared));
+    }
+}

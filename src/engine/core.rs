@@ -1,0 +1,229 @@
+//! One loop's shared heart, and the lock that keeps user code out of it.
+
+use std::any::{Any, TypeId};
+use std::ops::{Deref, DerefMut};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use super::clock::Clock;
+use super::state::{Chore, State};
+use super::thread;
+use crate::error::{Error, Result, discard_panic};
+use crate::report;
+use crate::sync::{Condvar, Mutex, MutexGuard};
+use crate::sys::poller::Poller;
+
+pub(super) type Hook = Arc<dyn Fn(Error) + Send + Sync>;
+type Shared = dyn Any + Send + Sync;
+
+pub(crate) struct Core {
+    state: Mutex<State>,
+    pub(super) poller: Arc<Poller>,
+    /// See `Chore::Notify`.
+    changed: Condvar,
+    /// A callback has been taken from its slot, and its call has not begun.
+    pub(super) launching: AtomicBool,
+    /// How many `Loop` values there are.
+    pub(super) handles: AtomicUsize,
+    /// A host's driver serves the loop whenever nobody else does.
+    pub(super) driven: AtomicBool,
+    pub(super) host_name: &'static str,
+    extras: Mutex<Extras>,
+}
+
+/// What the layers above keep with a loop.
+#[derive(Default)]
+struct Extras {
+    hook: Option<Hook>,
+    host: Option<Arc<Shared>>,
+    helpers: Vec<(TypeId, Weak<Shared>)>,
+}
+
+impl Core {
+    #[track_caller]
+    pub(super) fn new(host_name: &'static str, host: Option<Arc<Shared>>) -> Result<Arc<Self>> {
+        let poller = match Poller::new() {
+            Ok(poller) => Arc::new(poller),
+            Err(error) => return Err(Error::io("cannot open a poller for the loop", error)),
+        };
+        Ok(Arc::new(Self {
+            state: Mutex::new(State::new(poller.clone())),
+            poller,
+            changed: Condvar::default(),
+            launching: AtomicBool::new(false),
+            handles: AtomicUsize::new(0),
+            driven: AtomicBool::new(host.is_some()),
+            host_name,
+            extras: Mutex::new(Extras { host, ..Extras::default() }),
+        }))
+    }
+
+    #[inline]
+    pub(super) fn lock(&self) -> Locked<'_> {
+        let mut guard = self.state.lock();
+        if guard.process.has_forked() {
+            // The host's threads did not come along.
+            self.driven.store(false, Ordering::Relaxed);
+            guard.after_fork();
+        }
+        Locked { core: self, guard: Some(guard) }
+    }
+
+    pub(crate) fn is_driven(&self) -> bool {
+        self.driven.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn fd(&self) -> BorrowedFd<'_> {
+        // Notices a fork, which replaces what is behind the number.
+        drop(self.lock());
+        self.poller.as_fd()
+    }
+
+    pub(crate) fn host<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        let host = self.extras.lock().host.clone();
+        host.filter(|_| self.is_driven())?.downcast().ok()
+    }
+
+    pub(super) fn release_host(&self) {
+        self.driven.store(false, Ordering::Relaxed);
+        let host = self.extras.lock().host.take();
+        self.guarded("a host's `Drop`", || drop(host));
+    }
+
+    /// The loop's one `T`, which lives for as long as somebody holds it.
+    pub(crate) fn helper<T: Any + Send + Sync>(&self, make: impl FnOnce() -> T) -> Arc<T> {
+        let helpers = &mut self.extras.lock().helpers;
+        let known = helpers.iter().find(|(id, _)| *id == TypeId::of::<T>());
+        known.and_then(|(_, weak)| weak.upgrade()?.downcast().ok()).unwrap_or_else(|| {
+            let helper = Arc::new(make());
+            helpers.retain(|(id, _)| *id != TypeId::of::<T>());
+            helpers.push((TypeId::of::<T>(), Arc::downgrade(&helper) as Weak<Shared>));
+            helper
+        })
+    }
+
+    /// The loop's one `T`, if somebody holds it.
+    #[cfg(feature = "test-util")]
+    pub(crate) fn existing_helper<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        let helpers = &self.extras.lock().helpers;
+        helpers.iter().find(|(id, _)| *id == TypeId::of::<T>())?.1.upgrade()?.downcast().ok()
+    }
+
+    pub(crate) fn hook(&self) -> Option<Hook> {
+        self.extras.lock().hook.clone()
+    }
+
+    pub(crate) fn replace_hook(&self, hook: Option<Hook>) {
+        let old = std::mem::replace(&mut self.extras.lock().hook, hook);
+        drop(old);
+    }
+
+    /// Hands a failure that has no caller to the hook.
+    #[cold]
+    pub(crate) fn report(&self, error: Error) {
+        let Some(hook) = self.hook() else { return report::error(error) };
+        let copy = error.clone();
+        if let Err(payload) = catch_unwind(AssertUnwindSafe(move || hook(copy))) {
+            discard_panic(payload);
+            report::error(format_args!("the error hook panicked over this: {error}"));
+        }
+    }
+
+    /// Runs foreign code whose panic must not unwind through the engine.
+    #[inline]
+    pub(crate) fn guarded(&self, who: &str, action: impl FnOnce()) {
+        if let Err(payload) = catch_unwind(AssertUnwindSafe(action)) {
+            self.report(Error::panicked(who, payload));
+        }
+    }
+
+    /// Reads or changes the clock.
+    pub(crate) fn with_clock<R>(&self, action: impl FnOnce(&mut Clock) -> R) -> R {
+        action(&mut self.lock().clock)
+    }
+
+    /// Has the loop take a turn soon, because its clock has been changed.
+    #[cfg(feature = "test-util")]
+    pub(crate) fn hurry_up(&self) {
+        self.lock().hurry_up();
+    }
+
+    /// Whether any active watcher keeps `Loop::run` running.
+    pub(crate) fn has_keepalive(&self) -> bool {
+        self.lock().keepalive > 0
+    }
+
+    /// The loop's monotonic time.
+    pub(crate) fn now(&self) -> u64 {
+        self.with_clock(|clock| clock.now())
+    }
+
+    #[inline]
+    fn perform(&self, chore: Chore) {
+        match chore {
+            Chore::DropCallback(callback) => self.guarded("a callback's `Drop`", || drop(callback)),
+            Chore::DropShared(shared) => self.guarded("a source's `Drop`", || drop(shared)),
+            Chore::Wake(waker) => self.guarded("a waker", || waker.wake()),
+            Chore::DropWaker(waker) => self.guarded("a waker's `Drop`", || drop(waker)),
+            Chore::Ring => self.poller.ring(),
+            Chore::Notify => self.changed.notify_all(),
+            Chore::Unpin => thread::unpin(self),
+        }
+    }
+}
+
+/// The locked state. Unlocking carries out the chores.
+pub(super) struct Locked<'a> {
+    core: &'a Core,
+    /// Empty only within the methods below.
+    guard: Option<MutexGuard<'a, State>>,
+}
+
+impl Locked<'_> {
+    /// Sleeps, unlocked, until a `Chore::Notify` or the timeout. It may return early.
+    pub(super) fn sleep(mut self, timeout: Duration) -> Self {
+        if !self.chores.is_empty() {
+            let core = self.core;
+            drop(self);
+            return core.lock();
+        }
+        self.seating.sleepers += 1;
+        self.guard = self.guard.take().map(|guard| self.core.changed.wait(guard, Some(timeout)));
+        self.seating.sleepers -= 1;
+        self
+    }
+
+    fn unlock_with_chores(&mut self) {
+        let chores = std::mem::take(&mut self.chores);
+        self.guard = None;
+        chores.into_iter().for_each(|chore| self.core.perform(chore));
+    }
+}
+
+impl Deref for Locked<'_> {
+    type Target = State;
+
+    #[inline]
+    fn deref(&self) -> &State {
+        self.guard.as_ref().expect("the state is locked")
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut State {
+        self.guard.as_mut().expect("the state is locked")
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.guard.as_ref().is_some_and(|state| !state.chores.is_empty()) {
+            self.unlock_with_chores();
+        }
+    }
+}

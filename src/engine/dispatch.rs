@@ -1,0 +1,196 @@
+//! Runs pending callbacks, one at a time, with the lock released.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::callback::{After, Callback, Fired};
+use super::core::{Core, Locked};
+use super::queue::LEVELS;
+use super::seat::Seat;
+use super::slot::{Data, WatcherKind, flag, ready};
+use super::state::State;
+use super::thread;
+use super::watcher::WatcherRef;
+use crate::error::Error;
+use crate::sys::clock;
+
+/// How long a stop waits for a callback that another thread has begun. See `await_callback`.
+const GRACE: Duration = Duration::from_millis(20);
+
+impl<'a> Seat<'a> {
+    /// Runs what is pending now in the `levels` of the queue. Returns whether that was anything.
+    #[inline]
+    pub(super) fn dispatch(&self, mut state: Locked<'a>, levels: u16) -> (Locked<'a>, bool) {
+        let levels = state.queue.occupied() & levels;
+        if levels == 0 {
+            return (state, false);
+        }
+        let mut ends = [0; LEVELS];
+        set_bits(levels).for_each(|level| ends[level] = state.queue.end(level));
+        for level in set_bits(levels) {
+            loop {
+                let State { queue, slots, .. } = &mut *state;
+                let Some(index) = queue.pop(slots, level, ends[level]) else { break };
+                state = self.call(state, index, 0);
+            }
+        }
+        (state, true)
+    }
+
+    /// Delivers the event in the slot's `ready` bits. The slot is neither pending nor busy.
+    /// `kept` is an event to leave pending.
+    #[inline]
+    pub(super) fn call(&self, mut locked: Locked<'a>, index: u32, kept: u8) -> Locked<'a> {
+        let state = &mut *locked;
+        let key = state.slots.key(index);
+        let slot = &mut state.slots[index];
+        let local = slot.has(flag::LOCAL) && slot.callback.is_some();
+        if local && state.seating.pin != Some(self.me) {
+            slot.set(flag::HELD | flag::DEFERRED, true);
+            state.seating.withheld.push(key);
+            return locked;
+        }
+        let Some(mut callback) = slot.callback.take() else {
+            slot.ready = 0;
+            state.remove_if_done(index);
+            return locked;
+        };
+        // Held from the start, because the consumer may ask for more before the callback returns.
+        slot.set(if slot.has(flag::PULL) { flag::BUSY } else { flag::RUNNING }, true);
+        let mut fired = Fired {
+            watcher: WatcherRef { core: self.core.clone(), key },
+            ready: std::mem::take(&mut slot.ready),
+            recipe: None,
+            live: None,
+            error: None,
+        };
+        if let Data::Compound(compound) = &slot.data {
+            (fired.recipe, fired.live) = (Some(compound.recipe.clone()), compound.live.clone());
+        }
+        if fired.ready & ready::ERROR != 0 {
+            fired.error = state.errors.remove(&index);
+        }
+        if slot.has(flag::PULL) {
+            state.clock.task_woken();
+        }
+        if kept != 0 {
+            state.fire(index, kept);
+        }
+        self.core.launching.store(true, Ordering::Relaxed);
+        drop(locked);
+
+        self.core.launching.store(false, Ordering::Relaxed);
+        let after = catch_unwind(AssertUnwindSafe(|| callback.call(fired)));
+        let after = after.unwrap_or_else(|payload| {
+            self.report_panic(index, payload);
+            After::Skipped
+        });
+
+        let mut state = self.core.lock();
+        state.end_call(index, callback, local, after);
+        state
+    }
+
+    #[cold]
+    fn report_panic(&self, index: u32, payload: Box<dyn std::any::Any + Send>) {
+        let state = self.core.lock();
+        let (kind, site) = (state.slots[index].kind, state.sites.get(state.slots[index].site));
+        drop(state);
+        let who = format!("the callback of a {kind:?} watcher");
+        self.core.report(Error::panicked(&who, payload).with_location(site));
+    }
+}
+
+#[inline]
+fn set_bits(mut mask: u16) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let bit = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
+        mask &= mask - 1;
+        Some(bit)
+    })
+}
+
+impl State {
+    #[inline]
+    fn end_call(&mut self, index: u32, callback: Callback, local: bool, after: After) {
+        self.notify_sleepers();
+        let slot = &mut self.slots[index];
+        slot.set(flag::RUNNING, false);
+        if slot.has(flag::REMOVED) {
+            self.dispose(callback, local);
+            return self.free(index);
+        }
+        if slot.callback.is_some() {
+            // It was replaced while it ran.
+            self.dispose(callback, local);
+        } else if after == After::Spent {
+            self.dispose(callback, local);
+            self.halt(index);
+        } else {
+            slot.callback = Some(callback);
+        }
+        let slot = &mut self.slots[index];
+        if after == After::Skipped && slot.has(flag::PULL) {
+            self.resume(index);
+        } else if !slot.has(flag::HELD) {
+            if slot.has(flag::DEFERRED | flag::MUTED) || matches!(slot.data, Data::Compound(_)) {
+                self.release(index);
+            }
+            self.remove_if_done(index);
+        }
+    }
+
+    /// A consumer is ready for its next event.
+    pub(super) fn resume(&mut self, index: u32) {
+        if self.clock.task_returned() {
+            self.hurry_up();
+        }
+        self.release(index);
+    }
+
+    /// Ends a hold. Unless the callback still runs, what happened meanwhile is now delivered.
+    pub(super) fn release(&mut self, index: u32) {
+        let slot = &mut self.slots[index];
+        slot.set(flag::HELD, false);
+        if slot.has(flag::RUNNING) {
+            return;
+        }
+        if slot.has(flag::DEFERRED) {
+            slot.set(flag::DEFERRED, false);
+            self.fire(index, 0);
+        } else if slot.kind == WatcherKind::Idle {
+            self.nudge(clock::NOW);
+        }
+        self.unmute(index);
+    }
+}
+
+impl Core {
+    /// Lets a callback that another thread has just taken get going, so that none starts after a
+    /// stop returns. Most end within the grace. Waiting longer could deadlock, because the caller
+    /// may hold a lock that the callback wants.
+    #[inline]
+    pub(super) fn await_callback(&self, state: Locked<'_>, index: u32) {
+        if state.slots[index].flags & (flag::RUNNING | flag::PULL | flag::HIDDEN) == flag::RUNNING
+            && state.seating.holder.is_some_and(|holder| holder != thread::key())
+        {
+            self.await_other_thread(state, index);
+        }
+    }
+
+    #[cold]
+    fn await_other_thread(&self, mut state: Locked<'_>, index: u32) {
+        let key = state.slots.key(index);
+        let mut deadline = clock::after(GRACE);
+        while state.slots.find(key).is_some() && state.slots[index].has(flag::RUNNING) {
+            if self.launching.load(Ordering::Relaxed) {
+                deadline = clock::after(GRACE);
+            }
+            match clock::until(deadline) {
+                Some(left) if !left.is_zero() => state = state.sleep(left),
+                _ => break,
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! One loop as a watcher on another.
+
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::task::Waker;
+
+use smallvec::smallvec;
+
+use super::callback::Fired;
+use super::compound::{Armed, Part, Parts, Recipe};
+use super::core::Core;
+use super::handle::Loop;
+use super::slot::ready;
+use super::turn::Step;
+use super::watcher::WatcherRef;
+use crate::error::{Error, ErrorKind, Result};
+use crate::sync::Mutex;
+use crate::sys::clock::{NEVER, NOW};
+
+pub(crate) struct Embedding(pub(crate) Loop);
+
+struct Embedded {
+    inner: Arc<Core>,
+    /// Pokes the watcher.
+    waker: Waker,
+    /// A duplicate of the inner poller's descriptor, and which of its renewals that is.
+    poller: Mutex<(Arc<OwnedFd>, u32)>,
+}
+
+fn share(inner: &Core) -> Result<(Arc<OwnedFd>, u32)> {
+    let renewals = inner.renewals();
+    let copy = inner.fd().try_clone_to_owned();
+    Ok((Arc::new(copy.map_err(|error| Error::io("cannot embed the loop", error))?), renewals))
+}
+
+impl Recipe for Embedding {
+    fn arm(&self, watcher: &WatcherRef) -> Result<Armed> {
+        let inner = self.0.core().clone();
+        if Arc::ptr_eq(&inner, watcher.core()) {
+            return Err(Error::new(ErrorKind::InvalidInput, "a loop cannot be embedded in itself"));
+        }
+        let poller = share(&inner)?;
+        let parts = smallvec![Part::Io(poller.0.as_raw_fd(), ready::READ), Part::At(NOW)];
+        let waker = Arc::new(watcher.downgrade()).into();
+        Ok(Armed { live: Arc::new(Embedded { inner, waker, poller: Mutex::new(poller) }), parts })
+    }
+}
+
+impl Embedding {
+    /// Gives the inner loop a turn. Returns whether any of its callbacks ran.
+    pub(crate) fn sweep(fired: &Fired) -> Result<bool> {
+        let Some(live) = fired.live::<Embedded>() else { return Ok(false) };
+        let (step, ran) = live.inner.drive(live.id(), &live.waker)?;
+        // The old descriptor stays open until its part has been replaced.
+        let old = live.poller.lock().clone();
+        let poller = if old.1 == live.inner.renewals() { old.clone() } else { share(&live.inner)? };
+        let (listen, until) = match step {
+            Step::Again => (true, NOW),
+            Step::Sleep(time) => (true, time),
+            Step::Rest(time) => (false, time),
+            Step::Standby => (false, NEVER),
+        };
+        let mut parts = Parts::new();
+        parts.extend(listen.then(|| Part::Io(poller.0.as_raw_fd(), ready::READ)));
+        match until {
+            NEVER => {}
+            NOW => parts.push(Part::At(NOW)),
+            _ => parts.push(Part::At(fired.watcher.core().with_clock(|clock| clock.adopt(until)))),
+        }
+        *live.poller.lock() = poller;
+        fired.watcher.rearm(live, parts).map(|()| ran)
+    }
+}
+
+impl Embedded {
+    fn id(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+}
+
+impl Drop for Embedded {
+    fn drop(&mut self) {
+        self.inner.unlisten(self.id());
+    }
+}

@@ -1,0 +1,212 @@
+//! The descriptor table: many watchers of one descriptor, one registration with the poller.
+//!
+//! Changes reach the kernel at once. Adding then reports its error to the caller, and deleting
+//! comes before the watcher lets go of the descriptor.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::fd::RawFd;
+
+use super::slot::{Data, List, flag, ready};
+use super::state::State;
+use crate::error::Error;
+use crate::sys::clock::NOW;
+use crate::sys::poller::{READ, WRITE, Watch};
+
+#[derive(Default)]
+struct Entry {
+    watchers: List,
+    /// How many unmuted watchers want each direction.
+    readers: u32,
+    writers: u32,
+    /// The poll that was under way when a watcher last began to listen. What that poll says may be
+    /// older than the watcher, or be about an earlier file with this number; the next one repeats
+    /// whatever still holds.
+    outdated_poll: u32,
+    registered: u8,
+    always_ready: bool,
+}
+
+impl Entry {
+    #[inline]
+    fn wanted(&self) -> u8 {
+        (if self.readers > 0 { READ } else { 0 }) | (if self.writers > 0 { WRITE } else { 0 })
+    }
+
+    #[inline]
+    fn count(&mut self, interest: u8, change: i32) {
+        let step = |bit| if interest & bit == 0 { 0 } else { change };
+        self.readers = self.readers.wrapping_add_signed(step(READ));
+        self.writers = self.writers.wrapping_add_signed(step(WRITE));
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Fds {
+    table: Vec<Entry>,
+    /// Those the kernel cannot poll and somebody wants.
+    always_ready: BTreeSet<RawFd>,
+}
+
+impl State {
+    #[inline]
+    pub(super) fn link_io(&mut self, index: u32, fd: RawFd, interest: u8) -> io::Result<()> {
+        let at = usize::try_from(fd).map_err(|_| io::Error::from_raw_os_error(libc::EBADF))?;
+        if at >= self.fds.table.len() {
+            self.fds.table.resize_with(at + 1, Entry::default);
+        }
+        self.listen_to(fd, interest)?;
+        self.slots.join(&mut self.fds.table[at].watchers, index);
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn unlink_io(&mut self, index: u32, fd: RawFd, interest: u8) {
+        self.slots.leave(&mut self.fds.table[fd as usize].watchers, index);
+        if !self.slots[index].has(flag::MUTED) {
+            self.ignore(fd, interest);
+        }
+        self.slots[index].set(flag::MUTED, false);
+    }
+
+    #[inline]
+    fn listen_to(&mut self, fd: RawFd, interest: u8) -> io::Result<()> {
+        self.distrust_current_poll(fd);
+        self.fds.table[fd as usize].count(interest, 1);
+        self.register(fd).inspect_err(|_| self.fds.table[fd as usize].count(interest, -1))
+    }
+
+    #[inline]
+    fn distrust_current_poll(&mut self, fd: RawFd) {
+        if self.poll_in_flight {
+            self.fds.table[fd as usize].outdated_poll = self.iteration as u32;
+        }
+    }
+
+    #[inline]
+    fn ignore(&mut self, fd: RawFd, interest: u8) {
+        self.fds.table[fd as usize].count(interest, -1);
+        if self.register(fd).is_err() {
+            // Closed behind our back. If a duplicate is open, the kernel keeps reporting it, and
+            // only a new poller is rid of that.
+            let entry = &mut self.fds.table[fd as usize];
+            entry.registered = entry.wanted();
+            self.request_renewal();
+        }
+    }
+
+    /// Brings the kernel's registration in line with what is wanted.
+    #[inline]
+    fn register(&mut self, fd: RawFd) -> io::Result<()> {
+        let entry = &self.fds.table[fd as usize];
+        if entry.wanted() == entry.registered { Ok(()) } else { self.change_registration(fd) }
+    }
+
+    fn change_registration(&mut self, fd: RawFd) -> io::Result<()> {
+        let entry = &mut self.fds.table[fd as usize];
+        let wanted = entry.wanted();
+        // A poller that awaits renewal may be the parent's. Renewal registers everything.
+        if !entry.always_ready && !self.needs_renewal {
+            let watch = self.poller.change(fd, entry.registered, wanted)?;
+            entry.always_ready = watch == Watch::AlwaysReady;
+        }
+        entry.registered = wanted;
+        if entry.always_ready && wanted == 0 {
+            entry.always_ready = false;
+            self.fds.always_ready.remove(&fd);
+        } else if entry.always_ready {
+            self.fds.always_ready.insert(fd);
+            self.nudge(NOW);
+        }
+        Ok(())
+    }
+
+    /// Registers everything with a new poller, and fails the watchers whose descriptor is gone.
+    pub(super) fn register_all(&mut self) {
+        for fd in 0..self.fds.table.len() as RawFd {
+            let entry = &mut self.fds.table[fd as usize];
+            if entry.always_ready || entry.registered == 0 {
+                continue;
+            }
+            entry.registered = 0;
+            if let Err(error) = self.register(fd) {
+                let error = lost(fd, error);
+                // Taking the watchers away one by one must not go back to the kernel.
+                self.fds.table[fd as usize].always_ready = true;
+                while let Some(&index) = self.fds.table[fd as usize].watchers.last() {
+                    self.fail(self.owner_of(index), error.clone());
+                }
+                self.fds.table[fd as usize].always_ready = false;
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_always_ready(&self) -> bool {
+        !self.fds.always_ready.is_empty()
+    }
+
+    pub(super) fn collect_always_ready(&mut self) {
+        let mut from = 0;
+        while let Some(&fd) = self.fds.always_ready.range(from..).next() {
+            self.fd_ready(fd, READ | WRITE);
+            from = fd + 1;
+        }
+    }
+
+    /// Takes in one of the poller's events.
+    #[inline]
+    pub(super) fn collect_fd(&mut self, fd: RawFd, bits: u8) {
+        let poll = self.iteration as u32;
+        match self.fds.table.get_mut(fd as usize) {
+            Some(entry) if entry.outdated_poll == poll => {}
+            _ => self.fd_ready(fd, bits),
+        }
+    }
+
+    /// Fires the watchers of `fd` that want any of `bits`.
+    #[inline]
+    pub(super) fn fd_ready(&mut self, fd: RawFd, bits: u8) {
+        let mut position = 0;
+        while let Some(entry) = self.fds.table.get(fd as usize)
+            && let Some(&index) = entry.watchers.get(position)
+        {
+            position += 1;
+            let Data::Io { interest, .. } = self.slots[index].data else { continue };
+            if interest & bits == 0 {
+                continue;
+            }
+            let owner = self.owner_of(index);
+            if !self.slots[owner].has(flag::BUSY) || bits & ready::FED != 0 {
+                self.fire(owner, bits & (interest | ready::FED));
+            } else if !self.slots[index].has(flag::MUTED) {
+                self.slots[index].set(flag::MUTED, true);
+                self.ignore(fd, interest);
+            }
+        }
+    }
+
+    /// Lets a watcher that was busy hear its descriptor again.
+    pub(super) fn unmute(&mut self, index: u32) {
+        let slot = &mut self.slots[index];
+        match slot.data {
+            Data::Io { fd, interest, .. } if slot.has(flag::MUTED) => {
+                match self.listen_to(fd, interest) {
+                    Ok(()) => self.slots[index].set(flag::MUTED, false),
+                    Err(error) => self.fail(self.owner_of(index), lost(fd, error)),
+                }
+            }
+            Data::Io { fd, .. } if slot.has(flag::ACTIVE) => self.distrust_current_poll(fd),
+            Data::Compound(ref compound) => {
+                for part in compound.parts.clone() {
+                    self.unmute(part);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+fn lost(fd: RawFd, error: io::Error) -> Error {
+    Error::io(format!("cannot go on watching descriptor {fd}"), error)
+}

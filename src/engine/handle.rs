@@ -1,0 +1,305 @@
+//! The public face of a loop.
+
+use std::any::Any;
+use std::fmt;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant, SystemTime};
+
+use super::core::Core;
+use super::inspect::WatcherInfo;
+use super::runs::Break;
+use super::slot::ready;
+use super::thread::{self, Entered, How};
+use crate::error::{Error, Result};
+use crate::sys::beacon::Beacon;
+use crate::sys::{clock, poller};
+
+/// A set of watchers with a poller of its own. One thread at a time runs its callbacks.
+///
+/// Most programs never name one: watchers go to [`Loop::current`]. A native loop runs while somebody
+/// waits on it, and when its last `Loop` is dropped, so are its callbacks. A loop
+/// [with a host](Loop::with_host) runs by itself, until its last `Loop` and last watcher are gone.
+///
+/// ```
+/// use anyevent::{Loop, Source, Timer};
+/// use std::time::Duration;
+///
+/// let worker = Loop::new()?;
+/// Timer::after(Duration::from_millis(1)).on(&worker).once(|_| println!("fired"))?.detach();
+/// std::thread::spawn(move || worker.run()).join().unwrap()?;
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[doc(alias = "ev_loop", alias = "EV::Loop")]
+pub struct Loop(Arc<Core>);
+
+impl Loop {
+    /// Makes a native loop. It takes two descriptors and no thread. See [`Loop`] for an example.
+    #[track_caller]
+    pub fn new() -> Result<Self> {
+        Ok(Self::from_core(Core::new("native", None)?))
+    }
+
+    #[track_caller]
+    pub(crate) fn hosted(name: &'static str, host: Arc<dyn Any + Send + Sync>) -> Result<Self> {
+        Ok(Self::from_core(Core::new(name, Some(host))?))
+    }
+
+    pub(crate) fn from_core(core: Arc<Core>) -> Self {
+        core.handles.fetch_add(1, Ordering::Relaxed);
+        Self(core)
+    }
+
+    #[inline]
+    pub(crate) fn core(&self) -> &Arc<Core> {
+        &self.0
+    }
+
+    /// Makes this the thread's [current](Loop::current) loop until the guard is dropped.
+    ///
+    /// ```
+    /// # use anyevent::Loop;
+    /// let private = Loop::new()?;
+    /// let _entered = private.enter();
+    /// assert_eq!(Loop::current()?, private);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn enter(&self) -> EnterGuard {
+        EnterGuard { _entered: thread::enter(&self.0, How::Entered), _loop: self.clone() }
+    }
+
+    /// The name of its host, such as `"native"` or `"tokio"`.
+    ///
+    /// ```
+    /// assert_eq!(anyevent::Loop::new()?.host_name(), "native");
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[doc(alias = "MODEL", alias = "detect")]
+    pub fn host_name(&self) -> &'static str {
+        self.0.host_name
+    }
+
+    /// The name of its poller: `"epoll"`, or `"polling"` for the portable one.
+    ///
+    /// ```
+    /// assert!(["epoll", "polling"].contains(&anyevent::Loop::new()?.poller_name()));
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[doc(alias = "backend")]
+    pub fn poller_name(&self) -> &'static str {
+        poller::NAME
+    }
+
+    /// Sets who hears of failures that have no caller: a callback's panic, or an error that ends a
+    /// callback watcher. By default they go to standard error and to `tracing`. The loop goes on.
+    ///
+    /// ```
+    /// # use anyevent::{ErrorKind, Loop, Source, Timer, condvar};
+    /// let (sender, reported) = condvar();
+    /// Loop::current()?.set_error_hook(move |error| sender.send(error));
+    /// let _timer = Timer::after(std::time::Duration::ZERO).watch(|_| panic!("boom"))?;
+    /// assert_eq!(reported.recv()?.kind(), ErrorKind::Panicked);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[doc(alias = "DIED", alias = "set_panic_hook")]
+    pub fn set_error_hook(&self, hook: impl Fn(Error) + Send + Sync + 'static) {
+        self.0.replace_hook(Some(Arc::new(hook)));
+    }
+
+    /// Ends calls of [`run`](Loop::run) once the current batch of callbacks has finished. Waits
+    /// are not ended. See [`Break`] for an example.
+    #[doc(alias = "break", alias = "unloop")]
+    pub fn break_run(&self, which: Break) {
+        self.0.lock().break_runs(which);
+    }
+
+    /// How many times the loop has polled.
+    ///
+    /// ```
+    /// let event_loop = anyevent::Loop::new()?;
+    /// event_loop.run_nowait()?;
+    /// assert_eq!(event_loop.iteration(), 1);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn iteration(&self) -> u64 {
+        self.0.lock().iteration
+    }
+
+    /// How many turns are in progress: 1 in a callback, and one more for each wait inside one.
+    ///
+    /// ```
+    /// # use anyevent::{Loop, capture, postpone};
+    /// let depth = capture(|done| postpone(move || done.send(Loop::current().unwrap().depth())))?;
+    /// assert_eq!((depth, Loop::current()?.depth()), (1, 0));
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn depth(&self) -> usize {
+        self.0.lock().depth as usize
+    }
+
+    /// Its watchers, started or not. See [`WatcherInfo`] for an example.
+    pub fn watchers(&self) -> Vec<WatcherInfo> {
+        self.0.lock().inspect().collect()
+    }
+
+    /// Acts as if `fd` were readable: its active read watchers get a made-up event.
+    ///
+    /// ```
+    /// # use anyevent::{Io, Loop, Source};
+    /// # use std::sync::Arc;
+    /// let (reader, _writer) = std::io::pipe()?;
+    /// let reader = Arc::new(reader);
+    /// let watcher = Io::readable(reader.clone()).watch(|_| {})?;
+    /// Loop::current()?.feed_readable(&reader);
+    /// assert!(watcher.is_pending());
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[doc(alias = "feed_fd_event")]
+    pub fn feed_readable(&self, fd: impl AsFd) {
+        let fd = fd.as_fd().as_raw_fd();
+        self.0.lock().fd_ready(fd, ready::READ | ready::FED);
+    }
+
+    /// As [`feed_readable`](Loop::feed_readable), for write watchers.
+    pub fn feed_writable(&self, fd: impl AsFd) {
+        let fd = fd.as_fd().as_raw_fd();
+        self.0.lock().fd_ready(fd, ready::WRITE | ready::FED);
+    }
+
+    pub(crate) fn feed_beacon(&self, beacon: &Arc<Beacon>) {
+        self.0.lock().feed_beacon(beacon);
+    }
+
+    /// Lets at least this long pass between polls, so that each finds more to do. Timers are not
+    /// delayed by it. The default is zero.
+    ///
+    /// ```
+    /// anyevent::Loop::new()?.set_io_collect_interval(std::time::Duration::from_millis(10));
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn set_io_collect_interval(&self, interval: Duration) {
+        self.0.lock().io_collect = clock::nanos(interval);
+    }
+
+    /// Lets timers wake the loop at most this often, so that those close together share a turn.
+    /// The default is zero.
+    ///
+    /// ```
+    /// anyevent::Loop::new()?.set_timeout_collect_interval(std::time::Duration::from_millis(50));
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn set_timeout_collect_interval(&self, interval: Duration) {
+        let mut state = self.0.lock();
+        state.timeout_collect = clock::nanos(interval);
+        state.nudge(clock::NOW);
+    }
+
+    /// When the loop next needs a turn, for a foreign loop that drives this one.
+    ///
+    /// Call it just before sleeping: it runs the prepare watchers. Then sleep until that time or
+    /// until the loop's [descriptor](AsFd) is readable (level-triggered), and call
+    /// [`run_nowait`](Loop::run_nowait). If work falls due sooner, the descriptor becomes readable.
+    /// After a fork, fetch the descriptor again.
+    ///
+    /// ```
+    /// # use anyevent::{Loop, Source, Timer};
+    /// # use std::time::{Duration, Instant};
+    /// let inner = Loop::new()?;
+    /// let _timer = Timer::after(Duration::from_millis(1)).on(&inner).watch(|_| {})?;
+    /// while let Some(deadline) = inner.next_deadline() {
+    ///     // A real loop would give `inner.as_fd()` and this timeout to `poll`.
+    ///     std::thread::sleep(deadline.saturating_duration_since(Instant::now()));
+    ///     inner.run_nowait()?;
+    /// }
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn next_deadline(&self) -> Option<Instant> {
+        if let Some(seat) = self.0.try_seat(None) {
+            seat.prepare();
+        }
+        let bell = self.0.poller.bell();
+        clock::to_instant(self.0.observe(Arc::as_ptr(bell).addr(), bell.clone().into()))
+    }
+
+    /// The wall-clock time, read afresh. It differs from the system's only under virtual time.
+    ///
+    /// ```
+    /// let event_loop = anyevent::Loop::new()?;
+    /// println!("{:?}", event_loop.time());
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn time(&self) -> SystemTime {
+        self.0.with_clock(|clock| clock.wall())
+    }
+
+    /// The wall-clock time at which the current batch of callbacks began. Timers do not use it.
+    ///
+    /// ```
+    /// let event_loop = anyevent::Loop::new()?;
+    /// let before = event_loop.now();
+    /// assert_eq!(event_loop.now(), before);
+    /// event_loop.update_now();
+    /// assert_ne!(event_loop.now(), before);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn now(&self) -> SystemTime {
+        self.0.with_clock(|clock| clock.turn_wall())
+    }
+
+    /// Brings [`now`](Loop::now) up to date.
+    #[doc(alias = "now_update")]
+    pub fn update_now(&self) {
+        self.0.with_clock(|clock| clock.start_turn());
+    }
+}
+
+impl Clone for Loop {
+    fn clone(&self) -> Self {
+        Self::from_core(self.0.clone())
+    }
+}
+
+impl Drop for Loop {
+    fn drop(&mut self) {
+        if self.0.handles.fetch_sub(1, Ordering::AcqRel) == 1 {
+            self.0.unreference();
+        }
+    }
+}
+
+impl PartialEq for Loop {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Loop {}
+
+/// The poller's descriptor. See [`Loop::next_deadline`].
+impl AsFd for Loop {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.fd()
+    }
+}
+
+impl fmt::Debug for Loop {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Loop");
+        fields.field("host", &self.host_name()).field("id", &Arc::as_ptr(&self.0)).finish()
+    }
+}
+
+/// Keeps a loop current on this thread. See [`Loop::enter`] for an example.
+///
+/// ```compile_fail,E0277
+/// let event_loop = anyevent::Loop::new().unwrap();
+/// let guard = event_loop.enter();
+/// std::thread::spawn(move || drop(guard));
+/// ```
+#[must_use = "the loop is current only until this is dropped"]
+#[derive(Debug)]
+pub struct EnterGuard {
+    _entered: Entered,
+    _loop: Loop,
+}

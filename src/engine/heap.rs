@@ -1,0 +1,84 @@
+//! A four-way heap of deadlines. Each slot records its position, so removal needs no search.
+
+use super::slot::Slots;
+
+const WAYS: usize = 4;
+
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    pub(super) deadline: u64,
+    pub(super) order: u32,
+    pub(super) index: u32,
+}
+
+impl Entry {
+    #[inline]
+    fn precedes(&self, other: &Self) -> bool {
+        // `order` wraps.
+        self.deadline < other.deadline
+            || (self.deadline == other.deadline
+                && (self.order.wrapping_sub(other.order) as i32) < 0)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Heap(Vec<Entry>);
+
+impl Heap {
+    #[inline]
+    pub(super) fn first(&self) -> Option<Entry> {
+        self.0.first().copied()
+    }
+
+    #[inline]
+    pub(super) fn get(&self, position: u32) -> Entry {
+        self.0[position as usize]
+    }
+
+    pub(super) fn push(&mut self, slots: &mut Slots, entry: Entry) {
+        self.0.push(entry);
+        self.rise(slots, self.0.len() - 1, entry);
+    }
+
+    pub(super) fn remove(&mut self, slots: &mut Slots, position: u32) {
+        if let Some(last) = self.0.pop().filter(|_| (position as usize) < self.0.len()) {
+            self.replace(slots, position, last);
+        }
+    }
+
+    pub(super) fn replace(&mut self, slots: &mut Slots, position: u32, entry: Entry) {
+        if entry.precedes(&self.get(position)) {
+            self.rise(slots, position as usize, entry);
+        } else {
+            self.sink(slots, position as usize, entry);
+        }
+    }
+
+    fn rise(&mut self, slots: &mut Slots, mut at: usize, entry: Entry) {
+        while at > 0 && entry.precedes(&self.0[(at - 1) / WAYS]) {
+            let parent = (at - 1) / WAYS;
+            self.put(slots, at, self.0[parent]);
+            at = parent;
+        }
+        self.put(slots, at, entry);
+    }
+
+    fn sink(&mut self, slots: &mut Slots, mut at: usize, entry: Entry) {
+        loop {
+            let children = at * WAYS + 1..self.0.len().min(at * WAYS + 1 + WAYS);
+            match children.reduce(|a, b| if self.0[b].precedes(&self.0[a]) { b } else { a }) {
+                Some(child) if self.0[child].precedes(&entry) => {
+                    self.put(slots, at, self.0[child]);
+                    at = child;
+                }
+                _ => return self.put(slots, at, entry),
+            }
+        }
+    }
+
+    #[inline]
+    fn put(&mut self, slots: &mut Slots, at: usize, entry: Entry) {
+        self.0[at] = entry;
+        slots[entry.index].position = at as u32;
+    }
+}

@@ -1,0 +1,325 @@
+//! A watcher's life: added, started, stopped, changed and removed.
+
+use std::os::fd::RawFd;
+use std::sync::Arc;
+
+use super::callback::Callback;
+use super::compound::{Compound, Recipe};
+use super::queue::MAX_PRIORITY;
+use super::seat::When;
+use super::slot::{Data, List, WatcherKind, flag, ready};
+use super::state::{Chore, State};
+use super::thread::{self, ThreadKey};
+use super::timers::{First, Repeat};
+use crate::error::{Error, ErrorKind, Result, Site};
+use crate::sys::clock::NOW;
+
+/// What makes a watcher fire.
+pub(crate) enum Trigger {
+    /// An interval of zero means none.
+    Timer {
+        first: First,
+        interval: u64,
+    },
+    Io {
+        owner: Callback,
+        fd: RawFd,
+        interest: u8,
+    },
+    Phase,
+    Manual,
+    Compound(Arc<dyn Recipe>),
+}
+
+/// Who consumes a watcher's events.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Role {
+    Callback,
+    /// A future or stream, which asks for each event.
+    Pull,
+    /// The crate itself.
+    Helper,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Options {
+    pub(crate) priority: i8,
+    pub(crate) keepalive: bool,
+    pub(crate) start: bool,
+    pub(crate) role: Role,
+}
+
+impl Options {
+    pub(crate) const DEFAULT: Self =
+        Self { priority: 0, keepalive: true, start: true, role: Role::Callback };
+    pub(crate) const HELPER: Self =
+        Self { priority: MAX_PRIORITY, keepalive: false, start: true, role: Role::Helper };
+
+    pub(crate) fn clamp_priority(priority: i32) -> i8 {
+        priority.clamp((-MAX_PRIORITY).into(), MAX_PRIORITY.into()) as i8
+    }
+}
+
+pub(super) fn too_many() -> Error {
+    Error::new(ErrorKind::Overflow, "this loop has 67 million watchers and can take no more")
+        .with_remedy("spread them over several loops")
+}
+
+impl State {
+    /// Makes an empty slot for a watcher.
+    #[inline]
+    pub(super) fn add(&mut self, kind: WatcherKind, options: Options, site: Site) -> Result<u32> {
+        if let Some(closed) = &self.closed {
+            return Err(closed.clone());
+        }
+        let index = self.slots.claim(kind).ok_or_else(too_many)?;
+        let site = self.sites.number(site);
+        let slot = &mut self.slots[index];
+        (slot.site, slot.priority) = (site, options.priority);
+        slot.set(flag::KEEPALIVE, options.keepalive);
+        slot.set(flag::PULL, options.role == Role::Pull);
+        slot.set(flag::HIDDEN, options.role == Role::Helper);
+        if self.slots.len() == 1 && !self.seating.listeners.is_empty() {
+            self.wake_listeners(|when| when == When::Populated);
+        }
+        Ok(index)
+    }
+
+    /// Gives an inactive slot, which has none, its trigger.
+    #[inline]
+    pub(super) fn set_trigger(&mut self, index: u32, trigger: Trigger) {
+        let data = match trigger {
+            Trigger::Timer { first, interval } => self.timer_data(index, first, interval),
+            Trigger::Io { owner, fd, interest } => Data::Io { owner: Some(owner), fd, interest },
+            Trigger::Phase => Data::Phase,
+            Trigger::Manual => Data::Manual,
+            Trigger::Compound(recipe) => {
+                Data::Compound(Box::new(Compound { recipe, live: None, parts: List::new() }))
+            }
+        };
+        let vacant = std::mem::replace(&mut self.slots[index].data, data);
+        debug_assert!(matches!(vacant, Data::Vacant));
+        // Spares the hot path a call to drop nothing.
+        std::mem::forget(vacant);
+    }
+
+    #[inline]
+    pub(super) fn clear_trigger(&mut self, index: u32) {
+        match std::mem::replace(&mut self.slots[index].data, Data::Vacant) {
+            Data::Io { owner: Some(owner), .. } => self.drop_later(owner),
+            Data::Timer { repeat: Repeat::Other, .. } => self.forget_interval(index),
+            Data::Compound(compound) => self.chores.push(Chore::DropShared(compound.recipe)),
+            _ => {}
+        }
+    }
+
+    /// Starts an inactive slot. A compound one is started by `assemble`.
+    #[inline]
+    pub(super) fn activate(&mut self, index: u32) -> Result<()> {
+        match self.slots[index].data {
+            Data::Timer { first, absolute, .. } => {
+                let deadline = if absolute { first } else { self.deadline_after(first) };
+                self.schedule(index, deadline, false);
+            }
+            Data::Io { fd, interest, .. } => self
+                .link_io(index, fd, interest)
+                .map_err(|error| Error::io(format!("cannot watch descriptor {fd}"), error))?,
+            Data::Beacon { ref beacon, .. } => self.link_beacon(index, &beacon.clone()),
+            Data::Phase => self.link_phase(index),
+            Data::Manual | Data::Compound(_) | Data::Vacant => {}
+        }
+        self.mark_active(index);
+        Ok(())
+    }
+
+    fn link_phase(&mut self, index: u32) {
+        let kind = self.slots[index].kind;
+        self.slots.join(self.phases.of(kind), index);
+        match kind {
+            // The others have run for the poll that is about to sleep.
+            WatcherKind::Prepare if self.prepared && !self.slots[index].has(flag::BUSY) => {
+                self.fire(index, ready::POKE);
+            }
+            WatcherKind::Idle => self.nudge(NOW),
+            // Otherwise a wait for one check would last until some other event.
+            WatcherKind::Check if self.slots[index].has(flag::PULL) => self.hurry_up(),
+            _ => {}
+        }
+    }
+
+    pub(super) fn hurry_up(&mut self) {
+        self.hurry = true;
+        self.nudge(NOW);
+    }
+
+    #[inline]
+    pub(super) fn deactivate(&mut self, index: u32) {
+        let slot = &self.slots[index];
+        if !slot.has(flag::ACTIVE) {
+            return;
+        }
+        match slot.data {
+            Data::Timer { .. } => self.unschedule(index),
+            Data::Io { fd, interest, .. } => self.unlink_io(index, fd, interest),
+            Data::Beacon { ref beacon, .. } => self.unlink_beacon(index, &beacon.clone()),
+            Data::Phase => self.slots.leave(self.phases.of(slot.kind), index),
+            Data::Compound(_) => self.disassemble(index),
+            Data::Manual | Data::Vacant => {}
+        }
+        self.mark_inactive(index);
+    }
+
+    #[inline]
+    pub(super) fn mark_active(&mut self, index: u32) {
+        let slot = &mut self.slots[index];
+        slot.set(flag::ACTIVE, true);
+        self.keepalive += usize::from(slot.has(flag::KEEPALIVE));
+    }
+
+    #[inline]
+    pub(super) fn mark_inactive(&mut self, index: u32) {
+        let slot = &mut self.slots[index];
+        slot.set(flag::ACTIVE, false);
+        self.keepalive -= usize::from(slot.has(flag::KEEPALIVE));
+        if self.keepalive == 0 && !self.runs.is_empty() {
+            self.nudge(NOW);
+        }
+    }
+
+    pub(super) fn set_keepalive(&mut self, index: u32, on: bool) {
+        let active = self.slots[index].has(flag::ACTIVE);
+        if active {
+            self.mark_inactive(index);
+        }
+        self.slots[index].set(flag::KEEPALIVE, on);
+        if active {
+            self.mark_active(index);
+        }
+    }
+
+    /// Deactivates a watcher and forgets its undelivered event.
+    #[inline]
+    pub(super) fn halt(&mut self, index: u32) {
+        self.deactivate(index);
+        self.discard_event(index);
+    }
+
+    /// Stops a watcher against its will, and tells it why.
+    pub(super) fn fail(&mut self, index: u32, error: Error) {
+        self.halt(index);
+        self.errors.insert(index, error);
+        self.fire(index, ready::ERROR);
+    }
+
+    /// Frees a watcher that nobody can start again and that has nothing left to deliver.
+    #[inline]
+    pub(super) fn remove_if_done(&mut self, index: u32) {
+        const LEFT: u16 = flag::ACTIVE | flag::PENDING | flag::DEFERRED | flag::RUNNING;
+        if self.slots[index].flags & (flag::DETACHED | LEFT) == flag::DETACHED {
+            self.remove(index);
+        }
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, index: u32) {
+        self.halt(index);
+        self.clear_trigger(index);
+        self.clear_callback(index);
+        let slot = &mut self.slots[index];
+        if slot.has(flag::RUNNING) {
+            slot.generation = slot.generation.wrapping_add(1);
+            slot.set(flag::REMOVED, true);
+        } else {
+            self.free(index);
+        }
+    }
+
+    #[inline]
+    pub(super) fn free(&mut self, index: u32) {
+        self.slots.release(index);
+        if self.unreferenced && self.slots.len() == 0 {
+            // The driver's work is over.
+            self.hurry_up();
+        }
+    }
+
+    /// Puts a callback into a slot that has none. A `local` one must have been counted by `pin`.
+    #[inline]
+    pub(super) fn set_callback(&mut self, index: u32, callback: Callback, local: bool) {
+        let slot = &mut self.slots[index];
+        slot.callback = Some(callback);
+        slot.set(flag::LOCAL, local);
+    }
+
+    #[inline]
+    pub(super) fn clear_callback(&mut self, index: u32) {
+        let slot = &mut self.slots[index];
+        let local = slot.has(flag::LOCAL);
+        if let Some(callback) = slot.callback.take() {
+            self.dispose(callback, local);
+        }
+    }
+
+    #[inline]
+    pub(super) fn dispose(&mut self, callback: Callback, local: bool) {
+        if !local {
+            self.drop_later(callback);
+        } else if self.seating.pin == Some(thread::key()) {
+            self.drop_later(callback);
+            self.unpin_one();
+        } else {
+            self.seating.graveyard.push(callback);
+            self.hurry_up();
+        }
+    }
+
+    #[inline]
+    fn drop_later(&mut self, callback: Callback) {
+        if callback.needs_drop() {
+            self.chores.push(Chore::DropCallback(callback));
+        }
+    }
+
+    /// Counts one more local callback of `me`. Returns whether it is the first.
+    pub(super) fn pin(&mut self, me: ThreadKey) -> Result<bool> {
+        if self.seating.pin.is_some_and(|pin| pin != me) {
+            let cause = "this loop has local watchers of another thread";
+            return Err(Error::new(ErrorKind::InvalidInput, cause)
+                .with_remedy("use a `Send` callback, or this thread's own loop"));
+        }
+        self.seating.locals += 1;
+        if self.seating.holder.is_some_and(|holder| holder != me) {
+            self.interrupt_poll();
+        }
+        Ok(self.seating.pin.replace(me).is_none())
+    }
+
+    pub(super) fn unpin_one(&mut self) {
+        self.seating.locals -= 1;
+        if self.seating.locals == 0 {
+            self.seating.pin = None;
+            self.chores.push(Chore::Unpin);
+            if self.seating.holder.is_none() {
+                self.offer_seat();
+            }
+        }
+    }
+
+    /// Drops the local callbacks that other threads let go of, if they are this thread's.
+    pub(super) fn empty_graveyard(&mut self, me: ThreadKey) {
+        while self.seating.pin == Some(me)
+            && let Some(callback) = self.seating.graveyard.pop()
+        {
+            self.dispose(callback, true);
+        }
+    }
+
+    /// Removes every watcher whose flags are `doomed`. Their callbacks are dropped, and with them
+    /// their senders, which is how those who wait find out.
+    pub(super) fn remove_all(&mut self, doomed: impl Fn(u16) -> bool) {
+        let watchers = self.slots.watchers().filter(|(_, slot)| doomed(slot.flags));
+        for index in watchers.map(|(index, _)| index).collect::<Vec<_>>() {
+            self.remove(index);
+        }
+    }
+}

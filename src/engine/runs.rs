@@ -1,0 +1,136 @@
+//! The calls of `Loop::run` in progress. Each is a future that ends with some turn, whichever
+//! thread takes it.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use super::core::Core;
+use super::state::{Chore, State};
+use super::thread;
+use crate::error::Result;
+use crate::sys::clock::NOW;
+
+/// Which runs [`Loop::break_run`](crate::Loop::break_run) ends.
+///
+/// ```
+/// use anyevent::{Break, Idle, Loop, Source};
+///
+/// let _idle = Idle::new().watch(|event| event.watcher().event_loop().break_run(Break::All))?;
+/// Loop::current()?.run()?;
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Break {
+    /// The one that began last.
+    #[doc(alias = "BREAK_ONE")]
+    Innermost,
+    /// Every one in progress.
+    #[doc(alias = "BREAK_ALL")]
+    All,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum RunMode {
+    UntilDone,
+    Once,
+    NoWait,
+}
+
+pub(super) struct RunState {
+    id: u64,
+    mode: RunMode,
+    /// The last poll before it began.
+    since: u64,
+    /// The depth of its own turns. Deeper ones belong to waits inside its callbacks.
+    depth: u32,
+    broken: bool,
+    over: bool,
+    waker: Option<Waker>,
+}
+
+impl State {
+    /// Whether a run would end with this turn even if nothing happened in it.
+    pub(super) fn a_run_is_over(&self) -> bool {
+        let ends =
+            |run: &RunState| run.broken || run.mode == RunMode::NoWait || self.keepalive == 0;
+        self.runs.iter().any(|run| !run.over && self.depth <= run.depth && ends(run))
+    }
+
+    /// Ends the runs that are complete after the turn of this `poll`.
+    pub(super) fn review_runs(&mut self, poll: u64) {
+        let idle = self.keepalive == 0 && self.queue.occupied() == 0;
+        for run in self.runs.iter_mut().filter(|run| self.depth <= run.depth) {
+            if run.broken || (poll > run.since && (idle || run.mode != RunMode::UntilDone)) {
+                run.over = true;
+                self.chores.extend(run.waker.take().map(Chore::Wake));
+            }
+        }
+    }
+
+    pub(super) fn end_runs(&mut self) {
+        self.chores
+            .extend(self.runs.iter_mut().filter_map(|run| run.waker.take()).map(Chore::Wake));
+    }
+
+    pub(super) fn break_runs(&mut self, which: Break) {
+        let count = if which == Break::All { usize::MAX } else { 1 };
+        for run in self.runs.iter_mut().rev().filter(|run| !run.over).take(count) {
+            run.broken = true;
+        }
+        self.nudge(NOW);
+    }
+}
+
+/// Resolves to whether keepalive watchers are left.
+pub(crate) struct Run<'a> {
+    core: &'a Core,
+    id: u64,
+}
+
+impl<'a> Run<'a> {
+    pub(crate) fn begin(core: &'a Arc<Core>, mode: RunMode) -> Self {
+        let mut state = core.lock();
+        let id = state.runs.last().map_or(0, |run| run.id + 1);
+        let below = if state.seating.holder == Some(thread::key()) { state.depth } else { 0 };
+        let (since, depth) = (state.iteration, below + 1);
+        state.runs.push(RunState {
+            id,
+            mode,
+            since,
+            depth,
+            broken: false,
+            over: false,
+            waker: None,
+        });
+        // A poll that began earlier does not count, so it must make way for one that does.
+        state.nudge(NOW);
+        Self { core, id }
+    }
+}
+
+impl Future for Run<'_> {
+    type Output = Result<bool>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<bool>> {
+        let mut waker = Some(cx.waker().clone());
+        let mut state = self.core.lock();
+        if let Some(closed) = &state.closed {
+            return Poll::Ready(Err(closed.clone()));
+        }
+        match state.runs.iter_mut().find(|run| run.id == self.id && !run.over) {
+            Some(run) => std::mem::swap(&mut run.waker, &mut waker),
+            None => return Poll::Ready(Ok(state.keepalive > 0)),
+        }
+        Poll::Pending
+    }
+}
+
+impl Drop for Run<'_> {
+    fn drop(&mut self) {
+        let mut state = self.core.lock();
+        let run = state.runs.extract_if(.., |run| run.id == self.id).next();
+        state.chores.extend(run.and_then(|run| run.waker).map(Chore::DropWaker));
+    }
+}

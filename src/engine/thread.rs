@@ -1,0 +1,335 @@
+//! What the calling thread is in the middle of, and the loops that belong to it.
+//!
+//! The thread-local has no destructor of its own, so it can be used from any other's. A second one
+//! clears it, and if it is filled again after that, the C library is asked for one more call.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
+use std::num::NonZeroU64;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use std::task::Waker;
+
+use super::core::Core;
+use super::handle::Loop;
+use crate::error::{Error, Result};
+use crate::report;
+
+/// Names a thread, and is never reused.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) struct ThreadKey(NonZeroU64);
+
+/// One of the crate's own pollers of futures, which has promised to serve some loops.
+#[derive(Clone, Copy)]
+pub(crate) struct Polling {
+    /// The address behind its waker.
+    pub(crate) waker: usize,
+    /// Differs for each poll on this thread.
+    pub(crate) round: u64,
+    /// The address of the one loop that it serves. A wait serves any.
+    pub(crate) only: Option<usize>,
+}
+
+/// The part of the context that a callback does not inherit.
+#[derive(Clone, Copy)]
+pub(crate) struct Scope {
+    pub(crate) polling: Option<Polling>,
+    /// Whether a wait here would suspend a fiber.
+    pub(crate) in_fiber: bool,
+    /// Whether a wait here would be inside a callback or another wait.
+    pub(crate) nested: bool,
+}
+
+/// How many waits are on the stack, and how many may be.
+#[derive(Clone, Copy)]
+pub(crate) struct Waits {
+    pub(crate) depth: usize,
+    pub(crate) limit: usize,
+}
+
+impl Waits {
+    pub(crate) const NONE: Self = Self { depth: 0, limit: 128 };
+}
+
+/// A loop that is entered.
+pub(crate) struct Entry {
+    pub(crate) core: Arc<Core>,
+    pub(crate) how: How,
+    token: u64,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum How {
+    /// It is current.
+    Entered,
+    /// It is current, and this thread is in one of its turns.
+    Serving,
+    /// It is current and stands in for the thread's own. The entries below it are hidden.
+    Isolated,
+}
+
+pub(crate) struct Context {
+    key: Cell<Option<ThreadKey>>,
+    counter: Cell<u64>,
+    /// Whether something will clear this when the thread ends.
+    hooked: Cell<bool>,
+    pub(crate) scope: Cell<Scope>,
+    pub(crate) waits: Cell<Waits>,
+    pub(crate) entered: RefCell<Vec<Entry>>,
+    /// The loops of the futures that the waits on the stack have polled.
+    pub(crate) adopted: RefCell<Vec<Arc<Core>>>,
+    own: RefCell<Option<Loop>>,
+    /// The loops with local watchers of this thread, which must drop their callbacks.
+    pinned: RefCell<Vec<Arc<Core>>>,
+}
+
+impl Context {
+    const fn new() -> Self {
+        Self {
+            key: Cell::new(None),
+            counter: Cell::new(0),
+            hooked: Cell::new(false),
+            scope: Cell::new(Scope { polling: None, in_fiber: false, nested: false }),
+            waits: Cell::new(Waits::NONE),
+            entered: RefCell::new(Vec::new()),
+            adopted: RefCell::new(Vec::new()),
+            own: RefCell::new(None),
+            pinned: RefCell::new(Vec::new()),
+        }
+    }
+
+    /// A number that this thread has not had before.
+    #[inline]
+    pub(crate) fn fresh(&self) -> u64 {
+        self.counter.replace(self.counter.get() + 1)
+    }
+
+    /// The thread's own loop, if it has been made.
+    #[inline]
+    pub(crate) fn own(&self) -> Option<Arc<Core>> {
+        self.own.borrow().as_ref().map(|own| own.core().clone())
+    }
+
+    #[inline]
+    pub(crate) fn has_own(&self) -> bool {
+        self.own.borrow().is_some()
+    }
+
+    /// The thread's own loop, if it has local watchers.
+    #[inline]
+    pub(crate) fn own_with_locals(&self) -> Option<Arc<Core>> {
+        let pinned = self.pinned.borrow();
+        let own = self.own.borrow();
+        pinned
+            .iter()
+            .find(|core| own.as_ref().is_some_and(|own| Arc::ptr_eq(own.core(), core)))
+            .cloned()
+    }
+
+    /// The private loop of the innermost isolated wait.
+    pub(crate) fn isolated(&self) -> Option<Arc<Core>> {
+        let entered = self.entered.borrow();
+        entered.iter().rfind(|entry| entry.how == How::Isolated).map(|entry| entry.core.clone())
+    }
+
+    /// The entries that no isolated wait hides.
+    pub(crate) fn visible(&self) -> Ref<'_, [Entry]> {
+        Ref::map(self.entered.borrow(), |entered| {
+            &entered[entered.iter().rposition(|entry| entry.how == How::Isolated).unwrap_or(0)..]
+        })
+    }
+
+    /// Whether this thread is in one of the loop's turns, so that nobody else can take one.
+    #[inline]
+    pub(crate) fn is_serving(&self, core: &Arc<Core>) -> bool {
+        let entered = self.entered.borrow();
+        entered.iter().any(|entry| entry.how == How::Serving && Arc::ptr_eq(&entry.core, core))
+    }
+
+    pub(crate) fn adopt(&self, core: &Arc<Core>) {
+        self.hook();
+        let mut adopted = self.adopted.borrow_mut();
+        if !adopted.iter().any(|known| Arc::ptr_eq(known, core)) {
+            adopted.push(core.clone());
+        }
+    }
+
+    #[inline]
+    fn hook(&self) {
+        if !self.hooked.replace(true) && cfg!(not(anyevent_loom)) && END.try_with(|_| {}).is_err() {
+            crate::sys::thread_end::once_more(clear);
+        }
+    }
+}
+
+#[cfg(not(anyevent_loom))]
+thread_local!(static CONTEXT: ManuallyDrop<Context> = const { ManuallyDrop::new(Context::new()) });
+#[cfg(anyevent_loom)]
+loom::thread_local!(static CONTEXT: ManuallyDrop<Context> = ManuallyDrop::new(Context::new()));
+
+thread_local!(static END: End = const { End });
+
+struct End;
+
+impl Drop for End {
+    fn drop(&mut self) {
+        clear();
+    }
+}
+
+#[inline]
+pub(crate) fn with<R>(action: impl FnOnce(&Context) -> R) -> R {
+    CONTEXT.with(|context| action(context))
+}
+
+fn clear() {
+    // Dropping a callback runs user code, which may fill the context again and so ask for a rerun.
+    while let Some(core) = with(|context| context.pinned.borrow_mut().pop()) {
+        core.evict_locals();
+    }
+    let rest = with(|context| {
+        context.hooked.set(false);
+        (context.own.take(), context.entered.take(), context.adopted.take(), context.pinned.take())
+    });
+    drop(rest);
+}
+
+#[inline]
+pub(crate) fn key() -> ThreadKey {
+    static THREADS: AtomicU64 = AtomicU64::new(0);
+    with(|context| {
+        context.key.get().unwrap_or_else(|| {
+            let key =
+                ThreadKey(NonZeroU64::MIN.saturating_add(THREADS.fetch_add(1, Ordering::Relaxed)));
+            context.key.set(Some(key));
+            key
+        })
+    })
+}
+
+/// The loop entered last.
+#[inline]
+pub(crate) fn entered() -> Option<Arc<Core>> {
+    with(|context| context.entered.borrow().last().map(|entry| entry.core.clone()))
+}
+
+/// The thread's own loop, made on first use.
+#[inline]
+#[track_caller]
+pub(crate) fn own() -> Result<Arc<Core>> {
+    match with(Context::own) {
+        Some(own) => Ok(own),
+        None => make_own(),
+    }
+}
+
+#[cold]
+#[track_caller]
+fn make_own() -> Result<Arc<Core>> {
+    let own = Loop::new()?;
+    let core = own.core().clone();
+    with(|context| {
+        context.hook();
+        context.own.replace(Some(own))
+    });
+    Ok(core)
+}
+
+/// Where local watchers go.
+#[track_caller]
+pub(crate) fn home() -> Result<Arc<Core>> {
+    match with(Context::isolated) {
+        Some(private) => Ok(private),
+        None => own(),
+    }
+}
+
+pub(super) fn pin(core: &Arc<Core>) {
+    with(|context| {
+        context.hook();
+        context.pinned.borrow_mut().push(core.clone());
+    });
+}
+
+pub(super) fn unpin(core: &Core) {
+    let gone = with(|context| {
+        let mut pinned = context.pinned.borrow_mut();
+        let at = pinned.iter().position(|known| std::ptr::eq(&**known, core))?;
+        Some(pinned.swap_remove(at))
+    });
+    drop(gone);
+}
+
+/// Hands a failure that has no caller to the hook of the nearest loop.
+#[cold]
+pub(crate) fn report(error: Error) {
+    match entered().or_else(|| with(Context::own)) {
+        Some(core) => core.report(error),
+        None => report::error(error),
+    }
+}
+
+/// Keeps a loop entered. Guards may be dropped in any order.
+#[derive(Debug)]
+pub(crate) struct Entered {
+    token: u64,
+    _this_thread: PhantomData<*const ()>,
+}
+
+#[inline]
+pub(crate) fn enter(core: &Arc<Core>, how: How) -> Entered {
+    with(|context| {
+        context.hook();
+        let token = context.fresh();
+        context.entered.borrow_mut().push(Entry { core: core.clone(), how, token });
+        Entered { token, _this_thread: PhantomData }
+    })
+}
+
+impl Drop for Entered {
+    #[inline]
+    fn drop(&mut self) {
+        let entry = with(|context| {
+            let mut entered = context.entered.borrow_mut();
+            match entered.iter().rposition(|entry| entry.token == self.token)? {
+                last if last + 1 == entered.len() => entered.pop(),
+                at => Some(entered.remove(at)),
+            }
+        });
+        drop(entry);
+    }
+}
+
+/// Puts the previous scope back.
+pub(crate) struct Scoped(Scope, PhantomData<*const ()>);
+
+#[inline]
+pub(crate) fn scoped(change: impl FnOnce(&Context, Scope) -> Scope) -> Scoped {
+    with(|context| Scoped(context.scope.replace(change(context, context.scope.get())), PhantomData))
+}
+
+impl Drop for Scoped {
+    #[inline]
+    fn drop(&mut self) {
+        with(|context| context.scope.set(self.0));
+    }
+}
+
+/// Tells the futures that are polled next who polls them. See [`Polling`].
+#[inline]
+pub(crate) fn polling(waker: &Waker, only: Option<&Arc<Core>>) -> Scoped {
+    scoped(|context, scope| {
+        let (waker, round) = (waker.data().addr(), context.fresh());
+        let only = only.map(|core| Arc::as_ptr(core).addr());
+        Scope { polling: Some(Polling { waker, round, only }), ..scope }
+    })
+}
+
+/// Sets the scene for a loop's callbacks.
+#[inline]
+pub(super) fn serve(core: &Arc<Core>) -> (Scoped, Entered) {
+    let scope = Scope { polling: None, in_fiber: false, nested: true };
+    (scoped(|_, _| scope), enter(core, How::Serving))
+}

@@ -1,0 +1,220 @@
+//! Timers.
+//!
+//! A heap entry may be *earlier* than its timer's deadline: putting a timer off, as a timeout does
+//! at each sign of life, only writes the slot. The entry is corrected if it ever reaches the top.
+
+use std::collections::HashMap;
+
+use super::heap::{Entry, Heap};
+use super::slot::{Data, NONE, flag, ready};
+use super::state::State;
+use crate::sys::clock::{NEVER, NOW};
+
+/// When a timer fires first.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum First {
+    After(u64),
+    /// On the real clock.
+    At(u64),
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Repeat {
+    No,
+    /// The interval is the first delay.
+    Same,
+    /// The interval is in `Timers::intervals`, which keeps the common slot small.
+    Other,
+}
+
+#[derive(Default)]
+pub(super) struct Timers {
+    heap: Heap,
+    /// Timers with no delay, started while the heap was empty: they need no clock and no sorting.
+    /// Their deadline is `NOW`, and a stopped one leaves `NONE` behind.
+    soon: Vec<u32>,
+    soon_live: usize,
+    intervals: HashMap<u32, u64>,
+    starts: u32,
+}
+
+impl State {
+    /// Describes a timer for the slot `index`. An interval of zero means none.
+    #[inline]
+    pub(super) fn timer_data(&mut self, index: u32, first: First, interval: u64) -> Data {
+        let (first, absolute) = match first {
+            First::After(delay) => (delay, false),
+            First::At(deadline) => (self.clock.adopt(deadline), true),
+        };
+        let repeat = match interval {
+            0 => Repeat::No,
+            _ if interval == first && !absolute => Repeat::Same,
+            _ => {
+                self.timers.intervals.insert(index, interval);
+                Repeat::Other
+            }
+        };
+        Data::Timer { deadline: NEVER, first, order: 0, absolute, repeat }
+    }
+
+    pub(super) fn forget_interval(&mut self, index: u32) {
+        self.timers.intervals.remove(&index);
+    }
+
+    pub(super) fn interval(&self, index: u32) -> Option<u64> {
+        match self.slots[index].data {
+            Data::Timer { repeat: Repeat::Same, first, .. } => Some(first),
+            Data::Timer { repeat: Repeat::Other, .. } => self.timers.intervals.get(&index).copied(),
+            _ => None,
+        }
+    }
+
+    /// The deadline of a delay that starts now.
+    #[inline]
+    pub(super) fn deadline_after(&self, delay: u64) -> u64 {
+        if delay == 0 && self.timers.heap.first().is_none() {
+            NOW
+        } else {
+            self.clock.now().saturating_add(delay)
+        }
+    }
+
+    /// Sets the deadline of a timer, which is `linked` if it has one already.
+    #[inline]
+    pub(super) fn schedule(&mut self, index: u32, new: u64, mut linked: bool) {
+        let Data::Timer { deadline: old, .. } = self.slots[index].data else { return };
+        if linked && (old == NOW || new == NOW) {
+            self.unschedule(index);
+            linked = false;
+        }
+        let Self { timers, slots, .. } = self;
+        timers.starts = timers.starts.wrapping_add(1);
+        let entry = Entry { deadline: new, order: timers.starts, index };
+        let slot = &mut slots[index];
+        if let Data::Timer { deadline, order, .. } = &mut slot.data {
+            (*deadline, *order) = (entry.deadline, entry.order);
+        }
+        let position = slot.position;
+        if new == NOW {
+            slot.position = timers.soon.len() as u32;
+            timers.soon.push(index);
+            timers.soon_live += 1;
+        } else if !linked {
+            timers.heap.push(slots, entry);
+        } else if new < old && new < timers.heap.get(position).deadline {
+            timers.heap.replace(slots, position, entry);
+        }
+        self.nudge(new);
+    }
+
+    #[inline]
+    pub(super) fn unschedule(&mut self, index: u32) {
+        let Self { timers, slots, .. } = self;
+        let position = slots[index].position;
+        if !matches!(slots[index].data, Data::Timer { deadline: NOW, .. }) {
+            return timers.heap.remove(slots, position);
+        }
+        timers.soon[position as usize] = NONE;
+        timers.soon_live -= 1;
+        // A loop that nobody serves must not grow with each start and stop.
+        if timers.soon.len() > 2 * timers.soon_live + 32 {
+            timers.soon.retain(|&index| index != NONE);
+            for (position, &index) in (0..).zip(&timers.soon) {
+                slots[index].position = position;
+            }
+        }
+    }
+
+    /// Whether a timer with no delay waits for the next turn.
+    #[inline]
+    pub(super) fn has_soon_timer(&self) -> bool {
+        self.timers.soon_live > 0
+    }
+
+    /// The earliest timer in the heap, with its true deadline.
+    #[inline]
+    pub(super) fn first_timer(&mut self) -> Option<Entry> {
+        loop {
+            let entry = self.timers.heap.first()?;
+            match self.slots[entry.index].data {
+                Data::Timer { deadline, order, .. }
+                    if order != entry.order || deadline != entry.deadline =>
+                {
+                    let corrected = Entry { deadline, order, ..entry };
+                    self.timers.heap.replace(&mut self.slots, 0, corrected);
+                }
+                _ => return Some(entry),
+            }
+        }
+    }
+
+    /// Fires every timer that is due at `now`, in order.
+    #[inline]
+    pub(super) fn collect_timers(&mut self, now: u64) {
+        if !self.timers.soon.is_empty() {
+            self.collect_soon();
+        }
+        // The top entry is never later than its deadline, so most turns stop at this test.
+        while self.timers.heap.first().is_some_and(|entry| entry.deadline <= now)
+            && let Some(Entry { deadline, index, .. }) = self.first_timer()
+            && deadline <= now
+            && deadline != NEVER
+        {
+            if let Some(interval) = self.interval(index) {
+                // The next point of the same grid: no drift, and no burst after a stall.
+                let steps = (now - deadline) / interval + 1;
+                let next = deadline.saturating_add(steps.saturating_mul(interval));
+                // It keeps its `order`, so that equal timers always fire as they were started.
+                if let Data::Timer { deadline, .. } = &mut self.slots[index].data {
+                    *deadline = next;
+                }
+            } else {
+                self.timers.heap.remove(&mut self.slots, 0);
+                self.mark_inactive(index);
+            }
+            self.fire(self.owner_of(index), ready::TIMER);
+        }
+    }
+
+    fn collect_soon(&mut self) {
+        let mut soon = std::mem::take(&mut self.timers.soon);
+        self.timers.soon_live = 0;
+        for index in soon.drain(..).filter(|&index| index != NONE) {
+            match self.interval(index) {
+                Some(interval) => {
+                    self.schedule(index, self.clock.now().saturating_add(interval), false);
+                }
+                None => self.mark_inactive(index),
+            }
+            self.fire(self.owner_of(index), ready::TIMER);
+        }
+        // A burst's buffer is given back; an ordinary one is kept.
+        if soon.capacity() <= 4096 {
+            self.timers.soon = soon;
+        }
+    }
+
+    /// Starts a timer afresh, to fire after `delay`.
+    #[inline]
+    pub(super) fn restart_timer(&mut self, index: u32, delay: u64) {
+        self.unqueue(index);
+        let linked = self.slots[index].has(flag::ACTIVE);
+        self.schedule(index, self.deadline_after(delay), linked);
+        if !linked {
+            self.mark_active(index);
+        }
+    }
+
+    /// When an active watcher's timer, or the timer among its parts, fires next.
+    pub(super) fn deadline_of(&self, index: u32) -> Option<u64> {
+        let slot = &self.slots[index];
+        match &slot.data {
+            _ if !slot.has(flag::ACTIVE) => None,
+            Data::Timer { deadline, .. } => Some(*deadline),
+            Data::Compound(compound) => {
+                compound.parts.iter().filter_map(|&part| self.deadline_of(part)).min()
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,290 @@
+//! One turn: fork and prepare watchers, the poll, and then the events by falling priority.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::Waker;
+
+use super::core::{Core, Locked};
+use super::queue::{AFTER_POLL, BEFORE_POLL};
+use super::seat::{Seat, When};
+use super::slot::{WatcherKind, flag, ready};
+use super::state::State;
+use super::thread::{self, ThreadKey};
+use crate::error::{Error, Result};
+use crate::sync::AtomicBool;
+use crate::sys::clock::{self, NEVER, NOW};
+use crate::sys::poller::{BELL, Events};
+
+/// How a turn went.
+pub(crate) struct Outcome {
+    pub(crate) ran_callbacks: bool,
+    /// The seat should be given up.
+    pub(crate) unseated: bool,
+    /// With an I/O collect interval: the real time before which not to poll again.
+    pub(crate) rest_until: u64,
+}
+
+/// What a driver, which sleeps elsewhere, does after a turn. Times are real.
+#[derive(Clone, Copy)]
+pub(crate) enum Step {
+    /// Take another turn, after letting other tasks run.
+    Again,
+    /// Sleep until the poller's descriptor is readable, this time, or a wake.
+    Sleep(u64),
+    /// Sleep until this time, whatever the descriptor says.
+    Rest(u64),
+    /// Another thread has the loop. Sleep until a wake.
+    Standby,
+}
+
+impl State {
+    /// When, on the loop's clock, there is work that no descriptor will announce.
+    #[inline]
+    pub(super) fn next_due(&mut self) -> u64 {
+        if self.has_immediate_work() {
+            NOW
+        } else {
+            self.first_timer().map_or(NEVER, |timer| timer.deadline)
+        }
+    }
+
+    #[inline]
+    fn has_immediate_work(&self) -> bool {
+        self.queue.occupied() != 0
+            || self.hurry
+            || self.needs_renewal
+            || self.has_soon_timer()
+            || self.has_always_ready()
+            || self.phases.idle.iter().any(|&index| !self.slots[index].has(flag::BUSY))
+            || (!self.runs.is_empty() && self.a_run_is_over())
+    }
+
+    /// The real time until which to sleep for work that is `due`.
+    #[inline]
+    pub(super) fn wake_time(&self, due: u64) -> u64 {
+        let time = self.clock.wake_time(due);
+        if self.timeout_collect == 0 || time == NOW {
+            return time;
+        }
+        time.max(self.clock.turn_start().saturating_add(self.timeout_collect))
+    }
+
+    /// Returns until when the seat's holder may sleep, and from then on has it rung for changes.
+    #[inline]
+    fn fall_asleep(&mut self, me: ThreadKey, limit: u64, woken: &AtomicBool) -> u64 {
+        // Read under the lock, which a waker takes after setting it: one of us sees the other.
+        if limit == NOW || woken.load(Ordering::Acquire) || self.must_leave(me) {
+            return NOW;
+        }
+        let due = self.next_due();
+        let deadline = self.wake_time(due).min(limit);
+        if deadline != NOW {
+            self.seating.asleep_until = due;
+            self.seating.horizon = self.seating.horizon.max(due);
+        }
+        deadline
+    }
+
+    #[inline]
+    fn wake_up(&mut self) {
+        self.seating.asleep_until = NOW;
+        self.update_horizon();
+    }
+
+    /// Fires every watcher of a phase, by falling priority.
+    pub(super) fn fire_phase(&mut self, kind: WatcherKind) {
+        let mut list = std::mem::take(self.phases.of(kind));
+        if !list.is_sorted_by_key(|&index| -self.slots[index].priority) {
+            list.sort_by_key(|&index| -self.slots[index].priority);
+            (0..).zip(&list).for_each(|(position, &index)| self.slots[index].position = position);
+        }
+        let mut floor = self.queue.highest_priority().map_or(i8::MIN, |priority| priority + 1);
+        for &index in &list {
+            let slot = &self.slots[index];
+            // A fork must not be missed. The other phases come again.
+            if slot.has(flag::BUSY) && kind != WatcherKind::Fork {
+                continue;
+            }
+            if kind == WatcherKind::Idle {
+                if slot.priority < floor {
+                    break;
+                }
+                floor = slot.priority;
+            }
+            self.fire(index, ready::POKE);
+        }
+        *self.phases.of(kind) = list;
+    }
+
+    /// Queues everything that the poll and the clock have to tell.
+    #[inline]
+    fn collect(&mut self, events: &Events) {
+        (self.poll_in_flight, self.prepared, self.saw_io) = (false, false, false);
+        let hurried = std::mem::take(&mut self.hurry);
+        self.wake_up();
+        let now = self.clock.start_turn();
+        self.collect_timers(now);
+        for (fd, bits) in events.iter() {
+            if fd == BELL {
+                self.collect_beacons();
+            } else {
+                self.saw_io = true;
+                self.collect_fd(fd, bits);
+            }
+        }
+        if self.has_always_ready() {
+            self.collect_always_ready();
+        }
+        if !self.phases.idle.is_empty() {
+            self.fire_phase(WatcherKind::Idle);
+        }
+        if self.clock.may_jump() && !hurried && !self.saw_io {
+            self.jump_to_next_timer();
+        }
+        if !self.phases.check.is_empty() {
+            self.fire_phase(WatcherKind::Check);
+        }
+    }
+
+    #[cold]
+    fn jump_to_next_timer(&mut self) {
+        let due = self.next_due();
+        if due != NOW && due != NEVER {
+            self.clock.jump_to(due);
+            self.collect_timers(due);
+        }
+    }
+
+    #[inline]
+    fn rest_until(&mut self) -> u64 {
+        if self.io_collect == 0 {
+            return NOW;
+        }
+        let due = self.next_due();
+        self.clock.turn_start().saturating_add(self.io_collect).min(self.wake_time(due))
+    }
+}
+
+impl<'a> Seat<'a> {
+    /// Takes a turn whose poll sleeps until `limit` at most, and not at all once `woken` is set.
+    pub(crate) fn turn(&self, limit: u64, woken: &AtomicBool) -> Result<Outcome> {
+        let _serving = thread::serve(self.core);
+        self.turn_locked(self.core.lock(), limit, woken).1
+    }
+
+    #[inline]
+    fn turn_locked(
+        &self,
+        state: Locked<'a>,
+        limit: u64,
+        woken: &AtomicBool,
+    ) -> (Locked<'a>, Result<Outcome>) {
+        let mut state = self.prepare_locked(state);
+        if state.needs_renewal
+            && let Err(error) = state.renew()
+        {
+            return (state, Err(error));
+        }
+        state.depth += 1;
+        let deadline = state.fall_asleep(self.me, limit, woken);
+        state.iteration += 1;
+        state.poll_in_flight = true;
+        let (poll, mut events) = (state.iteration, std::mem::take(&mut state.events));
+        drop(state);
+
+        let now = if deadline == NOW || deadline == NEVER { NOW } else { clock::now() };
+        let polled = self.core.poller.wait(&mut events, deadline, now);
+
+        let mut state = self.core.lock();
+        state.collect(&events);
+        state.events = events;
+        let (mut state, ran_callbacks) = self.dispatch(state, AFTER_POLL);
+        if !state.runs.is_empty() {
+            state.review_runs(poll);
+        }
+        state.depth -= 1;
+        let outcome = Outcome {
+            ran_callbacks,
+            unseated: state.must_leave(self.me),
+            rest_until: state.rest_until(),
+        };
+        let failed = |error| Error::io("the loop's poller failed", error);
+        (state, polled.map(|()| outcome).map_err(failed))
+    }
+
+    /// Runs the fork and prepare watchers, unless they have run for the coming poll.
+    #[inline]
+    fn prepare_locked(&self, mut state: Locked<'a>) -> Locked<'a> {
+        if !state.seating.graveyard.is_empty() {
+            state.empty_graveyard(self.me);
+        }
+        if !std::mem::replace(&mut state.prepared, true) && !state.phases.prepare.is_empty() {
+            state.fire_phase(WatcherKind::Prepare);
+        }
+        if state.queue.occupied() & BEFORE_POLL == 0 {
+            return state;
+        }
+        state.depth += 1;
+        let (mut state, _) = self.dispatch(state, BEFORE_POLL);
+        state.depth -= 1;
+        state
+    }
+
+    /// The first step of sleeping on several loops at once. Then come `doze`, the sleep, `rouse`
+    /// and a turn that does not block.
+    pub(crate) fn prepare(&self) {
+        let _serving = thread::serve(self.core);
+        self.prepare_locked(self.core.lock());
+    }
+
+    /// Returns the real time until which the holder may sleep on the poller's descriptor.
+    pub(crate) fn doze(&self, limit: u64, woken: &AtomicBool) -> u64 {
+        self.core.lock().fall_asleep(self.me, limit, woken)
+    }
+
+    pub(crate) fn rouse(&self) {
+        self.core.lock().wake_up();
+    }
+}
+
+impl Core {
+    /// Takes one turn without blocking, for a driver that sleeps elsewhere. Returns what it must do
+    /// next, and whether any callback ran. `waker` is woken if it must come back sooner.
+    pub(crate) fn drive(self: &Arc<Self>, id: usize, waker: &Waker) -> Result<(Step, bool)> {
+        let (me, waker) = (thread::key(), waker.clone());
+        let _serving = thread::serve(self);
+        let mut state = self.lock();
+        if let Some(closed) = &state.closed {
+            return Err(closed.clone());
+        }
+        if !state.try_sit(me) {
+            state.listen(id, waker, When::Released);
+            return Ok((Step::Standby, false));
+        }
+        state.unlisten(id);
+        // Given up by hand below, under the same lock that registers the waker. Nothing unwinds.
+        let seat = std::mem::ManuallyDrop::new(Seat::taken(self, me));
+        let (mut state, outcome) = seat.turn_locked(state, NOW, &AtomicBool::new(false));
+        let step = match &outcome {
+            Ok(outcome) if outcome.rest_until > state.clock.turn_start() => {
+                Step::Rest(outcome.rest_until)
+            }
+            Ok(_) if !state.saw_io && state.next_due() != NOW => {
+                state = seat.prepare_locked(state);
+                Step::Sleep(NEVER)
+            }
+            _ => Step::Again,
+        };
+        state.stand_up();
+        let ran = outcome?.ran_callbacks;
+        let Step::Sleep(_) = step else { return Ok((step, ran)) };
+        let due = state.next_due();
+        match state.wake_time(due) {
+            NOW => Ok((Step::Again, ran)),
+            time => {
+                state.listen(id, waker, When::Before(due));
+                Ok((Step::Sleep(time), ran))
+            }
+        }
+    }
+}

@@ -1,0 +1,294 @@
+//! The crate's one error type.
+
+use std::any::Any;
+use std::borrow::Cow;
+use std::error::Error as StdError;
+use std::panic::Location;
+use std::sync::Arc;
+use std::{fmt, io};
+
+/// A place in the user's program.
+pub(crate) type Site = &'static Location<'static>;
+
+/// The result of anything in this crate that can fail.
+///
+/// ```
+/// fn answer() -> anyevent::Result<u32> {
+///     anyevent::capture(|done| done.send(42))
+/// }
+/// assert_eq!(answer().unwrap(), 42);
+/// ```
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, for programs to match on.
+///
+/// ```
+/// use anyevent::{ErrorKind, capture};
+///
+/// let error = capture::<u8, _>(|done| drop(done)).unwrap_err();
+/// assert_eq!(error.kind(), ErrorKind::Abandoned);
+/// ```
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// Every sender was dropped without a result.
+    Abandoned,
+    /// The sender reported a failure, which is the error's `source`.
+    Croaked,
+    /// A timeout or deadline passed.
+    TimedOut,
+    /// The wait was cancelled, or its fiber was dropped.
+    Cancelled,
+    /// Waits were nested past the limit.
+    TooDeep,
+    /// A wait kept a runtime frozen for too long.
+    Stalled,
+    /// The wait would have nested or frozen a runtime, and that was forbidden.
+    Refused,
+    /// The loop is gone: its host shut down, or its last [`Loop`](crate::Loop) was dropped.
+    Closed,
+    /// A bounded buffer was full.
+    Overflow,
+    /// A callback, task or background job panicked, or a forked job crashed.
+    Panicked,
+    /// An argument, or the call itself, makes no sense here.
+    InvalidInput,
+    /// The runtime cannot host a loop, or is not compiled in.
+    Unsupported,
+    /// A system call failed. See [`Error::io_error`].
+    Io,
+}
+
+impl ErrorKind {
+    /// The advice for errors that bring none of their own.
+    fn remedy(self) -> &'static str {
+        match self {
+            Self::Abandoned => {
+                "send or croak on every path, and keep alive the watcher that holds the sender"
+            }
+            Self::TimedOut => "allow more time, or check that something will deliver the result",
+            Self::Closed => "keep the runtime or `Loop` alive for as long as its watchers",
+            _ => "",
+        }
+    }
+
+    fn to_io(self) -> io::ErrorKind {
+        match self {
+            Self::TimedOut => io::ErrorKind::TimedOut,
+            Self::Stalled => io::ErrorKind::Deadlock,
+            Self::InvalidInput => io::ErrorKind::InvalidInput,
+            Self::Unsupported => io::ErrorKind::Unsupported,
+            // Never `Interrupted` for a cancellation: `read_exact` would retry it for ever.
+            _ => io::ErrorKind::Other,
+        }
+    }
+}
+
+/// A failure. Its message names the cause, the caller's file and line, and the remedy.
+///
+/// ```
+/// use anyevent::{ErrorKind, Signal, Source};
+///
+/// let error = Signal::named("KILL").wait().unwrap_err();
+/// assert_eq!(error.kind(), ErrorKind::InvalidInput);
+/// assert!(error.to_string().contains("SIGKILL cannot be caught"));
+/// assert_eq!(std::io::Error::from(error).kind(), std::io::ErrorKind::InvalidInput);
+/// ```
+#[derive(Clone)]
+pub struct Error(Arc<Details>);
+
+#[derive(Clone)]
+struct Details {
+    kind: ErrorKind,
+    cause: Cow<'static, str>,
+    source: Option<Arc<dyn StdError + Send + Sync>>,
+    site: Site,
+    remedy: Cow<'static, str>,
+    watchers: Option<String>,
+}
+
+impl Error {
+    /// Makes an error at the caller's file and line.
+    ///
+    /// ```
+    /// use anyevent::{Error, ErrorKind};
+    ///
+    /// let error = Error::new(ErrorKind::InvalidInput, "the port is zero");
+    /// assert!(error.to_string().starts_with("the port is zero (at "));
+    /// ```
+    #[track_caller]
+    #[cold]
+    pub fn new(kind: ErrorKind, cause: impl Into<Cow<'static, str>>) -> Self {
+        Self(Arc::new(Details {
+            kind,
+            cause: cause.into(),
+            source: None,
+            site: Location::caller(),
+            remedy: kind.remedy().into(),
+            watchers: None,
+        }))
+    }
+
+    /// Makes an [`ErrorKind::Io`] error that says what was being attempted.
+    ///
+    /// ```
+    /// let failure = std::fs::read("/no/such/file").unwrap_err();
+    /// let error = anyevent::Error::io("cannot read the settings", failure);
+    /// assert!(error.to_string().starts_with("cannot read the settings: No such file"));
+    /// ```
+    #[track_caller]
+    #[cold]
+    pub fn io(attempt: impl Into<Cow<'static, str>>, error: impl Into<io::Error>) -> Self {
+        let error = error.into();
+        let remedy = match error.raw_os_error() {
+            Some(libc::EMFILE | libc::ENFILE) => {
+                "close some descriptors, or raise their limit (`ulimit -n`)"
+            }
+            _ => "",
+        };
+        Self::new(ErrorKind::Io, attempt).with_source(error).with_remedy(remedy)
+    }
+
+    /// Makes an [`ErrorKind::Panicked`] error from a caught panic, keeping its message.
+    ///
+    /// ```
+    /// let payload = std::panic::catch_unwind(|| panic!("boom")).unwrap_err();
+    /// let error = anyevent::Error::panicked("the parser", payload);
+    /// assert!(error.to_string().starts_with("the parser panicked: boom"));
+    /// ```
+    #[track_caller]
+    #[cold]
+    pub fn panicked(who: &str, payload: Box<dyn Any + Send>) -> Self {
+        let cause = format!("{who} panicked: {}", panic_message(&*payload));
+        discard_panic(payload);
+        Self::new(ErrorKind::Panicked, cause)
+    }
+
+    /// Replaces the advice that ends the message.
+    ///
+    /// ```
+    /// # use anyevent::{Error, ErrorKind};
+    /// let error = Error::new(ErrorKind::Overflow, "the queue is full").with_remedy("read faster");
+    /// assert!(error.to_string().ends_with("; read faster"));
+    /// ```
+    #[must_use]
+    pub fn with_remedy(mut self, remedy: impl Into<Cow<'static, str>>) -> Self {
+        Arc::make_mut(&mut self.0).remedy = remedy.into();
+        self
+    }
+
+    /// Replaces the file and line. `#[track_caller]` does not reach into `async` code, so a
+    /// library notes its caller first and names it here.
+    ///
+    /// ```
+    /// # use anyevent::{Error, ErrorKind};
+    /// let caller = std::panic::Location::caller();
+    /// let error = Error::new(ErrorKind::TimedOut, "no reply").with_location(caller);
+    /// assert_eq!(error.location(), caller);
+    /// ```
+    #[must_use]
+    pub fn with_location(mut self, location: &'static Location<'static>) -> Self {
+        Arc::make_mut(&mut self.0).site = location;
+        self
+    }
+
+    /// Attaches the error that led to this one. Its message joins this one's.
+    ///
+    /// ```
+    /// # use anyevent::{Error, ErrorKind};
+    /// let failure = "x".parse::<u16>().unwrap_err();
+    /// let error = Error::new(ErrorKind::InvalidInput, "bad port").with_source(failure);
+    /// assert!(error.to_string().starts_with("bad port: invalid digit"));
+    /// ```
+    #[must_use]
+    pub fn with_source(mut self, source: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        Arc::make_mut(&mut self.0).source = Some(source.into().into());
+        self
+    }
+
+    pub(crate) fn with_watchers(mut self, watchers: String) -> Self {
+        Arc::make_mut(&mut self.0).watchers = Some(watchers);
+        self
+    }
+
+    /// What went wrong. See [`ErrorKind`] for an example.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The file and line that the message names. See [`Error::with_location`] for an example.
+    pub fn location(&self) -> &'static Location<'static> {
+        self.0.site
+    }
+
+    /// The operating system's error behind this one, if there is one.
+    ///
+    /// ```
+    /// let error = anyevent::Error::from(std::fs::read("/no/such/file").unwrap_err());
+    /// assert_eq!(error.io_error().unwrap().kind(), std::io::ErrorKind::NotFound);
+    /// ```
+    pub fn io_error(&self) -> Option<&io::Error> {
+        self.0.source.as_deref()?.downcast_ref()
+    }
+}
+
+pub(crate) fn panic_message(payload: &(dyn Any + Send)) -> &str {
+    let owned = || payload.downcast_ref::<String>().map(String::as_str);
+    payload.downcast_ref::<&str>().copied().or_else(owned).unwrap_or("(not a string)")
+}
+
+/// Drops a panic's payload, whose own `Drop` may panic.
+pub(crate) fn discard_panic(payload: Box<dyn Any + Send>) {
+    let dropping = std::panic::AssertUnwindSafe(move || drop(payload));
+    if let Err(again) = std::panic::catch_unwind(dropping)
+        && !again.is::<&str>()
+        && !again.is::<String>()
+    {
+        // Dropping this one could panic too, without end.
+        std::mem::forget(again);
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Details { cause, source, site, remedy, watchers, .. } = &*self.0;
+        f.write_str(cause)?;
+        if let Some(source) = source {
+            write!(f, "{}{source}", if cause.is_empty() { "" } else { ": " })?;
+        }
+        write!(f, " (at {}:{})", site.file(), site.line())?;
+        if !remedy.is_empty() {
+            write!(f, "; {remedy}")?;
+        }
+        watchers.iter().try_for_each(|watchers| write!(f, ". Live watchers: {watchers}"))
+    }
+}
+
+impl fmt::Debug for Error {
+    /// `unwrap` and `main` print this form, so it carries the whole message.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {self}", self.kind())
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        Some(self.0.source.as_deref()?)
+    }
+}
+
+impl From<io::Error> for Error {
+    #[track_caller]
+    fn from(error: io::Error) -> Self {
+        match error.downcast::<Self>() {
+            Ok(ours) => ours,
+            Err(error) => Self::io("", error),
+        }
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::new(error.io_error().map_or(error.kind().to_io(), Self::kind), error)
+    }
+}

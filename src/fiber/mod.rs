@@ -1,0 +1,39 @@
+//! Blocking code on a stack of its own, where every wait suspends instead of blocking.
+//!
+//! Inside a fiber, [`capture`](crate::capture), [`await_value`](crate::await_value) and every other
+//! wait of this crate return to the executor. So waits finish in any order, and even a
+//! current-thread tokio runtime keeps running. This is what Coro does for AnyEvent.
+//!
+//! ```
+//! use anyevent::{await_value, fiber};
+//!
+//! let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+//! let task = runtime.spawn(async { 42 });
+//! // Outside a fiber this wait would freeze the very runtime that it waits for.
+//! let answer = runtime.block_on(fiber::run(|| await_value(task)))??;
+//! assert_eq!(answer.unwrap(), 42);
+//! # anyevent::Result::<()>::Ok(())
+//! ```
+//!
+//! # Hazards
+//!
+//! A wait in a fiber is an `.await` that the compiler cannot see.
+//!
+//! - **Locks.** Other fibers and tasks run on this thread during the wait. If one wants a mutex that
+//!   the fiber holds, the thread deadlocks; a `RefCell` panics. Release it first, or make the wait
+//!   [isolated](crate::Wait::isolated).
+//! - **Other crates' thread-locals.** All fibers of a thread share them. A guard that sets one, such
+//!   as a `tracing` span's or tokio's `EnterGuard`, or another executor's `block_on`, must not be
+//!   held across a wait. Keep your own state in a [`Local`].
+//! - **Stack overflow** hits a guard page and ends the process with `SIGSEGV`. See
+//!   [`Builder::stack_size`].
+//! - **Panics.** A panic's state belongs to the thread, so no fiber is suspended during one. A wait
+//!   in a destructor then blocks, and the thread's other fibers stand still, for 5 seconds at most.
+
+mod local;
+mod run;
+mod spawn;
+
+pub use local::Local;
+pub use run::{Builder, Fiber, run};
+pub use spawn::{JoinHandle, spawn};

@@ -1,0 +1,68 @@
+//! The async-io host.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use async_io::{Async, Timer};
+
+use super::{Driver, Host, Sleeper};
+use crate::{Error, Result};
+
+/// Drives a loop on async-io's reactor. async-io has no executor, so the driver gets a thread.
+///
+/// ```
+/// use anyevent::{Loop, Source, Timer, host::AsyncIo};
+///
+/// let hosted = Loop::with_host(AsyncIo::new())?;
+/// async_io::block_on(Timer::after(std::time::Duration::from_millis(1)).on(&hosted).into_future())?;
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct AsyncIo(());
+
+impl AsyncIo {
+    /// The host.
+    pub fn new() -> Self {
+        Self(())
+    }
+}
+
+impl Host for AsyncIo {
+    fn name(&self) -> &'static str {
+        "async-io"
+    }
+
+    fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
+        let poller = Async::new_nonblocking(poller)
+            .map_err(|error| Error::io("cannot register the loop with async-io", error))?;
+        Ok(Box::new(AsyncIoSleeper { poller, timer: Timer::never() }))
+    }
+
+    fn spawn(&self, driver: Driver) -> Result<()> {
+        let thread = std::thread::Builder::new().name("anyevent-driver".into());
+        let spawned = thread.spawn(|| async_io::block_on(driver));
+        spawned.map(drop).map_err(|error| Error::io("cannot start a thread for async-io", error))
+    }
+}
+
+struct AsyncIoSleeper {
+    poller: Async<OwnedFd>,
+    timer: Timer,
+}
+
+impl Sleeper for AsyncIoSleeper {
+    fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poller.poll_readable(cx)
+    }
+
+    fn set_deadline(&mut self, deadline: Option<Instant>) {
+        self.timer = deadline.map_or_else(Timer::never, Timer::at);
+    }
+
+    fn poll_deadline(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        Pin::new(&mut self.timer).poll(cx).map(drop)
+    }
+}

@@ -1,0 +1,273 @@
+//! Which loop is current.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::sync::{Arc, Mutex};
+
+use super::interface::Host;
+use super::runtimes;
+use crate::engine::{Core, Loop, thread};
+use crate::error::{Error, ErrorKind, Result};
+use crate::sync::lock_static;
+use crate::{env, report};
+
+/// A built-in way to choose the current loop. It parses from the values of `ANYEVENT_MODEL`.
+///
+/// ```
+/// use anyevent::host::Model;
+///
+/// assert_eq!("NATIVE".parse::<Model>()?, Model::Native);
+/// assert!("poe".parse::<Model>().unwrap_err().to_string().contains("native"));
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, Eq, Hash, PartialEq)]
+#[non_exhaustive]
+pub enum Model {
+    /// The loop of the tokio runtime that the thread is in, or else the thread's own.
+    #[default]
+    Detect,
+    /// Each thread's own loop, even inside tokio.
+    Native,
+    /// The loop of the tokio runtime that the thread is in, or else the helper runtime's.
+    Tokio,
+    /// One loop, on a thread that runs `async_io::block_on`.
+    AsyncIo,
+    /// One loop, on smol's global executor.
+    Smol,
+}
+
+/// Each model, its name, and whether it is compiled in.
+const MODELS: [(Model, &str, bool); 4] = [
+    (Model::Native, "native", true),
+    (Model::Tokio, "tokio", cfg!(feature = "tokio")),
+    (Model::AsyncIo, "async-io", cfg!(feature = "async-io")),
+    (Model::Smol, "smol", cfg!(feature = "smol")),
+];
+
+#[track_caller]
+fn unavailable(kind: ErrorKind, cause: String) -> Error {
+    let valid: Vec<_> = MODELS.iter().filter(|model| model.2).map(|model| model.1).collect();
+    Error::new(kind, cause).with_remedy(format!("the valid models are {}", valid.join(", ")))
+}
+
+impl FromStr for Model {
+    type Err = Error;
+
+    #[track_caller]
+    fn from_str(name: &str) -> Result<Self> {
+        let wanted = name.trim().replace('_', "-");
+        match MODELS.iter().find(|model| model.1.eq_ignore_ascii_case(&wanted)) {
+            Some(model) => Ok(model.0),
+            None if wanted.eq_ignore_ascii_case("detect") => Ok(Self::Detect),
+            None => {
+                Err(unavailable(ErrorKind::InvalidInput, format!("there is no model {name:?}")))
+            }
+        }
+    }
+}
+
+impl fmt::Display for Model {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(MODELS.iter().find(|model| model.0 == *self).map_or("detect", |model| model.1))
+    }
+}
+
+const UNDECIDED: u8 = 0;
+const DETECT: u8 = 1;
+const NATIVE: u8 = 2;
+const TOKIO: u8 = 3;
+/// The loop in `DEFAULT`.
+const FIXED: u8 = 4;
+
+/// Written only under `DEFAULT`'s lock.
+static CHOICE: AtomicU8 = AtomicU8::new(UNDECIDED);
+static DEFAULT: Mutex<Option<Loop>> = Mutex::new(None);
+
+/// Chooses the default host for the whole process, overriding `ANYEVENT_MODEL`. Watchers that exist
+/// stay where they are. See the [module](super) for an example.
+#[doc(alias = "PERL_ANYEVENT_MODEL")]
+#[track_caller]
+pub fn set_model(model: Model) -> Result<()> {
+    let (choice, default) = realize(model)?;
+    choose(choice, default, true);
+    Ok(())
+}
+
+/// Makes a loop on `host`, and makes it the default for the whole process until the host shuts down.
+///
+/// ```
+/// # #[cfg(feature = "smol")] {
+/// use anyevent::host::{self, Smol};
+///
+/// let executor = std::sync::Arc::new(smol::Executor::new());
+/// let chosen = host::set_default(Smol::executor(&executor))?;
+/// assert_eq!(anyevent::Loop::current()?, chosen);
+/// # }
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn set_default(host: impl Host) -> Result<Loop> {
+    let event_loop = Loop::with_host(host)?;
+    choose(FIXED, Some(event_loop.clone()), true);
+    Ok(event_loop)
+}
+
+#[track_caller]
+fn realize(model: Model) -> Result<(u8, Option<Loop>)> {
+    match model {
+        Model::Detect => Ok((DETECT, None)),
+        Model::Native => Ok((NATIVE, None)),
+        Model::Tokio if cfg!(feature = "tokio") => Ok((TOKIO, None)),
+        #[cfg(feature = "async-io")]
+        Model::AsyncIo => Ok((FIXED, Some(Loop::with_host(super::AsyncIo::new())?))),
+        #[cfg(feature = "smol")]
+        Model::Smol => Ok((FIXED, Some(Loop::with_host(super::Smol::new())?))),
+        _ => {
+            let cause = format!("anyevent was built without its `{model}` feature");
+            Err(unavailable(ErrorKind::Unsupported, cause))
+        }
+    }
+}
+
+/// Returns whether the choice was made.
+fn choose(choice: u8, mut default: Option<Loop>, overrule: bool) -> bool {
+    let mut current = lock_static(&DEFAULT);
+    let chosen = overrule || CHOICE.load(Ordering::Relaxed) == UNDECIDED;
+    if chosen {
+        std::mem::swap(&mut *current, &mut default);
+        CHOICE.store(choice, Ordering::Release);
+    }
+    chosen
+}
+
+#[inline]
+fn choice() -> u8 {
+    match CHOICE.load(Ordering::Acquire) {
+        UNDECIDED => read_environment(),
+        choice => choice,
+    }
+}
+
+#[cold]
+fn read_environment() -> u8 {
+    let name = env::var("ANYEVENT_MODEL");
+    match name.as_deref().map_or(Ok(Model::Detect), str::parse).and_then(realize) {
+        Ok((choice, default)) => _ = choose(choice, default, false),
+        Err(error) if choose(DETECT, None, false) => {
+            report::error(format_args!("ignoring ANYEVENT_MODEL: {error}"));
+        }
+        Err(_) => {}
+    }
+    CHOICE.load(Ordering::Acquire)
+}
+
+/// The loop of the default or detected host. `None` means the thread's own.
+#[inline]
+#[track_caller]
+pub(crate) fn hosted() -> Result<Option<Arc<Core>>> {
+    match choice() {
+        NATIVE => Ok(None),
+        TOKIO => runtimes::loop_or_helper().map(Some),
+        choice => match (choice == FIXED).then(default_loop).flatten() {
+            Some(default) => Ok(Some(default)),
+            None => runtimes::ambient_loop(),
+        },
+    }
+}
+
+fn default_loop() -> Option<Arc<Core>> {
+    let default = lock_static(&DEFAULT).as_ref().map(|default| default.core().clone());
+    default.filter(|core| core.is_driven() || core.closed().is_none())
+}
+
+/// Whether `hosted` would find a host, without making its loop.
+pub(crate) fn has_host() -> bool {
+    match choice() {
+        NATIVE => false,
+        TOKIO => true,
+        FIXED if default_loop().is_some() => true,
+        _ => runtimes::is_in_runtime(),
+    }
+}
+
+#[inline]
+#[track_caller]
+pub(crate) fn current() -> Result<Arc<Core>> {
+    if let Some(entered) = thread::entered() {
+        return Ok(entered);
+    }
+    let core = match hosted()? {
+        Some(core) => core,
+        None => thread::own()?,
+    };
+    if !DETECTED.load(Ordering::Acquire) {
+        announce(&core);
+    }
+    Ok(core)
+}
+
+impl Loop {
+    /// The loop that new watchers go to. It is the first of:
+    ///
+    /// 1. the one entered on this thread: by a callback, an isolated wait or [`Loop::enter`];
+    /// 2. the default host's, if the program or `ANYEVENT_MODEL` chose one;
+    /// 3. that of the tokio runtime that the thread is in;
+    /// 4. the thread's own native loop.
+    ///
+    /// ```
+    /// println!("running on {}", anyevent::Loop::current()?.host_name());
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[doc(alias = "detect", alias = "default_loop")]
+    #[track_caller]
+    pub fn current() -> Result<Self> {
+        current().map(Self::from_core)
+    }
+}
+
+type Announcement = Box<dyn FnOnce(&Loop) + Send>;
+
+/// Written only under `WAITING`'s lock.
+static DETECTED: AtomicBool = AtomicBool::new(false);
+static WAITING: Mutex<Vec<Announcement>> = Mutex::new(Vec::new());
+
+/// Calls `callback` with the current loop when the process first detects one, or at once if it has.
+///
+/// A library uses it to start watchers without forcing the choice of host before `main` has made it.
+///
+/// ```
+/// let (sender, name) = anyevent::condvar();
+/// anyevent::host::post_detect(move |event_loop| sender.send(event_loop.host_name()))?;
+/// assert!(!name.is_ready());
+/// anyevent::Loop::current()?;
+/// assert!(name.is_ready());
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn post_detect(callback: impl FnOnce(&Loop) + Send + 'static) -> Result<()> {
+    let mut waiting = lock_static(&WAITING);
+    if DETECTED.load(Ordering::Relaxed) {
+        drop(waiting);
+        callback(&Loop::current()?);
+    } else {
+        waiting.push(Box::new(callback));
+    }
+    Ok(())
+}
+
+#[cold]
+fn announce(core: &Arc<Core>) {
+    let mut waiting = lock_static(&WAITING);
+    if DETECTED.swap(true, Ordering::Release) {
+        return;
+    }
+    let callbacks = std::mem::take(&mut *waiting);
+    drop(waiting);
+    let event_loop = Loop::from_core(core.clone());
+    let (host, poller) = (event_loop.host_name(), event_loop.poller_name());
+    report::info(format_args!("using the {host} host, with the {poller} poller"));
+    for callback in callbacks {
+        core.guarded("a `post_detect` callback", || callback(&event_loop));
+    }
+}

@@ -1,0 +1,192 @@
+//! The task that serves a loop from a host's reactor.
+
+use std::fmt;
+use std::panic::{AssertUnwindSafe, Location, catch_unwind};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use super::interface::{Host, Sleeper};
+use crate::engine::{Core, Loop, Step};
+use crate::error::{Error, ErrorKind, Result};
+use crate::report;
+use crate::sys::clock::{self, NEVER};
+use crate::sys::fork::Process;
+
+/// A timer that is set at least this far ahead is left alone when the deadline moves later. Busy
+/// servers move it at every turn, and the worst that follows is one turn with nothing to do.
+const FAR: u64 = 10_000_000_000;
+
+pub(crate) fn host_of(core: &Core) -> Option<Arc<Box<dyn Host>>> {
+    core.host()
+}
+
+/// Runs a host's code, which panics where ours would return an error.
+#[track_caller]
+fn ask<T>(host: &dyn Host, action: impl FnOnce() -> Result<T>) -> Result<T> {
+    let site = Location::caller();
+    let result = catch_unwind(AssertUnwindSafe(action)).unwrap_or_else(|payload| {
+        Err(Error::panicked(&format!("the {} host", host.name()), payload))
+    });
+    result.map_err(|error| error.with_location(site))
+}
+
+/// Alternates between a loop's turns and a host's sleep.
+pub(crate) struct Pump {
+    core: Arc<Core>,
+    host: Arc<Box<dyn Host>>,
+    /// Boxed, so that it has an address to name this pump by. Empty only in `Drop`.
+    nap: Option<Box<Nap>>,
+    process: Process,
+}
+
+struct Nap {
+    sleeper: Box<dyn Sleeper>,
+    /// The poller that `sleeper` watches.
+    renewals: u32,
+    /// What its timer is set to.
+    deadline: u64,
+    /// Whether it was last left waiting for the descriptor.
+    waiting: bool,
+}
+
+impl Nap {
+    #[track_caller]
+    fn new(core: &Core, host: &dyn Host) -> Result<Self> {
+        let renewals = core.renewals();
+        // A duplicate, so that the host's registration stays valid whatever the loop does.
+        let sleeper = ask(host, || match core.fd().try_clone_to_owned() {
+            Ok(poller) => host.sleeper(poller),
+            Err(error) => Err(Error::io("cannot share the loop's poller with its host", error)),
+        })?;
+        Ok(Self { sleeper, renewals, deadline: NEVER, waiting: false })
+    }
+
+    fn poll_readable(&mut self, cx: &mut Context<'_>) -> Result<bool> {
+        match self.sleeper.poll_readable(cx) {
+            Poll::Ready(Err(error)) => Err(Error::io("the host's reactor failed", error)),
+            poll => Ok(poll.is_ready()),
+        }
+    }
+
+    fn poll_deadline(&mut self, cx: &mut Context<'_>, deadline: u64) -> bool {
+        let later = deadline > self.deadline && deadline != NEVER;
+        if deadline != self.deadline && !(later && self.deadline > clock::now() + FAR) {
+            let instant = clock::to_instant(deadline);
+            self.deadline = if instant.is_some() { deadline } else { NEVER };
+            self.sleeper.set_deadline(instant);
+        }
+        let passed = self.deadline != NEVER && self.sleeper.poll_deadline(cx).is_ready();
+        if passed {
+            self.deadline = NEVER;
+        }
+        passed
+    }
+}
+
+impl Pump {
+    #[track_caller]
+    pub(crate) fn new(core: Arc<Core>, host: Arc<Box<dyn Host>>) -> Result<Self> {
+        let nap = Some(Box::new(Nap::new(&core, &**host)?));
+        Ok(Self { core, host, nap, process: Process::current() })
+    }
+
+    fn id(&self) -> usize {
+        self.nap.as_deref().map_or(0, |nap| std::ptr::from_ref(nap).addr())
+    }
+
+    /// Takes one turn, and has the task woken for the next.
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Result<()> {
+        let id = self.id();
+        let Some(nap) = self.nap.as_mut().filter(|_| !self.process.has_forked()) else {
+            return Err(Error::new(ErrorKind::Unsupported, "a host does not survive a fork"));
+        };
+        // Consumed before the turn, so that whatever comes during it counts as new.
+        if std::mem::take(&mut nap.waiting) {
+            nap.poll_readable(cx)?;
+        }
+        let again = match self.core.drive(id, cx.waker())?.0 {
+            Step::Again => true,
+            Step::Standby => false,
+            Step::Rest(deadline) => nap.poll_deadline(cx, deadline),
+            Step::Sleep(deadline) => {
+                if nap.renewals != self.core.renewals() {
+                    **nap = Nap::new(&self.core, &**self.host)?;
+                }
+                nap.waiting = !nap.poll_readable(cx)?;
+                !nap.waiting || nap.poll_deadline(cx, deadline)
+            }
+        };
+        if again {
+            cx.waker().wake_by_ref();
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Pump {
+    fn drop(&mut self) {
+        self.core.unlisten(self.id());
+        if self.process.has_forked() {
+            // Its `Drop` would change the reactor that we share with the parent.
+            std::mem::forget(self.nap.take());
+        }
+    }
+}
+
+/// Serves one loop, one turn at each poll, whenever no blocked thread does. It ends when the loop's
+/// last [`Loop`] and last watcher are gone. See [`Host`] for an example.
+#[must_use = "dropping the driver closes its loop"]
+pub struct Driver(Option<Pump>);
+
+impl Driver {
+    fn close(&mut self, cause: Option<Error>) {
+        // After a fork the loop lives on, served by the child's waits.
+        if let Some(pump) = self.0.take().filter(|pump| !pump.process.has_forked()) {
+            let text = format!("the loop is closed: its {} host has shut down", pump.host.name());
+            let closed = Error::new(ErrorKind::Closed, text);
+            pump.core.close(cause.into_iter().fold(closed, Error::with_source));
+        }
+    }
+}
+
+impl Future for Driver {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let Some(pump) = &mut self.0 else { return Poll::Ready(()) };
+        match pump.poll(cx) {
+            Ok(()) if !pump.core.is_finished() => return Poll::Pending,
+            result => self.close(result.err()),
+        }
+        Poll::Ready(())
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.close(None);
+    }
+}
+
+impl fmt::Debug for Driver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Driver").field(&self.0.as_ref().map(|pump| pump.host.name())).finish()
+    }
+}
+
+impl Loop {
+    /// Makes a loop that `host` drives. See [`Host`] for an example.
+    #[track_caller]
+    pub fn with_host(host: impl Host) -> Result<Self> {
+        let host: Arc<Box<dyn Host>> = Arc::new(Box::new(host));
+        let event_loop = Self::hosted(host.name(), host.clone())?;
+        let driver = Driver(Some(Pump::new(event_loop.core().clone(), host.clone())?));
+        ask(&**host, || host.spawn(driver))?;
+        if let Some(closed) = event_loop.core().closed() {
+            return Err(closed.with_location(Location::caller()));
+        }
+        report::info(format_args!("a loop starts on the {} host", host.name()));
+        Ok(event_loop)
+    }
+}

@@ -1,0 +1,47 @@
+//! The runtimes that can drive a loop, and the choice between them.
+//!
+//! A host contributes only the sleep. It waits, in its own reactor, for the loop's one descriptor or
+//! next deadline, and polls a [`Driver`] that takes one bounded turn. Everything else is the same
+//! code on every host.
+//!
+//! tokio is detected. smol and async-io cannot be, so a program on them starts with one call:
+//!
+//! ```
+//! # #[cfg(feature = "smol")] {
+//! use anyevent::host::{self, Model};
+//!
+//! host::set_model(Model::Smol)?;
+//! assert_eq!(anyevent::Loop::current()?.host_name(), "smol");
+//! # }
+//! # anyevent::Result::<()>::Ok(())
+//! ```
+
+#[cfg(feature = "async-io")]
+mod async_io;
+mod detect;
+mod driver;
+#[cfg(feature = "glib")]
+mod glib;
+mod interface;
+#[cfg_attr(not(feature = "tokio"), path = "no_runtimes.rs")]
+pub(crate) mod runtimes;
+#[cfg(feature = "smol")]
+mod smol;
+#[cfg(feature = "tokio")]
+mod tokio;
+
+#[cfg(feature = "async-io")]
+pub use self::async_io::AsyncIo;
+#[cfg(feature = "glib")]
+pub use self::glib::Glib;
+#[cfg(feature = "smol")]
+pub use self::smol::Smol;
+#[cfg(feature = "tokio")]
+pub use self::tokio::Tokio;
+pub use detect::{Model, post_detect, set_default, set_model};
+pub(crate) use detect::{current, has_host, hosted};
+pub use driver::Driver;
+pub(crate) use driver::{Pump, host_of};
+pub use interface::{Host, Sleeper, Tasks};
+#[cfg(feature = "tokio")]
+pub use runtimes::set_helper_runtime;

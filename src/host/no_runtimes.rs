@@ -1,0 +1,49 @@
+//! Stands in for `runtimes.rs` without the `tokio` feature: no thread is ever in a runtime.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use crate::engine::{Core, thread};
+use crate::error::{Error, Result};
+
+pub(crate) fn is_in_runtime() -> bool {
+    false
+}
+
+#[inline]
+pub(crate) fn ambient_loop() -> Result<Option<Arc<Core>>> {
+    Ok(None)
+}
+
+pub(crate) fn loop_or_helper() -> Result<Arc<Core>> {
+    thread::own()
+}
+
+pub(crate) fn is_frozen() -> bool {
+    false
+}
+
+pub(crate) fn is_worker() -> bool {
+    false
+}
+
+pub(crate) fn hand_off(_: &mut dyn FnMut()) -> bool {
+    false
+}
+
+pub(crate) fn unconstrained<R>(action: impl FnOnce() -> R) -> R {
+    action()
+}
+
+pub(crate) struct Lent;
+
+impl Lent {
+    #[inline]
+    pub(crate) fn if_needed(_: bool, _: bool) -> Option<Self> {
+        None
+    }
+
+    pub(crate) fn explain(&self, _: &(dyn Any + Send)) -> Option<Error> {
+        None
+    }
+}

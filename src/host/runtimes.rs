@@ -1,0 +1,302 @@
+//! The tokio runtimes around a thread: the one it is in, that one's loop, and the helper.
+
+use std::any::Any;
+use std::cell::RefCell;
+use std::mem::ManuallyDrop;
+use std::os::fd::OwnedFd;
+use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
+use std::pin::pin;
+use std::sync::{Arc, Mutex, Weak};
+use std::task::{Context, Poll, Waker};
+
+use tokio::runtime::{self, EnterGuard, Handle, Id, Runtime, RuntimeFlavor};
+
+use super::driver::Driver;
+use super::interface::{Host, Sleeper};
+use super::tokio::Tokio;
+use crate::engine::{Core, Loop};
+use crate::error::{Error, ErrorKind, Result, discard_panic, panic_message};
+use crate::report;
+use crate::sync::lock_static;
+use crate::sys::fork::Process;
+
+/// Each live runtime's loop, or why it can have none.
+static LOOPS: Mutex<Vec<(Id, Result<Loop>)>> = Mutex::new(Vec::new());
+
+thread_local! {
+    /// The last answer of `loop_of`.
+    static RECENT: RefCell<Option<(Id, Weak<Core>)>> = const { RefCell::new(None) };
+    /// While the helper is lent: its id, and the runtime that it hides.
+    static HIDDEN: ManuallyDrop<RefCell<Option<Hidden>>> =
+        const { ManuallyDrop::new(RefCell::new(None)) };
+}
+
+type Hidden = (Id, Option<Handle>);
+
+/// The runtime that the program put this thread in, looking through a lent helper.
+#[inline]
+fn ambient() -> Option<Handle> {
+    let current = Handle::try_current().ok()?;
+    HIDDEN.with(|hidden| match &*hidden.borrow() {
+        Some((helper, origin)) if *helper == current.id() => origin.clone(),
+        _ => Some(current),
+    })
+}
+
+pub(crate) fn is_in_runtime() -> bool {
+    ambient().is_some()
+}
+
+/// The loop of the runtime that this thread is in, unless that has shut down.
+#[inline]
+#[track_caller]
+pub(crate) fn ambient_loop() -> Result<Option<Arc<Core>>> {
+    let Some(handle) = ambient() else { return Ok(None) };
+    match loop_of(&handle) {
+        Err(error) if error.kind() == ErrorKind::Closed => Ok(None),
+        Err(error) if error.kind() == ErrorKind::Unsupported => helper_loop().map(Some),
+        found => found.map(Some),
+    }
+}
+
+#[track_caller]
+pub(crate) fn loop_or_helper() -> Result<Arc<Core>> {
+    match ambient_loop()? {
+        Some(core) => Ok(core),
+        None => helper_loop(),
+    }
+}
+
+#[track_caller]
+fn helper_loop() -> Result<Arc<Core>> {
+    loop_of(&*helper(None)?)
+}
+
+#[track_caller]
+fn loop_of(handle: &Handle) -> Result<Arc<Core>> {
+    let id = handle.id();
+    let recent =
+        RECENT.try_with(|recent| recent.borrow().as_ref().filter(|it| it.0 == id)?.1.upgrade());
+    if let Some(core) = recent.ok().flatten().filter(|core| core.is_driven()) {
+        return Ok(core);
+    }
+    let known = lock_static(&LOOPS).iter().find(|entry| entry.0 == id).map(|entry| entry.1.clone());
+    let core = match known {
+        Some(known) => known,
+        None => register(handle),
+    };
+    let core = core.map_err(|error| error.with_location(Location::caller()))?.core().clone();
+    if let Some(closed) = core.closed() {
+        unregister(id);
+        return Err(closed);
+    }
+    let _ = RECENT.try_with(|recent| recent.replace(Some((id, Arc::downgrade(&core)))));
+    Ok(core)
+}
+
+#[cold]
+#[track_caller]
+fn register(handle: &Handle) -> Result<Loop> {
+    let id = handle.id();
+    // Made unlocked, because a runtime that is shutting down drops the host at once.
+    let made = Loop::with_host(Registered(Tokio::new(handle.clone()), id));
+    if made.as_ref().is_err_and(|error| error.kind() != ErrorKind::Unsupported) {
+        return made;
+    }
+    let mut loops = lock_static(&LOOPS);
+    if let Some((_, winner)) = loops.iter().find(|entry| entry.0 == id) {
+        return winner.clone();
+    }
+    loops.push((id, made.clone()));
+    drop(loops);
+    if let Err(error) = &made {
+        report::error(format_args!("using the helper runtime instead: {error}"));
+        let unregister = scopeguard::guard(id, unregister);
+        handle.spawn(async move {
+            let _at_shutdown = unregister;
+            std::future::pending::<()>().await;
+        });
+    }
+    made
+}
+
+fn unregister(id: Id) {
+    let ended = |entry: &mut (Id, Result<Loop>)| {
+        entry.0 == id && !entry.1.as_ref().is_ok_and(|known| known.core().is_driven())
+    };
+    let removed = lock_static(&LOOPS).extract_if(.., ended).next();
+    drop(removed);
+}
+
+/// The tokio host of a loop in `LOOPS`, which it leaves as it closes.
+struct Registered(Tokio, Id);
+
+impl Host for Registered {
+    fn name(&self) -> &'static str {
+        self.0.name()
+    }
+
+    fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
+        self.0.sleeper(poller)
+    }
+
+    fn spawn(&self, driver: Driver) -> Result<()> {
+        let unregister = scopeguard::guard(self.1, unregister);
+        // The fields drop in order: the loop is closed first.
+        let mut task = (driver, unregister);
+        self.0.handle().spawn(std::future::poll_fn(move |cx| {
+            let task = &mut task;
+            std::pin::Pin::new(&mut task.0).poll(cx)
+        }));
+        Ok(())
+    }
+}
+
+struct Helpers {
+    supplied: Option<(Arc<Handle>, Weak<Core>)>,
+    /// Never dropped, so that it cannot hold up the process's exit.
+    own: Option<(Arc<Handle>, ManuallyDrop<Runtime>, Process)>,
+}
+
+static HELPERS: Mutex<Helpers> = Mutex::new(Helpers { supplied: None, own: None });
+
+/// Has waits use this runtime where they would start the helper.
+///
+/// The helper is a tokio runtime with one worker. It starts the first time that a tokio future may
+/// be polled where no runtime could serve it. If the supplied runtime shuts down, or is the one that
+/// a wait freezes, the helper is used after all.
+///
+/// ```
+/// let runtime = tokio::runtime::Runtime::new()?;
+/// anyevent::host::set_helper_runtime(runtime.handle().clone())?;
+/// let used = anyevent::await_value(async { tokio::runtime::Handle::current() })?;
+/// assert_eq!(used.id(), runtime.handle().id());
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn set_helper_runtime(handle: Handle) -> Result<()> {
+    // Its loop proves that it has both drivers, and tells when it shuts down.
+    let alive = Arc::downgrade(&loop_of(&handle)?);
+    let old = lock_static(&HELPERS).supplied.replace((Arc::new(handle), alive));
+    drop(old);
+    Ok(())
+}
+
+#[track_caller]
+fn helper(except: Option<Id>) -> Result<Arc<Handle>> {
+    let mut helpers = lock_static(&HELPERS);
+    if let Some((handle, alive)) = &helpers.supplied
+        && Some(handle.id()) != except
+        && alive.upgrade().is_some_and(|core| core.closed().is_none() && core.is_driven())
+    {
+        return Ok(handle.clone());
+    }
+    if let Some((handle, ..)) = helpers.own.as_ref().filter(|own| !own.2.has_forked()) {
+        return Ok(handle.clone());
+    }
+    // Not current-thread: its own tasks may block, and then hand the worker off.
+    let mut builder = runtime::Builder::new_multi_thread();
+    builder.worker_threads(1).thread_name("anyevent-tokio").enable_all();
+    let runtime = match catch_unwind(AssertUnwindSafe(|| builder.build())) {
+        Ok(Ok(runtime)) => runtime,
+        Ok(Err(error)) => return Err(Error::io("cannot start the helper tokio runtime", error)),
+        Err(payload) => return Err(Error::panicked("starting the helper tokio runtime", payload)),
+    };
+    let handle = Arc::new(runtime.handle().clone());
+    helpers.own = Some((handle.clone(), ManuallyDrop::new(runtime), Process::current()));
+    Ok(handle)
+}
+
+/// The helper runtime, entered on this thread; or why it could not be.
+pub(crate) struct Lent(Result<Loan>);
+
+struct Loan {
+    _guard: EnterGuard<'static>,
+    _handle: Arc<Handle>,
+    outer: Option<Hidden>,
+}
+
+impl Lent {
+    /// Enters the helper if new tokio sockets, timers and tasks would not work here.
+    ///
+    /// `for_future` says that they are likely, so that having no runtime at all counts too.
+    /// `blocking` says that this thread's own scheduler will stand still.
+    #[inline]
+    pub(crate) fn if_needed(for_future: bool, blocking: bool) -> Option<Self> {
+        match Handle::try_current() {
+            Ok(current) => Self::unless_usable(current, for_future, blocking),
+            // Entering would panic once tokio's thread-local has been destroyed.
+            Err(missing) => (for_future && missing.is_missing_context()).then(|| Self::over(None)),
+        }
+    }
+
+    fn unless_usable(current: Handle, for_future: bool, blocking: bool) -> Option<Self> {
+        if HIDDEN.with(|hidden| hidden.borrow().as_ref().is_some_and(|it| it.0 == current.id())) {
+            return None;
+        }
+        // Unless this thread is its running scheduler, nobody may be driving a current-thread one.
+        let stands_still = current.runtime_flavor() == RuntimeFlavor::CurrentThread
+            && (blocking || runtime::worker_index().is_none());
+        let unusable = || loop_of(&current).is_err_and(|error| error.kind() != ErrorKind::Io);
+        (stands_still || (for_future && unusable())).then(|| Self::over(Some(current)))
+    }
+
+    fn over(origin: Option<Handle>) -> Self {
+        Self(helper(origin.as_ref().map(Handle::id)).map(|handle| {
+            // SAFETY: the guard borrows from the `Arc`'s contents, and is dropped before the `Arc`.
+            let guard = unsafe { &*Arc::as_ptr(&handle) }.enter();
+            let outer = HIDDEN.with(|hidden| hidden.replace(Some((handle.id(), origin))));
+            Loan { _guard: guard, _handle: handle, outer }
+        }))
+    }
+
+    /// If the helper is missing and this panic is tokio's complaint about that, the real cause.
+    pub(crate) fn explain(&self, payload: &(dyn Any + Send)) -> Option<Error> {
+        self.0.as_ref().err().filter(|_| panic_message(payload).contains("Tokio 1.x")).cloned()
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        drop(HIDDEN.with(|hidden| hidden.replace(self.outer.take())));
+    }
+}
+
+fn scheduler_flavor() -> Option<RuntimeFlavor> {
+    runtime::worker_index().and_then(|_| ambient()).map(|handle| handle.runtime_flavor())
+}
+
+/// Whether blocking this thread stops a whole runtime.
+pub(crate) fn is_frozen() -> bool {
+    scheduler_flavor() == Some(RuntimeFlavor::CurrentThread)
+}
+
+/// Whether this thread is a worker that `hand_off` can replace.
+pub(crate) fn is_worker() -> bool {
+    scheduler_flavor() == Some(RuntimeFlavor::MultiThread)
+}
+
+/// Runs `action` while another thread takes over this worker. Returns false if tokio refuses, as it
+/// does when a current-thread scheduler has merely entered a multi-thread runtime's handle.
+pub(crate) fn hand_off(action: &mut dyn FnMut()) -> bool {
+    let mut began = false;
+    let result = catch_unwind(AssertUnwindSafe(|| {
+        tokio::task::block_in_place(|| {
+            began = true;
+            action();
+        });
+    }));
+    match result {
+        Err(payload) if began => resume_unwind(payload),
+        result => result.map_err(discard_panic).is_ok(),
+    }
+}
+
+/// Runs `action` outside the task's budget, which only a return to the scheduler would refill.
+pub(crate) fn unconstrained<R>(action: impl FnOnce() -> R) -> R {
+    let future = pin!(tokio::task::coop::unconstrained(async { action() }));
+    match future.poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => result,
+        Poll::Pending => unreachable!("the block has no `await`"),
+    }
+}

@@ -1,0 +1,129 @@
+//! The smol host.
+
+use std::cell::RefCell;
+use std::future::{pending, poll_fn};
+use std::os::fd::OwnedFd;
+use std::pin::pin;
+use std::rc::{self, Rc};
+use std::sync::{Arc, Weak};
+
+use smol::{Executor, LocalExecutor};
+
+use super::{AsyncIo, Driver, Host, Sleeper, Tasks};
+use crate::{Error, ErrorKind, Result};
+
+/// Drives a loop as one task of a smol executor.
+///
+/// A wait also runs the tasks of an executor that was given here, so blocking does not freeze it.
+/// Dropping the executor closes the loop.
+///
+/// ```
+/// use anyevent::{Loop, await_value, host::Smol};
+///
+/// let executor = std::rc::Rc::new(smol::LocalExecutor::new());
+/// let _entered = Loop::with_host(Smol::local_executor(&executor))?.enter();
+/// let task = executor.spawn(async { 6 * 7 });
+/// assert_eq!(await_value(task)?, 42);
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Smol(Which);
+
+/// Weak, because the executor owns the driver, which owns this.
+#[derive(Clone, Debug, Default)]
+enum Which {
+    #[default]
+    Global,
+    Shared(Weak<Executor<'static>>),
+    /// A ticket for `LOCAL` on the executor's thread.
+    Local(Arc<()>),
+}
+
+type Local = (Weak<()>, rc::Weak<LocalExecutor<'static>>);
+
+thread_local!(static LOCAL: RefCell<Vec<Local>> = const { RefCell::new(Vec::new()) });
+
+impl Smol {
+    /// The host for the global executor, that of `smol::spawn`.
+    pub fn new() -> Self {
+        Self(Which::Global)
+    }
+
+    /// The host for this executor. See [`set_default`](super::set_default) for an example.
+    pub fn executor(executor: &Arc<Executor<'static>>) -> Self {
+        Self(Which::Shared(Arc::downgrade(executor)))
+    }
+
+    /// The host for this thread's executor. The loop must be made on this thread.
+    pub fn local_executor(executor: &Rc<LocalExecutor<'static>>) -> Self {
+        let ticket = Arc::new(());
+        let _ = LOCAL.try_with(|local| {
+            let mut local = local.borrow_mut();
+            local.retain(|(ticket, executor)| {
+                ticket.strong_count() > 0 && executor.strong_count() > 0
+            });
+            local.push((Arc::downgrade(&ticket), Rc::downgrade(executor)));
+        });
+        Self(Which::Local(ticket))
+    }
+}
+
+fn redeem(ticket: &Arc<()>) -> Option<Rc<LocalExecutor<'static>>> {
+    let find = |local: &RefCell<Vec<Local>>| {
+        local.borrow().iter().find(|entry| entry.0.as_ptr() == Arc::as_ptr(ticket))?.1.upgrade()
+    };
+    LOCAL.try_with(find).ok()?
+}
+
+/// Runs an executor from inside one of its own calls of `run`.
+///
+/// The executor wakes one sleeping `run` at a time, and that may be the blocked one beneath us. Then
+/// only the wait's occasional polls get here, and a wake after each task keeps those frequent.
+async fn nested(run: impl Future<Output = ()>, try_tick: impl Fn() -> bool) {
+    let mut run = pin!(run);
+    poll_fn(|cx| {
+        if try_tick() {
+            cx.waker().wake_by_ref();
+        }
+        run.as_mut().poll(cx)
+    })
+    .await;
+}
+
+impl Host for Smol {
+    fn name(&self) -> &'static str {
+        "smol"
+    }
+
+    fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
+        AsyncIo::new().sleeper(poller)
+    }
+
+    fn spawn(&self, driver: Driver) -> Result<()> {
+        let task = match &self.0 {
+            Which::Global => Some(smol::spawn(driver)),
+            Which::Shared(executor) => executor.upgrade().map(|executor| executor.spawn(driver)),
+            Which::Local(ticket) => redeem(ticket).map(|executor| executor.spawn(driver)),
+        };
+        let cause = "the smol executor has been dropped, or belongs to another thread";
+        task.map(smol::Task::detach).ok_or_else(|| Error::new(ErrorKind::Closed, cause))
+    }
+
+    fn tasks(&self) -> Option<Tasks> {
+        match &self.0 {
+            Which::Global => None,
+            Which::Shared(executor) => {
+                let executor = executor.upgrade()?;
+                Some(Box::pin(async move {
+                    nested(executor.run(pending()), || executor.try_tick()).await
+                }))
+            }
+            Which::Local(ticket) => {
+                let executor = redeem(ticket)?;
+                Some(Box::pin(async move {
+                    nested(executor.run(pending()), || executor.try_tick()).await
+                }))
+            }
+        }
+    }
+}

@@ -1,0 +1,45 @@
+#![doc = include_str!("../README.md")]
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+#[cfg(not(unix))]
+compile_error!("anyevent runs on Unix systems only");
+
+mod bridge;
+mod engine;
+pub mod env;
+mod error;
+#[cfg(feature = "fiber")]
+pub mod fiber;
+pub mod host;
+mod report;
+mod source;
+mod sync;
+mod sys;
+#[cfg(feature = "test-util")]
+pub mod test_util;
+mod wait;
+
+pub use bridge::{
+    BlockingIo, BlockingIter, Canceller, CondVar, Emitted, Emitter, Group, Sender, Ticket,
+    WhenFull, blocking_io, blocking_iter, capture, capture_async, capture_stream, condvar, spawn,
+    spawn_local, try_capture,
+};
+pub use engine::{Break, EnterGuard, Loop, Watcher, WatcherInfo, WatcherKind, WatcherRef};
+pub use error::{Error, ErrorKind, Result};
+pub use source::{
+    Check, Child, Embed, Event, EventFuture, EventStream, Fork, Idle, Io, Periodic, Prepare, Setup,
+    Signal, Source, Stat, Timer, Wakeup, now, postpone, postpone_local, time, update_now,
+};
+pub use wait::{Uncancellable, Wait, WaitMode, await_value, with_local};
+
+/// The [`Source`] trait, whose methods every watcher kind has.
+///
+/// ```
+/// use anyevent::prelude::*;
+///
+/// anyevent::Idle::new().wait()?;
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+pub mod prelude {
+    pub use crate::Source;
+}

@@ -1,0 +1,88 @@
+//! What a watcher delivers.
+
+use std::fmt;
+
+use crate::engine::{After, Fired, Trigger, WatcherKind, WatcherRef};
+use crate::error::Result;
+
+/// One kind of watcher. It is `pub` to appear in bounds, and cannot be named outside the crate.
+#[allow(private_interfaces)]
+pub trait Kind: Sized + 'static {
+    /// What its events carry.
+    type Data: Clone + fmt::Debug + Send + Sync + Unpin;
+    const KIND: WatcherKind;
+
+    fn trigger(self) -> Result<Trigger>;
+
+    /// Decides whether a firing is an event. An error ends the watcher.
+    fn interpret(fired: &Fired) -> Result<Option<Self::Data>>;
+}
+
+/// One occurrence of a [`Source`](crate::Source). Each kind adds methods for its details.
+///
+/// ```
+/// use anyevent::{Event, Loop, Source, Timer};
+///
+/// let _timer = Timer::every(std::time::Duration::from_millis(1)).watch(|event: Event<Timer>| {
+///     assert!(!event.is_fed());
+///     event.watcher().stop();
+/// })?;
+/// Loop::current()?.run()?;
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+pub struct Event<K: Kind> {
+    watcher: WatcherRef,
+    fed: bool,
+    pub(super) data: K::Data,
+}
+
+impl<K: Kind> Event<K> {
+    /// The watcher that fired, so that a callback can stop or reset itself.
+    #[inline]
+    pub fn watcher(&self) -> &WatcherRef {
+        &self.watcher
+    }
+
+    /// Whether the program made it up, by [`feed`](WatcherRef::feed) or the like. It may also stand
+    /// for a real event that came at the same time.
+    #[doc(alias = "EV_CUSTOM")]
+    pub fn is_fed(&self) -> bool {
+        self.fed
+    }
+
+    /// Passes on the event of a firing, if it is one. An error is handed back with its watcher.
+    #[inline]
+    pub(super) fn deliver(
+        mut fired: Fired,
+        on_event: impl FnOnce(Self) -> After,
+        on_error: impl FnOnce(&WatcherRef, crate::Error),
+    ) -> After {
+        match fired.error.take().map_or_else(|| K::interpret(&fired), Err) {
+            Ok(Some(data)) => {
+                let Fired { watcher, ready, recipe, live, .. } = fired;
+                // A long callback must not keep a stopped watcher's handler or descriptors.
+                drop((recipe, live));
+                on_event(Self { watcher, fed: ready & crate::engine::ready::FED != 0, data })
+            }
+            Ok(None) => After::Skipped,
+            Err(error) => {
+                let site = fired.watcher.site().unwrap_or(error.location());
+                on_error(&fired.watcher, error.with_location(site));
+                After::Spent
+            }
+        }
+    }
+}
+
+impl<K: Kind> Clone for Event<K> {
+    fn clone(&self) -> Self {
+        Self { watcher: self.watcher.clone(), fed: self.fed, data: self.data.clone() }
+    }
+}
+
+impl<K: Kind> fmt::Debug for Event<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Event");
+        fields.field("kind", &K::KIND).field("fed", &self.fed).field("details", &self.data).finish()
+    }
+}

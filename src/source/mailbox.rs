@@ -1,0 +1,233 @@
+//! Events as futures and streams.
+//!
+//! A mailbox holds one event. Its watcher gets no other until the reader asks for more.
+
+use std::fmt;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use futures_core::{FusedFuture, FusedStream, Stream};
+
+use super::event::{Event, Kind};
+use super::setup::Setup;
+use crate::engine::{After, Handler, Role, Watcher, WatcherRef};
+use crate::error::{Error, ErrorKind, Result, Site};
+use crate::sync::Mutex;
+use crate::wait::Attendance;
+
+struct Mailbox<K: Kind> {
+    letter: Option<Result<Event<K>>>,
+    reader: Option<Waker>,
+    /// The watcher is gone.
+    closed: bool,
+}
+
+/// The watcher's end of a mailbox.
+struct Postman<K: Kind>(Arc<Mutex<Mailbox<K>>>);
+
+impl<K: Kind> Postman<K> {
+    fn update(&self, change: impl FnOnce(&mut Mailbox<K>)) {
+        let mut mailbox = self.0.lock();
+        change(&mut mailbox);
+        let reader = mailbox.reader.take();
+        drop(mailbox);
+        reader.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl<K: Kind> Drop for Postman<K> {
+    fn drop(&mut self) {
+        self.update(|mailbox| mailbox.closed = true);
+    }
+}
+
+/// The reader's end.
+struct Reader<K: Kind> {
+    watcher: Watcher,
+    mailbox: Arc<Mutex<Mailbox<K>>>,
+    attendance: Attendance,
+    site: Site,
+}
+
+impl<K: Kind> Reader<K> {
+    #[track_caller]
+    fn new(mut setup: Setup<K>) -> Result<Self> {
+        let mailbox = Arc::new(Mutex::new(Mailbox { letter: None, reader: None, closed: false }));
+        let postman = Postman(mailbox.clone());
+        let handler = Handler::new(move |fired| {
+            let post = |letter| postman.update(|mailbox| mailbox.letter = Some(letter));
+            let post_event = |event| {
+                post(Ok(event));
+                After::Delivered
+            };
+            Event::deliver(fired, post_event, |_, error| post(Err(error)))
+        });
+        setup.options.role = Role::Pull;
+        let watcher = setup.start(handler)?;
+        Ok(Self { watcher, mailbox, attendance: Attendance::default(), site: Location::caller() })
+    }
+
+    /// `None` means that the watcher was stopped.
+    fn poll(&mut self, cx: &Context<'_>) -> Poll<Option<Result<Event<K>>>> {
+        let mut waker = None;
+        loop {
+            let mut mailbox = self.mailbox.lock();
+            if let Some(letter) = mailbox.letter.take() {
+                return Poll::Ready(Some(letter));
+            } else if mailbox.closed {
+                drop(mailbox);
+                let closed = self.watcher.core().closed();
+                return Poll::Ready(closed.map(|closed| Err(closed.with_location(self.site))));
+            } else if waker.is_some() {
+                std::mem::swap(&mut mailbox.reader, &mut waker);
+                break;
+            } else if mailbox.reader.as_ref().is_some_and(|old| old.will_wake(cx.waker())) {
+                break;
+            }
+            // A waker's `Clone` is foreign code.
+            drop(mailbox);
+            waker = Some(cx.waker().clone());
+        }
+        match self.attendance.attend(cx, Some(self.watcher.core())) {
+            Ok(()) => Poll::Pending,
+            Err(error) => Poll::Ready(Some(Err(error.with_location(self.site)))),
+        }
+    }
+}
+
+impl<K: Kind> Drop for Reader<K> {
+    fn drop(&mut self) {
+        // Nobody is left to be told that the watcher goes.
+        let reader = self.mailbox.lock().reader.take();
+        drop(reader);
+    }
+}
+
+/// The first event of a source, as a future. It watches from the moment that it is made.
+///
+/// ```
+/// use anyevent::Timer;
+///
+/// let timer = Timer::after(std::time::Duration::from_millis(1)).into_future();
+/// futures::executor::block_on(timer)?;
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[must_use = "dropping the future cancels its watcher"]
+pub struct EventFuture<K: Kind>(Option<Result<Reader<K>>>);
+
+impl<K: Kind> EventFuture<K> {
+    #[track_caller]
+    pub(super) fn new(mut setup: Setup<K>) -> Self {
+        setup.options.start = true;
+        Self(Some(Reader::new(setup)))
+    }
+}
+
+impl<K: Kind> Future for EventFuture<K> {
+    type Output = Result<Event<K>>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let result = match &mut self.0 {
+            Some(Ok(reader)) => ready!(reader.poll(cx)),
+            Some(Err(error)) => Some(Err(error.clone())),
+            None => None,
+        };
+        self.0 = None;
+        let spent =
+            || Error::new(ErrorKind::InvalidInput, "this future has given out its event already");
+        Poll::Ready(result.unwrap_or_else(|| Err(spent())))
+    }
+}
+
+impl<K: Kind> FusedFuture for EventFuture<K> {
+    fn is_terminated(&self) -> bool {
+        self.0.is_none()
+    }
+}
+
+impl<K: Kind> fmt::Debug for EventFuture<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("EventFuture").field(&K::KIND).finish()
+    }
+}
+
+/// The events of a source, as a stream.
+///
+/// It buffers one event. While that is unread, later ticks, signals and wake-ups coalesce into one
+/// more; a descriptor or a path is looked at afresh when the next event is asked for; and children's
+/// exits wait their turn. It ends when its watcher stops, as a one-shot timer does, or
+/// [fails](EventStream::error).
+///
+/// ```
+/// use anyevent::{Source, Timer, await_value};
+/// use futures::StreamExt;
+///
+/// let mut ticks = Timer::every(std::time::Duration::from_millis(1)).stream()?;
+/// assert!(await_value(ticks.next())?.is_some());
+/// ticks.watcher().stop();
+/// assert!(await_value(ticks.next())?.is_none() && ticks.error().is_none());
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[must_use = "dropping the stream cancels its watcher"]
+pub struct EventStream<K: Kind> {
+    reader: Reader<K>,
+    /// An event has been read, and the next not yet asked for.
+    holding: bool,
+    /// How it ended.
+    end: Option<Result<()>>,
+}
+
+impl<K: Kind> EventStream<K> {
+    #[track_caller]
+    pub(super) fn new(setup: Setup<K>) -> Result<Self> {
+        Ok(Self { reader: Reader::new(setup)?, holding: false, end: None })
+    }
+
+    /// Its watcher, to reset or stop.
+    pub fn watcher(&self) -> &WatcherRef {
+        &self.reader.watcher
+    }
+
+    /// The failure that has ended the stream, such as its host's shutdown.
+    pub fn error(&self) -> Option<&Error> {
+        self.end.as_ref()?.as_ref().err()
+    }
+}
+
+impl<K: Kind> Stream for EventStream<K> {
+    type Item = Event<K>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Event<K>>> {
+        let Self { reader, holding, end } = self.get_mut();
+        if end.is_some() {
+            return Poll::Ready(None);
+        }
+        if std::mem::take(holding) && !reader.watcher.resume() {
+            reader.watcher.stop();
+        }
+        match ready!(reader.poll(cx)).transpose() {
+            Ok(Some(event)) => {
+                *holding = true;
+                return Poll::Ready(Some(event));
+            }
+            ended => *end = Some(ended.map(drop)),
+        }
+        reader.watcher.stop();
+        reader.attendance.leave();
+        Poll::Ready(None)
+    }
+}
+
+impl<K: Kind> FusedStream for EventStream<K> {
+    fn is_terminated(&self) -> bool {
+        self.end.is_some()
+    }
+}
+
+impl<K: Kind> fmt::Debug for EventStream<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("EventStream").field("kind", &K::KIND).field("end", &self.end).finish()
+    }
+}

@@ -1,0 +1,206 @@
+//! Timers on the wall clock.
+
+use std::fmt;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use smallvec::smallvec;
+
+use super::event::{Event, Kind};
+use super::hub::{Member, Topic};
+use super::setup::source;
+use crate::engine::{Armed, Fired, Part, Parts, Recipe, Trigger, WatcherKind, WatcherRef, ready};
+use crate::error::{Error, ErrorKind, Result};
+use crate::report;
+use crate::sync::lock_static;
+use crate::sys::{clock, wall_clock};
+
+/// How often to compare the clocks where the system does not announce jumps.
+const RECHECK: Duration = Duration::from_secs(30);
+
+/// Fires at times of the wall clock, and follows its jumps and the machine's suspends.
+///
+/// If the clock passes several of its times at once, it fires once. Only Linux announces jumps;
+/// elsewhere they are noticed within 30 seconds.
+///
+/// ```
+/// use anyevent::{Periodic, Source};
+/// use std::time::{Duration, SystemTime};
+///
+/// let soon = SystemTime::now() + Duration::from_millis(1);
+/// assert_eq!(Periodic::at(soon).wait()?.scheduled(), soon);
+///
+/// let (hour, quarter) = (Duration::from_secs(3600), Duration::from_secs(900));
+/// let _at_a_quarter_past = Periodic::every(hour, quarter).watch(|_| println!("ding"))?;
+/// let _an_hour_after_the_last = Periodic::by(move |now| now.checked_add(hour)).watch(|_| println!("dong"))?;
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[doc(alias = "ev_periodic", alias = "cron")]
+#[must_use = "a source does nothing until it is watched or awaited"]
+pub struct Periodic(Schedule);
+
+type Reschedule = Box<dyn FnMut(SystemTime) -> Option<SystemTime> + Send>;
+
+enum Schedule {
+    At(SystemTime),
+    Every { interval: Duration, offset: Duration },
+    By(Mutex<Reschedule>),
+}
+
+impl Periodic {
+    /// Fires once, at this time, or at once if it has passed.
+    pub fn at(time: SystemTime) -> Self {
+        Self(Schedule::At(time))
+    }
+
+    /// Fires whenever the time since the Unix epoch is `offset` plus a multiple of `interval`, which
+    /// must not be zero.
+    pub fn every(interval: Duration, offset: Duration) -> Self {
+        Self(Schedule::Every { interval, offset })
+    }
+
+    /// Fires at the time that `next` returns for the present one, until it returns `None`.
+    ///
+    /// It is asked at the start, at each event, and when the clock jumps. A time that has passed
+    /// means the next turn. `None` at the start is an error.
+    #[doc(alias = "reschedule_cb")]
+    pub fn by(next: impl FnMut(SystemTime) -> Option<SystemTime> + Send + 'static) -> Self {
+        Self(Schedule::By(Mutex::new(Box::new(next))))
+    }
+}
+
+impl Event<Periodic> {
+    /// The time for which it was scheduled. See [`Periodic`] for an example.
+    #[doc(alias = "at")]
+    pub fn scheduled(&self) -> SystemTime {
+        self.data
+    }
+}
+
+impl Schedule {
+    fn next(&self, now: SystemTime) -> Result<Option<SystemTime>> {
+        match self {
+            Self::At(time) => Ok(Some(*time)),
+            Self::Every { interval, offset } => {
+                let signed = |span: Duration| span.as_nanos() as i128;
+                let since = now
+                    .duration_since(UNIX_EPOCH)
+                    .map_or_else(|early| -signed(early.duration()), signed);
+                let ahead =
+                    signed(*interval) - (since - signed(*offset)).rem_euclid(signed(*interval));
+                let ahead =
+                    Duration::new((ahead / 1_000_000_000) as u64, (ahead % 1_000_000_000) as u32);
+                // Too far ahead to name is as good as five centuries.
+                Ok(now
+                    .checked_add(ahead)
+                    .or_else(|| now.checked_add(Duration::from_nanos(u64::MAX))))
+            }
+            Self::By(next) => catch_unwind(AssertUnwindSafe(|| lock_static(next)(now)))
+                .map_err(|payload| Error::panicked("a `Periodic`'s schedule", payload)),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Jumps;
+
+impl Topic for Jumps {
+    fn open() -> io::Result<OwnedFd> {
+        wall_clock::open()
+    }
+
+    fn read(&mut self, fd: &OwnedFd) -> Option<Vec<usize>> {
+        wall_clock::acknowledge(fd);
+        None
+    }
+}
+
+#[cfg(feature = "test-util")]
+pub(crate) fn wall_clock_jumped(core: &crate::engine::Core) {
+    core.existing_helper::<super::hub::Hub<Jumps>>().inspect(|hub| hub.poke_all());
+}
+
+struct Scheduled {
+    jumps: Member<Jumps>,
+    next: Mutex<SystemTime>,
+}
+
+impl Scheduled {
+    fn parts(&self, watcher: &WatcherRef, next: SystemTime) -> Parts {
+        *lock_static(&self.next) = next;
+        let hears_jumps = self.jumps.open(watcher.core()).inspect_err(|error| {
+            report::warn(format_args!(
+                "jumps of the clock may be noticed {RECHECK:?} late: {error}"
+            ));
+        });
+        let (wall, now) = watcher.core().with_clock(|clock| (clock.wall(), clock.now()));
+        let left = next.duration_since(wall).unwrap_or_default();
+        let left = if hears_jumps.is_ok() { left } else { left.min(RECHECK) };
+        smallvec![Part::At(now.saturating_add(clock::nanos(left)))]
+    }
+}
+
+impl Recipe for Schedule {
+    fn arm(&self, watcher: &WatcherRef) -> Result<Armed> {
+        let Some(next) = self.next(watcher.core().with_clock(|clock| clock.wall()))? else {
+            return Err(Error::new(ErrorKind::InvalidInput, "the schedule has no time to come"));
+        };
+        let live = Scheduled { jumps: Member::join(watcher), next: Mutex::new(next) };
+        Ok(Armed { parts: live.parts(watcher, next), live: Arc::new(live) })
+    }
+}
+
+#[allow(private_interfaces)]
+impl Kind for Periodic {
+    type Data = SystemTime;
+    const KIND: WatcherKind = WatcherKind::Periodic;
+
+    fn trigger(self) -> Result<Trigger> {
+        match self.0 {
+            Schedule::Every { interval, .. } if interval.is_zero() => {
+                Err(super::timer::zero_interval())
+            }
+            schedule => Ok(Trigger::Compound(Arc::new(schedule))),
+        }
+    }
+
+    fn interpret(fired: &Fired) -> Result<Option<SystemTime>> {
+        let now = fired.watcher.core().with_clock(|clock| clock.wall());
+        let made_up = fired.is_fed().then_some(now);
+        let Some((schedule, live)) = fired.recipe::<Schedule>().zip(fired.live::<Scheduled>())
+        else {
+            return Ok(made_up);
+        };
+        let scheduled = *lock_static(&live.next);
+        let due = scheduled <= now;
+        let next = match schedule {
+            Schedule::At(_) if due => None,
+            _ if due => schedule.next(now)?,
+            _ if fired.ready & ready::POKE != 0 => schedule.next(now)?.or(Some(scheduled)),
+            // The clocks run at slightly different rates, or the event was made up.
+            _ => Some(scheduled),
+        };
+        match next {
+            Some(next) => fired.watcher.rearm(live, live.parts(&fired.watcher, next))?,
+            None => fired.watcher.finish(),
+        }
+        Ok(if due { Some(scheduled) } else { made_up })
+    }
+}
+
+source!(Periodic);
+
+impl fmt::Debug for Periodic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Schedule::At(time) => write!(f, "Periodic::at({time:?})"),
+            Schedule::Every { interval, offset } => {
+                write!(f, "Periodic::every({interval:?}, {offset:?})")
+            }
+            Schedule::By(_) => f.write_str("Periodic::by(..)"),
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Unix signals.
+
+use std::ffi::c_int;
+use std::panic::Location;
+use std::sync::Arc;
+
+use smallvec::smallvec;
+
+use super::event::{Event, Kind};
+use super::setup::source;
+use crate::engine::{Armed, Fired, Loop, Part, Recipe, Trigger, WatcherKind, WatcherRef};
+use crate::error::{Error, ErrorKind, Result};
+use crate::sys::signal::{self, Caught, SIGNALS};
+use crate::sys::signal_names::{describe, parse};
+
+/// Fires when the process gets a signal. Several in quick succession may arrive as one.
+///
+/// A signal reaches every watcher on every loop, and a handler that was there before, tokio's
+/// included, keeps working. When the last watcher stops, the previous disposition returns, unless
+/// another handler has been installed since.
+///
+/// ```
+/// use anyevent::{Signal, await_value};
+///
+/// let hangup = Signal::named("hup").into_future();
+/// std::process::Command::new("sh").args(["-c", "kill -HUP $PPID"]).status()?;
+/// assert_eq!(await_value(hangup)??.signal(), libc::SIGHUP);
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[doc(alias = "ev_signal", alias = "AE::signal")]
+#[derive(Clone, Debug)]
+#[must_use = "a source does nothing until it is watched or awaited"]
+pub struct Signal(Result<c_int, Box<str>>);
+
+impl Signal {
+    /// The signal with this number, such as `libc::SIGTERM`.
+    pub fn new(number: i32) -> Self {
+        Self(Ok(number))
+    }
+
+    /// The signal with this name: `"TERM"`, `"SIGTERM"`, `"term"` or `"RTMIN+1"`.
+    #[doc(alias = "sig2num")]
+    pub fn named(name: &str) -> Self {
+        Self(parse(name).ok_or_else(|| name.into()))
+    }
+
+    fn checked(&self) -> Result<c_int> {
+        let (cause, remedy) = match self.0 {
+            Ok(number @ (libc::SIGKILL | libc::SIGSTOP)) => {
+                (format!("{} cannot be caught", describe(number)), "watch SIGTERM or SIGTSTP")
+            }
+            Ok(number @ (libc::SIGSEGV | libc::SIGILL | libc::SIGFPE | libc::SIGBUS)) => {
+                let cause =
+                    format!("{} cannot be watched: the fault would repeat", describe(number));
+                (cause, "use a crash handler")
+            }
+            Ok(number) if (1..SIGNALS as c_int).contains(&number) => return Ok(number),
+            Ok(number) => return Err(unknown(number)),
+            Err(ref name) => (format!("there is no signal named {name:?}"), "see `kill -l`"),
+        };
+        Err(Error::new(ErrorKind::InvalidInput, cause).with_remedy(remedy))
+    }
+}
+
+fn unknown(number: c_int) -> Error {
+    let cause = format!("there is no signal {number} that a program can catch");
+    Error::new(ErrorKind::InvalidInput, cause).with_remedy("see `kill -l`")
+}
+
+impl Event<Signal> {
+    /// The signal's number. See [`Signal`] for an example.
+    pub fn signal(&self) -> i32 {
+        self.data
+    }
+}
+
+/// Catches a signal, and returns the part that fires for it from now on.
+pub(super) fn catch(number: c_int) -> Result<(Caught, Part)> {
+    let beacon = signal::beacon(number);
+    let part = Part::Beacon(beacon.clone(), beacon.count());
+    match Caught::new(number) {
+        Ok(caught) => Ok((caught, part)),
+        Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Err(unknown(number)),
+        Err(error) => Err(Error::io(format!("cannot catch {}", describe(number)), error)),
+    }
+}
+
+struct Catch(c_int);
+
+impl Recipe for Catch {
+    fn arm(&self, _: &WatcherRef) -> Result<Armed> {
+        let (caught, part) = catch(self.0)?;
+        Ok(Armed { live: Arc::new(caught), parts: smallvec![part] })
+    }
+}
+
+#[allow(private_interfaces)]
+impl Kind for Signal {
+    type Data = c_int;
+    const KIND: WatcherKind = WatcherKind::Signal;
+
+    fn trigger(self) -> Result<Trigger> {
+        Ok(Trigger::Compound(Arc::new(Catch(self.checked()?))))
+    }
+
+    fn interpret(fired: &Fired) -> Result<Option<c_int>> {
+        Ok(fired.recipe::<Catch>().map(|catch| catch.0))
+    }
+}
+
+source!(Signal);
+
+impl Loop {
+    /// Acts as if the signal had come, for this loop's active watchers alone.
+    ///
+    /// ```
+    /// # use anyevent::{Loop, Signal, Source};
+    /// let reload = Signal::named("HUP").watch(|_| println!("reloading"))?;
+    /// Loop::current()?.feed_signal(Signal::named("HUP"))?;
+    /// assert!(reload.is_pending());
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[doc(alias = "feed_signal_event")]
+    #[track_caller]
+    pub fn feed_signal(&self, signal: Signal) -> Result<()> {
+        let site = Location::caller();
+        self.feed_beacon(signal::beacon(
+            signal.checked().map_err(|error| error.with_location(site))?,
+        ));
+        Ok(())
+    }
+}

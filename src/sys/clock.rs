@@ -1,0 +1,58 @@
+//! Monotonic time as a count of nanoseconds, which is cheaper to store and compare than `Instant`.
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+/// A deadline that has always passed.
+pub(crate) const NOW: u64 = 0;
+/// A deadline that never passes. Arithmetic saturates to it.
+pub(crate) const NEVER: u64 = u64::MAX;
+
+/// One moment on both scales. The count is read second, so that converted deadlines err late.
+static ANCHOR: LazyLock<(Instant, u64)> = LazyLock::new(|| {
+    let instant = Instant::now();
+    (instant, if cfg!(target_os = "linux") { now() } else { 1 })
+});
+
+#[inline]
+pub(crate) fn now() -> u64 {
+    if cfg!(target_os = "linux") {
+        let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+        time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+    } else {
+        // Which clock `Instant` follows differs between systems.
+        ANCHOR.1 + nanos(ANCHOR.0.elapsed())
+    }
+}
+
+#[inline]
+pub(crate) fn nanos(duration: Duration) -> u64 {
+    u64::try_from(duration.as_nanos()).unwrap_or(NEVER)
+}
+
+pub(crate) fn after(delay: Duration) -> u64 {
+    now().saturating_add(nanos(delay))
+}
+
+/// The time left, as a timeout. The clock is read only if the answer depends on it.
+#[inline]
+pub(crate) fn until(deadline: u64) -> Option<Duration> {
+    match deadline {
+        NEVER => None,
+        NOW => Some(Duration::ZERO),
+        _ => Some(Duration::from_nanos(deadline.saturating_sub(now()))),
+    }
+}
+
+pub(crate) fn from_instant(instant: Instant) -> u64 {
+    let (anchor, count) = *ANCHOR;
+    let ahead = nanos(instant.saturating_duration_since(anchor));
+    let behind = nanos(anchor.saturating_duration_since(instant));
+    count.saturating_add(ahead).saturating_sub(behind)
+}
+
+pub(crate) fn to_instant(deadline: u64) -> Option<Instant> {
+    let (anchor, count) = *ANCHOR;
+    let ahead = Duration::from_nanos(deadline.saturating_sub(count));
+    anchor.checked_add(ahead).filter(|_| deadline != NEVER)
+}

@@ -1,0 +1,73 @@
+//! Level-triggered readiness: epoll on Linux, and the `polling` crate elsewhere.
+//!
+//! `--cfg anyevent_portable` forces the second, and `--cfg anyevent_loom` a model of both.
+//! Each has the same methods. One thread at a time calls `wait`; any may call the others.
+
+use std::io;
+use std::os::fd::{BorrowedFd, RawFd};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use smallvec::SmallVec;
+
+#[cfg_attr(anyevent_loom, path = "model.rs")]
+#[cfg_attr(all(not(anyevent_loom), target_os = "linux", not(anyevent_portable)), path = "epoll.rs")]
+#[cfg_attr(
+    all(not(anyevent_loom), any(anyevent_portable, not(target_os = "linux"))),
+    path = "portable.rs"
+)]
+mod backend;
+
+pub(crate) use backend::{Events, NAME, Poller};
+
+pub(crate) const READ: u8 = 1;
+pub(crate) const WRITE: u8 = 2;
+
+/// Stands for the poller's own bell among the events.
+pub(crate) const BELL: RawFd = RawFd::MAX;
+
+/// The most events that one poll returns. The kernel rotates the rest to the front.
+#[cfg_attr(anyevent_loom, allow(dead_code))]
+const BATCH: usize = 1024;
+
+/// What became of a change of interest.
+#[derive(Debug, Eq, PartialEq)]
+pub(crate) enum Watch {
+    Polled,
+    /// The kernel cannot poll this sort of file, because it never blocks.
+    #[cfg_attr(anyevent_loom, allow(dead_code))]
+    AlwaysReady,
+}
+
+/// Borrows a number for one call that merely names it to the kernel.
+fn borrow<'a>(fd: RawFd) -> BorrowedFd<'a> {
+    // SAFETY: a watcher owns the descriptor while it is registered, so the number is open.
+    unsafe { BorrowedFd::borrow_raw(fd) }
+}
+
+/// Which of `interest` a watched descriptor is ready for at this moment.
+pub(crate) fn ready_now(fd: RawFd, interest: u8) -> u8 {
+    let ready = |(bit, flag): (u8, PollFlags)| {
+        let mut fds = [PollFd::from_borrowed_fd(borrow(fd), flag)];
+        let ready = interest & bit != 0
+            && rustix::event::poll(&mut fds, Some(&Timespec::default())) == Ok(1);
+        if ready { bit } else { 0 }
+    };
+    ready((READ, PollFlags::IN)) | ready((WRITE, PollFlags::OUT))
+}
+
+/// Sleeps until one of `fds` is readable or the time is up. A signal ends it early.
+pub(crate) fn wait_for_any<'a>(
+    fds: impl Iterator<Item = BorrowedFd<'a>>,
+    timeout: Option<Duration>,
+) -> io::Result<()> {
+    let mut fds: SmallVec<[_; 4]> =
+        fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+    // Some systems take the timeout as an `int` of milliseconds.
+    let timeout =
+        timeout.and_then(|t| Timespec::try_from(t.min(Duration::from_secs(1 << 21))).ok());
+    match rustix::event::poll(&mut fds, timeout.as_ref()) {
+        Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}

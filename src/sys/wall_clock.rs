@@ -1,0 +1,30 @@
+//! A descriptor that becomes readable when the wall clock is set or the machine resumes.
+
+use std::io;
+use std::os::fd::OwnedFd;
+
+#[cfg(target_os = "linux")]
+pub(crate) fn open() -> io::Result<OwnedFd> {
+    use rustix::time::{self, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
+
+    let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
+    let timer = time::timerfd_create(TimerfdClockId::Realtime, flags)?;
+    // The timer is only there to be cancelled: the kernel clamps this time to the year 2262.
+    let never = time::Itimerspec {
+        it_interval: Timespec::default(),
+        it_value: Timespec { tv_sec: i64::MAX / 1_000_000_000 - 1, tv_nsec: 0 },
+    };
+    let flags = TimerfdTimerFlags::ABSTIME | TimerfdTimerFlags::CANCEL_ON_SET;
+    time::timerfd_settime(&timer, flags, &never)?;
+    Ok(timer)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn open() -> io::Result<OwnedFd> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// Takes note of a jump. The read fails with `ECANCELED`, and the timer stays set for the next.
+pub(crate) fn acknowledge(timer: &OwnedFd) {
+    let _ = rustix::io::read(timer, &mut [0; 8]);
+}

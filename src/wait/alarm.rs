@@ -1,0 +1,82 @@
+//! One wait's wake state.
+//!
+//! The waiter says where it sleeps, and then checks `woken` under that place's lock. A waker sets
+//! `woken`, and then looks where the waiter sleeps. So one of them always sees the other.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::Wake;
+
+use crate::engine::Core;
+use crate::sync::{AtomicBool, Condvar, Mutex};
+use crate::sys::clock;
+
+#[derive(Default)]
+enum Bed {
+    #[default]
+    None,
+    Parked,
+    /// In this loop's poller.
+    Polling(Arc<Core>),
+}
+
+#[derive(Default)]
+pub(super) struct Alarm {
+    pub(super) woken: AtomicBool,
+    bed: Mutex<Bed>,
+    ringing: Condvar,
+}
+
+impl Alarm {
+    #[inline]
+    pub(super) fn is_woken(&self) -> bool {
+        self.woken.load(Ordering::Acquire)
+    }
+
+    /// Forgets past wakes. It comes before the poll that answers them.
+    pub(super) fn reset(&self) {
+        self.woken.swap(false, Ordering::AcqRel);
+    }
+
+    /// Sleeps until a wake or the deadline.
+    pub(super) fn park(&self, deadline: u64) {
+        let mut bed = self.bed.lock();
+        let before = std::mem::replace(&mut *bed, Bed::Parked);
+        while !self.is_woken() {
+            match clock::until(deadline) {
+                Some(left) if left.is_zero() => break,
+                left => bed = self.ringing.wait(bed, left),
+            }
+        }
+        *bed = before;
+    }
+
+    /// Has wakes interrupt this loop's poll while `action` runs.
+    pub(super) fn polling<R>(&self, core: &Arc<Core>, action: impl FnOnce() -> R) -> R {
+        *self.bed.lock() = Bed::Polling(core.clone());
+        let result = action();
+        *self.bed.lock() = Bed::None;
+        result
+    }
+}
+
+impl Wake for Alarm {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        if self.woken.swap(true, Ordering::AcqRel) {
+            return;
+        }
+        let polling = match &*self.bed.lock() {
+            Bed::None => return,
+            Bed::Parked => None,
+            Bed::Polling(core) => Some(core.clone()),
+        };
+        match polling {
+            Some(core) => core.interrupt(),
+            None => self.ringing.notify_all(),
+        }
+    }
+}

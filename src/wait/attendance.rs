@@ -1,0 +1,132 @@
+//! Makes sure that somebody serves the loops which a pending future depends on.
+//!
+//! Mostly somebody does: a host's driver, or the wait that polls the future. Otherwise the future
+//! takes the turns itself, when a [stand-in](super::stand_in) wakes it.
+
+use std::sync::Arc;
+use std::task::Context;
+
+use smallvec::SmallVec;
+
+use super::stand_in::Post;
+use crate::engine::Core;
+use crate::engine::thread::{self, Polling};
+use crate::error::{Error, ErrorKind, Result};
+use crate::host;
+
+/// `FuturesUnordered` polls a future that wakes itself twice at most before it yields.
+const PROBES: u8 = 3;
+
+/// Part of each of the crate's futures.
+#[derive(Default)]
+pub(crate) struct Attendance(Option<Box<Duties>>);
+
+#[derive(Default)]
+struct Duties {
+    probe: Probe,
+    posts: SmallVec<[Post; 2]>,
+}
+
+/// A waker that is not the poller's own belongs to a combinator, which returns to that poller, or to
+/// a nested executor, which blocks it. Waking it shows which: only the first starts a new round.
+#[derive(Default)]
+struct Probe {
+    /// The addresses behind the future's waker and the poller's.
+    wakers: (usize, usize),
+    round: u64,
+    tries: u8,
+    returns: Option<bool>,
+}
+
+impl Probe {
+    fn returns_to(&mut self, polling: Polling, cx: &Context<'_>) -> bool {
+        let wakers = (cx.waker().data().addr(), polling.waker);
+        if self.wakers != wakers {
+            *self = Self { wakers, round: polling.round, tries: 0, returns: None };
+        }
+        if self.returns.is_none() && (self.round != polling.round || self.tries == PROBES) {
+            self.returns = Some(self.round != polling.round);
+        }
+        self.returns.unwrap_or_else(|| {
+            self.tries += 1;
+            cx.waker().wake_by_ref();
+            true
+        })
+    }
+}
+
+impl Attendance {
+    /// For a future that has stored its waker and is about to return `Pending`. Its event comes from
+    /// `target`, or if that is `None`, perhaps from the current loop.
+    pub(crate) fn attend(&mut self, cx: &Context<'_>, target: Option<&Arc<Core>>) -> Result<()> {
+        let poller = thread::with(|context| context.scope.get().polling).filter(|polling| {
+            polling.waker == cx.waker().data().addr()
+                || self.0.get_or_insert_default().probe.returns_to(*polling, cx)
+        });
+        let mut needy = SmallVec::<[Arc<Core>; 2]>::new();
+        if let Some(Polling { only: None, .. }) = poller {
+            target.map_or(Ok(()), adopt)?;
+        } else {
+            let served = poller.and_then(|polling| polling.only);
+            let mut consider = |core: &Arc<Core>| {
+                let unserved =
+                    !core.is_driven() || thread::with(|context| context.is_serving(core));
+                let known = needy.iter().any(|known| Arc::ptr_eq(known, core));
+                if unserved && !known && served != Some(Arc::as_ptr(core).addr()) {
+                    needy.push(core.clone());
+                }
+            };
+            match target {
+                Some(target) => consider(target),
+                None => unhosted_current().iter().for_each(&mut consider),
+            }
+            if served.is_none() {
+                thread::with(thread::Context::own_with_locals).iter().for_each(consider);
+            }
+        }
+        if needy.is_empty() && self.0.is_none() { Ok(()) } else { self.stand_by(cx, &needy) }
+    }
+
+    fn stand_by(&mut self, cx: &Context<'_>, needy: &[Arc<Core>]) -> Result<()> {
+        let posts = &mut self.0.get_or_insert_default().posts;
+        posts.retain(|post| needy.iter().any(|core| post.is_for(core)));
+        for core in needy {
+            if !posts.iter().any(|post| post.is_for(core)) {
+                posts.push(Post::new(core));
+            }
+        }
+        posts.iter().try_for_each(|post| post.attend(cx))
+    }
+
+    /// For a future that has its result.
+    #[inline]
+    pub(crate) fn leave(&mut self) {
+        self.0 = None;
+    }
+}
+
+/// The current loop, unless a host's driver is sure to serve it.
+fn unhosted_current() -> Option<Arc<Core>> {
+    // A loop that cannot be made has no watchers to serve.
+    thread::entered().or_else(|| if host::has_host() { None } else { thread::own().ok() })
+}
+
+/// Has the wait that polls us serve `target` too.
+fn adopt(target: &Arc<Core>) -> Result<()> {
+    thread::with(|context| {
+        if context.isolated().is_none() {
+            context.adopt(target);
+            return Ok(());
+        }
+        let is_target = |core: &Arc<Core>| Arc::ptr_eq(core, target);
+        let ours = context.own().as_ref().is_some_and(is_target)
+            || target.reserved_for() == Some(thread::key());
+        if ours && !context.visible().iter().any(|entry| is_target(&entry.core)) {
+            let cause = "an isolated wait cannot serve a watcher that was started outside it";
+            return Err(
+                Error::new(ErrorKind::Refused, cause).with_remedy("start it inside the wait")
+            );
+        }
+        Ok(())
+    })
+}

@@ -1,0 +1,140 @@
+//! A wait that blocks its thread.
+
+use std::sync::Arc;
+use std::task::{Context, Waker};
+use std::time::Duration;
+
+use super::alarm::Alarm;
+use super::frame::{Frame, Poller, has_passed};
+use super::serve::{Loops, serve};
+use crate::engine::summarize;
+use crate::engine::thread::{self, Scope};
+use crate::env::STRICT;
+use crate::error::{Error, ErrorKind, Result};
+use crate::host::{Tasks, host_of, runtimes};
+use crate::sys::clock::{self, NEVER};
+
+const STALL_AFTER: Duration = Duration::from_secs(30);
+
+/// A frozen tokio keeps the wakes of `yield_now` to itself, and a nested smol executor may give its
+/// wakes to the blocked call beneath us. Such waits poll unasked, ever more rarely, down to this.
+const SLOWEST_REPOLL: u64 = 5_000_000;
+
+const UNFREEZE: &str = "`.await` instead, or run this code in `fiber::run` or `spawn_blocking`, \
+    or use a multi-thread runtime";
+
+/// The state of one blocked call.
+struct Blocked<'a> {
+    frame: &'a Frame,
+    poll: Poller<'a>,
+    alarm: Arc<Alarm>,
+    waker: Waker,
+}
+
+impl Frame {
+    pub(super) fn block(&self, poll: Poller<'_>) -> Result<()> {
+        let adopted = thread::with(|context| context.adopted.borrow().len());
+        let _forget_adopted = scopeguard::guard((), |()| {
+            while let Some(core) = thread::with(|context| {
+                let mut loops = context.adopted.borrow_mut();
+                (loops.len() > adopted).then(|| loops.pop())?
+            }) {
+                drop(core);
+            }
+        });
+        let alarm = Arc::<Alarm>::default();
+        let mut blocked = Blocked { frame: self, poll, waker: alarm.clone().into(), alarm };
+        runtimes::unconstrained(|| blocked.run())
+    }
+}
+
+impl Blocked<'_> {
+    fn run(&mut self) -> Result<()> {
+        if self.is_ready() {
+            return Ok(());
+        }
+        if STRICT.is_on() && thread::with(|context| context.scope.get().nested) {
+            let cause = "ANYEVENT_STRICT refuses a wait inside a callback or another wait";
+            let refused = self.frame.error(ErrorKind::Refused, cause);
+            return Err(refused.with_remedy("use a callback or `.await` here, or a fiber"));
+        }
+        let worker = runtimes::is_worker();
+        let mut result = Ok(());
+        // Polled again inside, because the worker that we leave may have deferred a wake.
+        let mut inside = || result = if self.is_ready() { Ok(()) } else { self.sleep(false) };
+        if worker && runtimes::hand_off(&mut inside) {
+            return result;
+        }
+        let frozen = worker || runtimes::is_frozen();
+        if frozen && (self.frame.refuse_freezing || STRICT.is_on()) {
+            let who = if self.frame.refuse_freezing { "this wait" } else { "ANYEVENT_STRICT" };
+            let cause = format!("{who} refuses to freeze a current-thread tokio runtime");
+            return Err(self.frame.error(ErrorKind::Refused, cause).with_remedy(UNFREEZE));
+        }
+        self.sleep(frozen)
+    }
+
+    fn is_ready(&mut self) -> bool {
+        self.alarm.reset();
+        let _nested = thread::scoped(|_, scope| Scope { in_fiber: false, nested: true, ..scope });
+        let _polling = thread::polling(&self.waker, None);
+        (self.poll)(&mut Context::from_waker(&self.waker)).is_ready()
+    }
+
+    fn sleep(&mut self, frozen: bool) -> Result<()> {
+        let frame = self.frame;
+        let patience = frame.stall_after.unwrap_or(STALL_AFTER);
+        let deadline =
+            frame.deadline.unwrap_or_else(|| if frozen { clock::after(patience) } else { NEVER });
+        let mut loops = frame.loops();
+        let mut tasks = host_tasks(&loops);
+        let repolls = frozen || !tasks.is_empty();
+        let mut quiet_since = if repolls { clock::now() } else { NEVER };
+        loop {
+            let mut limit = deadline;
+            if repolls {
+                self.run_tasks(&mut tasks);
+                let now = clock::now();
+                limit = limit.min(now + ((now - quiet_since) / 128).min(SLOWEST_REPOLL));
+            }
+            serve(&self.alarm, &self.waker, &loops, limit)
+                .map_err(|error| error.with_location(frame.site))?;
+            if repolls && self.alarm.is_woken() {
+                quiet_since = clock::now();
+            }
+            let late = has_passed(deadline);
+            if self.is_ready() {
+                return Ok(());
+            } else if late {
+                return Err(if frame.deadline.is_some() {
+                    frame.timed_out()
+                } else {
+                    self.stalled(patience)
+                });
+            }
+            loops = frame.loops();
+        }
+    }
+
+    fn run_tasks(&self, tasks: &mut Vec<Tasks>) {
+        let _nested = thread::scoped(|_, _| Scope { polling: None, in_fiber: false, nested: true });
+        let mut cx = Context::from_waker(&self.waker);
+        tasks.retain_mut(|tasks| tasks.as_mut().poll(&mut cx).is_pending());
+    }
+
+    #[cold]
+    fn stalled(&self, patience: Duration) -> Error {
+        let cause = format!(
+            "the wait has frozen a current-thread tokio runtime for {patience:?}, and its result \
+             may need that runtime"
+        );
+        let remedy = format!("{UNFREEZE}; if it is only slow, give it a `Wait::timeout`");
+        let stalled = self.frame.error(ErrorKind::Stalled, cause).with_remedy(remedy);
+        stalled.with_watchers(summarize(&self.frame.loops()))
+    }
+}
+
+/// The executors that can go on running inside this wait.
+fn host_tasks(loops: &Loops) -> Vec<Tasks> {
+    loops.iter().filter(|core| core.is_driven()).filter_map(|core| host_of(core)?.tasks()).collect()
+}

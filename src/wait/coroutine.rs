@@ -1,0 +1,197 @@
+//! A stack of its own for blocking code, and the switches to and from it.
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ptr;
+use std::rc::Rc;
+use std::task::Waker;
+
+use corosensei::stack::DefaultStack;
+use corosensei::{CoroutineResult, Yielder};
+
+use crate::engine::thread::{self, Entry, Scope, Waits};
+use crate::host::runtimes::Lent;
+
+/// How many idle stacks a thread keeps.
+const POOLED: usize = 64;
+/// How many waits may fail in a dropped fiber before it is unwound by force.
+const REFUSALS: u32 = 1000;
+
+thread_local! {
+    /// The innermost coroutine that is running.
+    static CURRENT: Cell<*const Link> = const { Cell::new(ptr::null()) };
+    static POOL: RefCell<Vec<(usize, DefaultStack)>> = const { RefCell::new(Vec::new()) };
+}
+
+/// What the two sides of a switch share.
+pub(crate) struct Link {
+    yielder: Cell<*const Yielder<(), ()>>,
+    /// That of whoever polled last.
+    waker: RefCell<Waker>,
+    suspensions: Cell<u64>,
+    /// Once dropped: how many waits have failed since.
+    refusals: Cell<Option<u32>>,
+    /// How many waits on this stack want a tokio runtime, and the helper if they need it.
+    lendings: Cell<u32>,
+    lent: RefCell<Option<Lent>>,
+    /// Fiber-local values, by the address of their key.
+    pub(crate) locals: RefCell<Vec<(usize, Rc<dyn Any>)>>,
+}
+
+/// The payload that unwinds a dropped fiber which keeps on waiting.
+struct Evicted;
+
+pub(crate) struct Coroutine<R: 'static> {
+    /// Empty once it has ended.
+    inner: Option<corosensei::Coroutine<(), (), std::thread::Result<R>>>,
+    link: Rc<Link>,
+    stack_size: usize,
+    /// Its share of the thread's context, while it is suspended.
+    waits: Waits,
+    entered: Vec<Entry>,
+}
+
+impl<R> Coroutine<R> {
+    pub(crate) fn new(stack_size: usize, body: impl FnOnce() -> R + 'static) -> io::Result<Self> {
+        let pooled = POOL.try_with(|pool| {
+            let mut pool = pool.borrow_mut();
+            let at = pool.iter().rposition(|(size, _)| *size == stack_size)?;
+            Some(pool.swap_remove(at).1)
+        });
+        let stack = pooled.ok().flatten().map_or_else(|| DefaultStack::new(stack_size), Ok)?;
+        let link = Rc::new(Link {
+            yielder: Cell::new(ptr::null()),
+            waker: RefCell::new(Waker::noop().clone()),
+            suspensions: Cell::new(0),
+            refusals: Cell::new(None),
+            lendings: Cell::new(0),
+            lent: RefCell::new(None),
+            locals: RefCell::new(Vec::new()),
+        });
+        // Boxed, because only a small closure can be copied to the new stack.
+        let (shared, body) = (link.clone(), Box::new(body));
+        let inner =
+            corosensei::Coroutine::with_stack(stack, move |yielder: &Yielder<(), ()>, ()| {
+                shared.yielder.set(yielder);
+                let result = catch_unwind(AssertUnwindSafe(body));
+                // Inside the fiber, so that their destructors can wait too.
+                let drop_locals = || while !shared.locals.take().is_empty() {};
+                let dropped = catch_unwind(AssertUnwindSafe(drop_locals));
+                result.and_then(|value| dropped.map(|()| value))
+            });
+        Ok(Self { inner: Some(inner), link, stack_size, waits: Waits::NONE, entered: Vec::new() })
+    }
+
+    /// Runs it until it waits, and then has `waker` woken; or until it ends.
+    pub(crate) fn resume(&mut self, waker: &Waker) -> Option<std::thread::Result<R>> {
+        let inner = self.inner.as_mut()?;
+        self.link.waker.borrow_mut().clone_from(waker);
+        let _scope = thread::scoped(|_, scope| Scope { in_fiber: true, nested: false, ..scope });
+        let (waits, entries) = thread::with(|context| {
+            let mut entered = context.entered.borrow_mut();
+            let entries = entered.len();
+            entered.append(&mut self.entered);
+            (context.waits.replace(self.waits), entries)
+        });
+        let outer = CURRENT.replace(Rc::as_ptr(&self.link));
+        let result = inner.resume(());
+        CURRENT.set(outer);
+        thread::with(|context| {
+            let mut entered = context.entered.borrow_mut();
+            if entered.len() > entries {
+                self.entered.extend(entered.drain(entries..));
+            }
+            self.waits = context.waits.replace(waits);
+        });
+        let CoroutineResult::Return(result) = result else { return None };
+        let stack = self.inner.take()?.into_stack();
+        let _ = POOL.try_with(|pool| {
+            let mut pool = pool.borrow_mut();
+            if pool.len() < POOLED {
+                pool.push((self.stack_size, stack));
+            }
+        });
+        Some(result)
+    }
+}
+
+impl<R> Drop for Coroutine<R> {
+    fn drop(&mut self) {
+        // Its waits now fail rather than suspend, so one more run takes it to its end.
+        self.link.refusals.set(Some(0));
+        if let Some(Err(payload)) = self.resume(Waker::noop())
+            && !payload.is::<Evicted>()
+        {
+            thread::report(crate::Error::panicked("a dropped fiber", payload));
+        }
+    }
+}
+
+/// Calls `action` with the innermost fiber on this stack.
+pub(crate) fn with_current<R>(action: impl FnOnce(&Link) -> R) -> Option<R> {
+    // SAFETY: `resume` sets the pointer only while its coroutine runs, so we are on that coroutine's
+    // stack. Its closure holds the link until the stack has been left for good.
+    unsafe { CURRENT.get().as_ref() }.map(action)
+}
+
+impl Link {
+    pub(super) fn waker(&self) -> Waker {
+        self.waker.borrow().clone()
+    }
+
+    pub(super) fn suspensions(&self) -> u64 {
+        self.suspensions.get()
+    }
+
+    /// Switches to whoever polled the fiber, until the next poll. Returns false, perhaps at once,
+    /// if the fiber has been dropped.
+    pub(super) fn suspend(&self) -> bool {
+        if let Some(refusals) = self.refusals.get() {
+            self.refusals.set(Some(refusals.saturating_add(1)));
+            if refusals >= REFUSALS {
+                resume_unwind(Box::new(Evicted));
+            }
+            return false;
+        }
+        // tokio's guards must be dropped in order, so none may stay behind on this stack.
+        drop(self.lent.take());
+        self.suspensions.set(self.suspensions.get() + 1);
+        // SAFETY: only the innermost running coroutine is lent out, and its yielder lives at the
+        // base of the stack that we are on.
+        unsafe { &*self.yielder.get() }.suspend(());
+        self.lend();
+        self.refusals.get().is_none()
+    }
+
+    fn lend(&self) {
+        if self.lendings.get() > 0 && self.lent.borrow().is_none() {
+            self.lent.replace(Lent::if_needed(true, false));
+        }
+    }
+}
+
+/// Keeps the helper runtime entered, where it is needed, whenever the current fiber runs.
+pub(super) struct Lending(());
+
+impl Lending {
+    pub(super) fn begin() -> Self {
+        with_current(|link| {
+            link.lendings.set(link.lendings.get() + 1);
+            link.lend();
+        });
+        Self(())
+    }
+}
+
+impl Drop for Lending {
+    fn drop(&mut self) {
+        with_current(|link| {
+            link.lendings.set(link.lendings.get() - 1);
+            if link.lendings.get() == 0 {
+                drop(link.lent.take());
+            }
+        });
+    }
+}

@@ -1,0 +1,55 @@
+//! The private loop of an isolated wait.
+
+use std::sync::Arc;
+
+use crate::engine::thread::{self, Entered, How, Scope, Scoped};
+use crate::engine::{After, Embedding, Handler, Loop, Options, Trigger, Watcher, WatcherKind};
+use crate::error::{Result, Site};
+use crate::host;
+
+pub(super) struct Isolation {
+    private: Loop,
+    inside: Option<(Entered, Scoped)>,
+    site: Site,
+}
+
+impl Isolation {
+    pub(super) fn begin(site: Site) -> Result<Box<Self>> {
+        let located = |error: crate::Error| error.with_location(site);
+        let private = Loop::new().map_err(located)?;
+        private.core().replace_hook(host::current().map_err(located)?.hook());
+        let entered = thread::enter(private.core(), How::Isolated);
+        let scoped = thread::scoped(|_, scope| Scope { in_fiber: false, ..scope });
+        Ok(Box::new(Self { private, inside: Some((entered, scoped)), site }))
+    }
+
+    /// Has the current loop serve the private one until that is empty.
+    fn bequeath(&self) -> Result<()> {
+        let inner = self.private.core().clone();
+        let has_locals = inner.reserved_for() == Some(thread::key());
+        let heir = if has_locals { thread::home()? } else { host::current()? };
+        inner.wind_down();
+        let handler = Handler::new(move |mut fired| {
+            match fired.error.take().map_or_else(|| Embedding::sweep(&fired), Err) {
+                Ok(_) if !inner.is_empty() => return After::Delivered,
+                Ok(_) => {}
+                Err(error) => fired.watcher.core().report(error),
+            }
+            After::Spent
+        });
+        let trigger = Trigger::Compound(Arc::new(Embedding(self.private.clone())));
+        Watcher::new(heir, (WatcherKind::Embed, trigger), handler, Options::DEFAULT, self.site)
+            .map(Watcher::detach)
+    }
+}
+
+impl Drop for Isolation {
+    fn drop(&mut self) {
+        self.inside = None;
+        if !self.private.core().is_empty()
+            && let Err(error) = self.bequeath()
+        {
+            thread::report(error.with_location(self.site));
+        }
+    }
+}

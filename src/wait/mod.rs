@@ -1,0 +1,23 @@
+//! Waiting: who serves the loops while a caller, or a future, has nothing else to do.
+
+mod alarm;
+mod attendance;
+mod block;
+#[cfg(feature = "fiber")]
+pub(crate) mod coroutine;
+mod frame;
+mod isolation;
+mod local;
+mod mode;
+mod options;
+mod run;
+mod serve;
+mod stand_in;
+#[cfg(feature = "fiber")]
+mod suspend;
+
+pub(crate) use attendance::Attendance;
+pub(crate) use frame::{Frame, Guest};
+pub use local::with_local;
+pub use mode::WaitMode;
+pub use options::{Uncancellable, Wait, await_value};

@@ -1,0 +1,202 @@
+//! `Wait`, and the plainest thing to do with one.
+
+use std::panic::Location;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use super::frame::{Frame, Guest};
+use crate::error::Result;
+
+/// Drives a future to its end from synchronous code, wherever that code runs. Watchers keep firing.
+///
+/// With the `tokio` feature, tokio's sockets, timers and spawns work inside the future even where
+/// there is no runtime, or only a frozen one. Make them inside it, in an `async` block.
+/// [`WaitMode`](crate::WaitMode) tells what happens to other tasks, and [`Wait`] has the options.
+///
+/// ```
+/// # #[cfg(feature = "tokio")] {
+/// fn nap() -> anyevent::Result<u32> {
+///     anyevent::await_value(async {
+///         tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+///         42
+///     })
+/// }
+///
+/// assert_eq!(nap()?, 42);
+/// assert_eq!(tokio::runtime::Runtime::new()?.block_on(async { nap() })?, 42);
+/// # }
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[doc(alias = "block_on")]
+#[track_caller]
+pub fn await_value<F: IntoFuture>(future: F) -> Result<F::Output> {
+    Wait::new().await_value(future)
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Limits {
+    pub(super) timeout: Option<Duration>,
+    pub(super) deadline: Option<Instant>,
+    pub(super) stall_after: Option<Duration>,
+    pub(super) max_depth: Option<usize>,
+    pub(super) refuse_freezing: bool,
+    pub(super) isolated: bool,
+}
+
+/// Options for a blocking call. A result that is already there wins over all of them but the depth.
+///
+/// ```
+/// use anyevent::{ErrorKind, Wait};
+/// use std::time::Duration;
+///
+/// let wait = Wait::new().timeout(Duration::from_millis(1));
+/// assert_eq!(wait.capture(|done| done.send(42))?, 42);
+/// assert_eq!(wait.await_value(std::future::pending::<()>()).unwrap_err().kind(), ErrorKind::TimedOut);
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[derive(Clone, Copy, Debug)]
+#[must_use = "a `Wait` only holds options"]
+pub struct Wait<C = Uncancellable> {
+    limits: Limits,
+    cancel: C,
+}
+
+/// The future that cancels a [`Wait`] by default. It never ends.
+///
+/// ```
+/// let wait: anyevent::Wait<anyevent::Uncancellable> = anyevent::Wait::new();
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Uncancellable(());
+
+impl Future for Uncancellable {
+    type Output = ();
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<()> {
+        Poll::Pending
+    }
+}
+
+impl Wait {
+    /// The options of a plain [`capture`](crate::capture) or [`await_value`].
+    #[inline]
+    pub fn new() -> Self {
+        Self { limits: Limits::default(), cancel: Uncancellable(()) }
+    }
+
+    /// Fails the wait as [`Cancelled`](crate::ErrorKind::Cancelled) when `future` ends, whatever
+    /// its output. Give it a [`Canceller`](crate::Canceller) to cancel from another thread.
+    ///
+    /// ```
+    /// use anyevent::{Signal, Wait};
+    ///
+    /// let until_ctrl_c = Wait::new().cancel_on(Signal::named("INT"));
+    /// assert_eq!(until_ctrl_c.await_value(async { 42 })?, 42);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn cancel_on<C: IntoFuture>(self, future: C) -> Wait<C> {
+        Wait { limits: self.limits, cancel: future }
+    }
+}
+
+impl Default for Wait {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<C: IntoFuture> Wait<C> {
+    /// Fails the wait as [`TimedOut`](crate::ErrorKind::TimedOut) this long after it begins. See
+    /// [`Wait`] for an example.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.limits.timeout = Some(timeout);
+        self
+    }
+
+    /// Fails the wait as [`TimedOut`](crate::ErrorKind::TimedOut) at this time.
+    ///
+    /// ```
+    /// let wait = anyevent::Wait::new().deadline(std::time::Instant::now());
+    /// assert!(wait.await_value(std::future::pending::<()>()).is_err());
+    /// ```
+    pub fn deadline(mut self, deadline: Instant) -> Self {
+        self.limits.deadline = Some(deadline);
+        self
+    }
+
+    /// Sets when a wait that [freezes](crate::WaitMode::Freeze) a runtime, and has no timeout, fails
+    /// as [`Stalled`](crate::ErrorKind::Stalled). The default is 30 seconds.
+    ///
+    /// ```
+    /// let impatient = anyevent::Wait::new().stall_after(std::time::Duration::from_secs(2));
+    /// ```
+    pub fn stall_after(mut self, patience: Duration) -> Self {
+        self.limits.stall_after = Some(patience);
+        self
+    }
+
+    /// Fails the wait as [`Refused`](crate::ErrorKind::Refused) rather than
+    /// [freeze](crate::WaitMode::Freeze) a runtime.
+    ///
+    /// ```
+    /// # #[cfg(feature = "tokio")] {
+    /// let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    /// let wait = anyevent::Wait::new().refuse_freezing();
+    /// let refused = runtime.block_on(async { wait.await_value(std::future::pending::<()>()) });
+    /// assert_eq!(refused.unwrap_err().kind(), anyevent::ErrorKind::Refused);
+    /// # }
+    /// ```
+    pub fn refuse_freezing(mut self) -> Self {
+        self.limits.refuse_freezing = true;
+        self
+    }
+
+    /// Sets how deep waits may nest, for this wait and those inside it. The default is 128.
+    ///
+    /// ```
+    /// use anyevent::{ErrorKind, Wait, await_value};
+    ///
+    /// let inner = Wait::new().max_depth(1).await_value(async { await_value(async {}) })?;
+    /// assert_eq!(inner.unwrap_err().kind(), ErrorKind::TooDeep);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn max_depth(mut self, depth: usize) -> Self {
+        self.limits.max_depth = Some(depth);
+        self
+    }
+
+    /// Serves only the watchers that the block or future itself starts, for a caller that holds a
+    /// lock which other callbacks may want.
+    ///
+    /// They go to a private loop. No other callback and no task runs on this thread meanwhile, and a
+    /// fiber is not suspended. Watchers that outlive the wait are then served by the current loop.
+    ///
+    /// ```
+    /// use anyevent::{Idle, Source, Timer, Wait};
+    ///
+    /// let _other = Idle::new().watch(|_| unreachable!())?;
+    /// Wait::new().isolated().await_value(Timer::after(std::time::Duration::from_millis(1)))??;
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn isolated(mut self) -> Self {
+        self.limits.isolated = true;
+        self
+    }
+
+    /// [`await_value`] with these options. See [`Wait`] for an example.
+    #[track_caller]
+    pub fn await_value<F: IntoFuture>(self, future: F) -> Result<F::Output> {
+        let (frame, cancel) = self.open(Guest::Future)?;
+        frame.finish(pin!(future.into_future()), pin!(cancel))
+    }
+
+    /// Begins the wait. What it awaits is made afterwards, so that it is made inside the frame.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn open(self, guest: Guest) -> Result<(Frame, C::IntoFuture)> {
+        let frame = Frame::open(&self.limits, guest, Location::caller())?;
+        Ok((frame, self.cancel.into_future()))
+    }
+}

@@ -1,0 +1,75 @@
+//! A wait that suspends its fiber.
+
+use std::task::{Context, Waker};
+
+use super::attendance::Attendance;
+use super::coroutine::{self, Link};
+use super::frame::{Frame, Poller};
+use crate::engine::{After, First, Handler, Options, Trigger, Watcher, WatcherKind};
+use crate::error::{ErrorKind, Result};
+use crate::host;
+use crate::sys::clock::NEVER;
+
+/// Ends a suspended wait's time. No thread sleeps for such a wait, so a loop must.
+struct Timeout {
+    timer: Watcher,
+    waker: Waker,
+    attendance: Attendance,
+}
+
+impl Frame {
+    pub(super) fn suspend(&self, poll: Poller<'_>) -> Result<()> {
+        let waited = coroutine::with_current(|link| self.suspend_in(link, poll));
+        waited.expect("the scope says that a fiber is running")
+    }
+
+    fn suspend_in(&self, link: &Link, poll: Poller<'_>) -> Result<()> {
+        let mut timeout = None;
+        loop {
+            let (waker, suspensions) = (link.waker(), link.suspensions());
+            let mut cx = Context::from_waker(&waker);
+            if poll(&mut cx).is_ready() {
+                return Ok(());
+            }
+            if let Some(deadline) = self.deadline.filter(|&deadline| deadline != NEVER) {
+                self.keep_time(&mut timeout, deadline, &cx)?;
+            }
+            // A wait inside the future may have used up a wake that was meant for this one.
+            if link.suspensions() == suspensions && !link.suspend() {
+                return Err(self.error(ErrorKind::Cancelled, "the fiber was dropped"));
+            }
+        }
+    }
+
+    fn keep_time(
+        &self,
+        timeout: &mut Option<Timeout>,
+        deadline: u64,
+        cx: &Context<'_>,
+    ) -> Result<()> {
+        if let Some(old) = timeout.as_ref().filter(|old| !old.timer.is_active()) {
+            let closed = old.timer.core().closed().map(|closed| closed.with_location(self.site));
+            return Err(closed.unwrap_or_else(|| self.timed_out()));
+        }
+        let timeout = match timeout.take().filter(|old| old.waker.will_wake(cx.waker())) {
+            Some(old) => timeout.insert(old),
+            None => timeout.insert(self.start_timer(deadline, cx.waker())?),
+        };
+        let attended = timeout.attendance.attend(cx, Some(timeout.timer.core()));
+        attended.map_err(|error| error.with_location(self.site))
+    }
+
+    fn start_timer(&self, deadline: u64, waker: &Waker) -> Result<Timeout> {
+        // The callback is dropped both when it has fired and when its loop closes.
+        let wakes = scopeguard::guard(waker.clone(), Waker::wake);
+        let handler = Handler::new(move |_| {
+            let _ = &wakes;
+            After::Spent
+        });
+        let trigger =
+            (WatcherKind::Timer, Trigger::Timer { first: First::At(deadline), interval: 0 });
+        let core = host::current().map_err(|error| error.with_location(self.site))?;
+        let timer = Watcher::new(core, trigger, handler, Options::HELPER, self.site)?;
+        Ok(Timeout { timer, waker: waker.clone(), attendance: Attendance::default() })
+    }
+}

@@ -4,13 +4,20 @@
 #[cfg(not(unix))]
 compile_error!("anyevent runs on Unix systems only");
 
+pub mod background;
 mod bridge;
 mod engine;
 pub mod env;
 mod error;
+pub mod fd;
 #[cfg(feature = "fiber")]
 pub mod fiber;
 pub mod host;
+#[cfg(feature = "idn")]
+pub mod idn;
+#[cfg(feature = "net")]
+pub mod net;
+pub mod process;
 mod report;
 mod source;
 mod sync;

@@ -231,7 +231,12 @@ impl<T> FusedFuture for CondVar<T> {
 impl<T: Clone> Clone for CondVar<T> {
     fn clone(&self) -> Self {
         let key = self.key.map(|_| self.shared.add_receiver(T::clone));
-        Self { shared: self.shared.clone(), key, home: self.home.clone(), attendance: Attendance::default() }
+        Self {
+            shared: self.shared.clone(),
+            key,
+            home: self.home.clone(),
+            attendance: Attendance::default(),
+        }
     }
 }
 

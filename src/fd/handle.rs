@@ -1,0 +1,220 @@
+//! Async reads and writes on any descriptor.
+
+use std::fmt;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use futures_core::Stream;
+use futures_io::{AsyncRead, AsyncWrite};
+use rustix::io::Errno;
+use rustix::net::{SendFlags, Shutdown};
+
+use crate::{Error, ErrorKind, EventStream, Io, Result, Source, Timer};
+
+/// How many calls may succeed in a row before other tasks get their turn.
+const BUDGET: u8 = 64;
+
+#[cfg(not(target_vendor = "apple"))]
+const NO_SIGPIPE: SendFlags = SendFlags::NOSIGNAL;
+#[cfg(target_vendor = "apple")]
+const NO_SIGPIPE: SendFlags = SendFlags::empty();
+
+/// Gives a socket, pipe or terminal futures' `AsyncRead` and `AsyncWrite`, on any host.
+///
+/// It has no buffer. Take buffering and lines from `futures::io`, framing from `asynchronous-codec`
+/// and TLS from `futures-rustls`. [`blocking_io`](crate::blocking_io) gives it `Read` and `Write`.
+///
+/// Closing it shuts down a socket's sending side. A pipe ends only when its handle is dropped.
+///
+/// ```
+/// use anyevent::{await_value, fd::Handle};
+/// use futures::{AsyncReadExt, AsyncWriteExt};
+/// use std::{io::ErrorKind, os::unix::net::UnixStream, time::Duration};
+///
+/// let (left, right) = UnixStream::pair()?;
+/// let (mut left, mut right) = (Handle::new(left)?, Handle::new(right)?);
+/// await_value(left.write_all(b"ping"))??;
+/// await_value(right.read_exact(&mut [0; 4]))??;
+///
+/// right.set_timeout(Some(Duration::from_millis(1)));
+/// assert_eq!(await_value(right.read(&mut [0]))?.unwrap_err().kind(), ErrorKind::TimedOut);
+/// assert!(right.get_ref().peer_addr().is_ok() && right.into_inner().set_nonblocking(false).is_ok());
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[doc(alias = "AnyEvent::Handle", alias = "Async", alias = "AsyncFd")]
+pub struct Handle<T> {
+    reading: Direction,
+    writing: Direction,
+    io: Arc<T>,
+    timeout: Option<Duration>,
+    /// Until a call says otherwise.
+    is_socket: bool,
+    site: &'static std::panic::Location<'static>,
+}
+
+#[derive(Default)]
+struct Direction {
+    /// Made when a call first has to wait, and kept, so that the next wait costs no system call.
+    ready: Option<EventStream<Io>>,
+    /// Runs while a call waits.
+    silence: Option<EventStream<Timer>>,
+    streak: u8,
+}
+
+impl<T: AsFd + Send + Sync + 'static> Handle<T> {
+    /// Makes the descriptor non-blocking, and wraps it. Its watchers go to the loop that is current
+    /// when it first has to wait.
+    #[track_caller]
+    pub fn new(io: T) -> Result<Self> {
+        super::set_nonblocking(&io, true)?;
+        let (reading, writing) = Default::default();
+        let site = std::panic::Location::caller();
+        Ok(Self { reading, writing, io: Arc::new(io), timeout: None, is_socket: true, site })
+    }
+
+    /// Fails a waiting call as `TimedOut` once nothing has been read or written for this long. The
+    /// handle stays usable.
+    #[doc(alias = "timeout")]
+    pub fn set_timeout(&mut self, timeout: Option<Duration>) {
+        (self.timeout, self.reading.silence, self.writing.silence) = (timeout, None, None);
+    }
+
+    /// What it wraps.
+    pub fn get_ref(&self) -> &T {
+        &self.io
+    }
+
+    /// Gives back what it wraps, still non-blocking.
+    pub fn into_inner(self) -> T {
+        let Self { reading, writing, mut io, .. } = self;
+        drop((reading, writing));
+        loop {
+            match Arc::try_unwrap(io) {
+                Ok(io) => return io,
+                // A loop that is closing on another thread is about to let go.
+                Err(shared) => io = shared,
+            }
+            std::thread::yield_now();
+        }
+    }
+
+    fn poll_io(
+        &mut self,
+        cx: &mut Context<'_>,
+        write: bool,
+        mut call: impl FnMut(&T, &mut bool) -> Result<usize, Errno>,
+    ) -> Poll<io::Result<usize>> {
+        let Self { reading, writing, io, timeout, is_socket, site } = self;
+        let (this, other) = if write { (writing, reading) } else { (reading, writing) };
+        if this.streak == BUDGET {
+            this.streak = 0;
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let result = loop {
+            match call(io, is_socket) {
+                Err(Errno::INTR) => continue,
+                Err(Errno::AGAIN) => this.streak = 0,
+                result => break result,
+            }
+            let source = || if write { Io::writable(io.clone()) } else { Io::readable(io.clone()) };
+            if let Err(error) = ready!(this.poll_ready(cx, source, *timeout)) {
+                (this.ready, this.silence) = (None, None);
+                return Poll::Ready(Err(error.with_location(site).into()));
+            }
+        };
+        (this.streak, this.silence) = (this.streak + 1, None);
+        if let (Some(silence), Some(timeout)) = (&other.silence, *timeout) {
+            // It fails only if the loop has closed, which that direction finds out for itself.
+            let _ = silence.watcher().reset(timeout);
+        }
+        Poll::Ready(Ok(result?))
+    }
+}
+
+impl Direction {
+    fn poll_ready(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: impl FnOnce() -> Io,
+        timeout: Option<Duration>,
+    ) -> Poll<Result<()>> {
+        if next(&mut self.ready, cx, source)?.is_ready() {
+            return Poll::Ready(Ok(()));
+        }
+        let Some(timeout) = timeout else { return Poll::Pending };
+        ready!(next(&mut self.silence, cx, || Timer::after(timeout)))?;
+        let silent =
+            Error::new(ErrorKind::TimedOut, format!("nothing was read or written for {timeout:?}"));
+        Poll::Ready(Err(silent.with_remedy("check the peer, or raise `Handle::set_timeout`")))
+    }
+}
+
+/// Polls for an event of the stream in `place`, starting it if there is none.
+fn next<S: Source>(
+    place: &mut Option<EventStream<S::Kind>>,
+    cx: &mut Context<'_>,
+    source: impl FnOnce() -> S,
+) -> Poll<Result<()>> {
+    let stream = match place {
+        Some(stream) => stream,
+        None => place.insert(source().keepalive(false).stream()?),
+    };
+    let event = ready!(Pin::new(&mut *stream).poll_next(cx));
+    Poll::Ready(stream.error().filter(|_| event.is_none()).cloned().map_or(Ok(()), Err))
+}
+
+impl<T: AsFd + Send + Sync + 'static> AsyncRead for Handle<T> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        self.get_mut().poll_io(cx, false, |io, _| rustix::io::read(io, &mut *buffer))
+    }
+}
+
+impl<T: AsFd + Send + Sync + 'static> AsyncWrite for Handle<T> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.get_mut().poll_io(cx, true, |io, is_socket| {
+            if *is_socket {
+                match rustix::net::send(io, bytes, NO_SIGPIPE) {
+                    Err(Errno::NOTSOCK) => *is_socket = false,
+                    result => return result,
+                }
+            }
+            rustix::io::write(io, bytes)
+        })
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(match rustix::net::shutdown(&self.io, Shutdown::Write) {
+            Ok(()) | Err(Errno::NOTSOCK | Errno::NOTCONN) => Ok(()),
+            Err(error) => Err(error.into()),
+        })
+    }
+}
+
+impl<T: AsFd> AsFd for Handle<T> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.io.as_fd()
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for Handle<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handle").field("io", &self.io).field("timeout", &self.timeout).finish()
+    }
+}

@@ -1,0 +1,8 @@
+//! Descriptors: async reads and writes on any host, and two helpers that std lacks.
+
+mod flags;
+mod handle;
+
+pub(crate) use flags::hide_from_exec;
+pub use flags::{close_all_except, set_nonblocking};
+pub use handle::Handle;

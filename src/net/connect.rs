@@ -1,0 +1,230 @@
+//! Outgoing connections.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::io;
+use std::marker::PhantomData;
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::panic::Location;
+use std::path::{Path, PathBuf};
+use std::pin::{Pin, pin};
+use std::task::Poll;
+use std::time::Duration;
+
+use socket2::{SockAddr, Socket, Type};
+
+use crate::fd::Handle;
+use crate::{Error, ErrorKind, Io, Result, Timer, await_value, spawn};
+
+/// Connects to a host, as [`resolve`](super::resolve) understands it, over TCP.
+///
+/// It tries every address, alternating between the families. Each attempt starts when the one before
+/// has failed or has had a [head start](Connect::stagger), and the first to succeed wins (RFC 8305).
+///
+/// ```
+/// use anyevent::net;
+/// use std::time::Duration;
+///
+/// let server = std::net::TcpListener::bind("127.0.0.1:0")?;
+/// let address = server.local_addr()?;
+/// let connection = net::connect("localhost", address.port()).timeout(Duration::from_secs(5)).wait()?;
+/// assert_eq!(connection.get_ref().peer_addr()?, address);
+/// net::connect_to([address]).stagger(Duration::ZERO).on_ready(|connection| println!("{connection:?}"));
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[doc(alias = "tcp_connect")]
+#[track_caller]
+pub fn connect(host: &str, port: u16) -> Connect<TcpStream> {
+    Connect::new(Target::Host(host.into(), port))
+}
+
+/// As [`connect`], which has an example, for addresses that are known already.
+#[track_caller]
+pub fn connect_to(addresses: impl IntoIterator<Item = SocketAddr>) -> Connect<TcpStream> {
+    Connect::new(Target::Addresses(addresses.into_iter().collect()))
+}
+
+/// Connects to a Unix socket. While the server's backlog is full, it keeps trying.
+///
+/// ```
+/// let error = anyevent::net::connect_unix("/no/such/socket").wait().unwrap_err();
+/// assert!(error.to_string().contains("/no/such/socket"));
+/// ```
+#[track_caller]
+pub fn connect_unix(path: impl AsRef<Path>) -> Connect<UnixStream> {
+    Connect::new(Target::Path(path.as_ref().into()))
+}
+
+/// A connection to be made: await it, [`wait`](Self::wait) for it, or give it a
+/// [callback](Self::on_ready). See [`connect`] for an example.
+#[derive(Debug)]
+#[must_use = "nothing connects until this is awaited, waited for or given a callback"]
+pub struct Connect<S> {
+    target: Target,
+    timeout: Duration,
+    stagger: Duration,
+    site: &'static Location<'static>,
+    _stream: PhantomData<fn() -> S>,
+}
+
+#[derive(Debug)]
+enum Target {
+    Host(String, u16),
+    Addresses(Vec<SocketAddr>),
+    Path(PathBuf),
+}
+
+impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Connect<S> {
+    #[track_caller]
+    fn new(target: Target) -> Self {
+        let (timeout, stagger) = (Duration::from_secs(60), Duration::from_millis(250));
+        Self { target, timeout, stagger, site: Location::caller(), _stream: PhantomData }
+    }
+
+    /// Limits the whole of it, the look-up included. The default is 60 seconds.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Sets each attempt's head start on the next. The default is 250 ms.
+    pub fn stagger(self, stagger: Duration) -> Self {
+        Self { stagger, ..self }
+    }
+
+    /// Blocks until it has connected or failed.
+    #[track_caller]
+    pub fn wait(self) -> Result<Handle<S>> {
+        await_value(self)?
+    }
+
+    /// Connects on the current loop, and calls `callback` with the result.
+    #[track_caller]
+    pub fn on_ready(self, callback: impl FnOnce(Result<Handle<S>>) + Send + 'static) {
+        spawn(self).on_ready(|result| callback(result.and_then(|connected| connected)));
+    }
+
+    async fn run(self) -> Result<Handle<S>> {
+        let mut timer = Timer::after(self.timeout).into_future();
+        let mut connecting = pin!(self.target.connect(self.stagger));
+        let socket = poll_fn(|cx| match connecting.as_mut().poll(cx) {
+            Poll::Pending => Pin::new(&mut timer).poll(cx).map(|late| {
+                let cause =
+                    format!("connecting to {} took over {:?}", self.target.name(), self.timeout);
+                late.and(Err(Error::new(ErrorKind::TimedOut, cause)))
+            }),
+            done => done,
+        });
+        Handle::new(S::from(socket.await?.into()))
+    }
+}
+
+impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> IntoFuture for Connect<S> {
+    type Output = Result<Handle<S>>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let site = self.site;
+        Box::pin(async move { self.run().await.map_err(|error| error.with_location(site)) })
+    }
+}
+
+impl Target {
+    fn name(&self) -> String {
+        match self {
+            Self::Host(host, port) => format!("{host} port {port}"),
+            Self::Addresses(addresses) => format!("{addresses:?}"),
+            Self::Path(path) => path.display().to_string(),
+        }
+    }
+
+    async fn connect(&self, stagger: Duration) -> Result<Socket> {
+        match self {
+            Self::Host(host, port) => self.race(&super::resolve(host, *port).await?, stagger).await,
+            Self::Addresses(addresses) => self.race(addresses, stagger).await,
+            Self::Path(path) => {
+                let connected = async { attempt(SockAddr::unix(path)?).await }.await;
+                connected
+                    .map_err(|error| Error::io(format!("cannot connect to {}", self.name()), error))
+            }
+        }
+    }
+
+    async fn race(&self, addresses: &[SocketAddr], stagger: Duration) -> Result<Socket> {
+        let mut untried = interleave(addresses);
+        let (mut attempts, mut failures, mut head_start) = (Vec::new(), Vec::new(), None);
+        poll_fn(|cx| {
+            loop {
+                let mut at = 0;
+                while let Some((address, attempt)) = attempts.get_mut(at) {
+                    match Future::poll(Pin::as_mut(attempt), cx) {
+                        Poll::Ready(Ok(socket)) => return Poll::Ready(Ok(socket)),
+                        Poll::Ready(Err(error)) => {
+                            failures.push((*address, error));
+                            drop(attempts.remove(at));
+                            head_start = None;
+                        }
+                        Poll::Pending => at += 1,
+                    }
+                }
+                if let Some(timer) = head_start.as_mut().filter(|_| !untried.is_empty()) {
+                    std::task::ready!(Future::poll(Pin::new(timer), cx))?;
+                }
+                match untried.pop_front() {
+                    Some(address) => attempts.push((address, Box::pin(attempt(address.into())))),
+                    None if attempts.is_empty() => {
+                        return Poll::Ready(Err(self.failed(&mut failures)));
+                    }
+                    None => return Poll::Pending,
+                }
+                head_start = Some(Timer::after(stagger).into_future());
+            }
+        })
+        .await
+    }
+
+    fn failed(&self, failures: &mut Vec<(SocketAddr, io::Error)>) -> Error {
+        if failures.is_empty() {
+            return Error::new(ErrorKind::InvalidInput, "there is no address to connect to");
+        }
+        // A machine without IPv6 fails those addresses at once, which says little about the server.
+        let telling =
+            failures.iter().position(|(_, error)| error.kind() == io::ErrorKind::ConnectionRefused);
+        let (address, error) = failures.remove(telling.unwrap_or(0));
+        let others: String =
+            failures.iter().map(|(address, error)| format!("at {address}: {error}; ")).collect();
+        Error::io(format!("cannot connect to {}: {others}at {address}", self.name()), error)
+    }
+}
+
+/// Alternates the families, beginning with that of the first address.
+fn interleave(addresses: &[SocketAddr]) -> VecDeque<SocketAddr> {
+    let (first, second): (Vec<SocketAddr>, _) =
+        addresses.iter().partition(|it| it.is_ipv6() == addresses[0].is_ipv6());
+    (0..addresses.len()).flat_map(|at| [first.get(at), second.get(at)]).flatten().copied().collect()
+}
+
+async fn attempt(address: SockAddr) -> io::Result<Socket> {
+    let socket = Socket::new(address.domain(), Type::STREAM, None)?;
+    socket.set_nonblocking(true)?;
+    let mut pause = Duration::from_millis(1);
+    loop {
+        match socket.connect(&address) {
+            Ok(()) => return Ok(socket),
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EINPROGRESS | libc::EINTR)) => {
+                break;
+            }
+            // Nothing announces room in a Unix socket's backlog.
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock && address.is_unix() => {
+                Timer::after(pause).await?;
+                pause = (2 * pause).min(Duration::from_millis(100));
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    let socket = std::sync::Arc::new(socket);
+    Io::writable(socket.clone()).await?;
+    socket.take_error()?.map_or(Ok(()), Err)?;
+    std::sync::Arc::try_unwrap(socket).or_else(|shared| shared.try_clone())
+}

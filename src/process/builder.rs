@@ -1,0 +1,164 @@
+//! The description of a command to run.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::fd::RawFd;
+use std::panic::Location;
+use std::pin::Pin;
+use std::process::Command;
+use std::time::Duration;
+
+use super::job::{Limits, Output};
+use super::launch::Plan;
+use super::redirect::{Input, Sink};
+use super::running::Process;
+use crate::Result;
+
+/// Describes a run of `command`. No shell is involved. See the [module](super) for an example.
+///
+/// Its standard input is empty, and its standard output and error are collected, whatever the
+/// `Command` says of them: change those on the result.
+#[track_caller]
+pub fn run_cmd(command: Command) -> RunCmd {
+    let redirects =
+        BTreeMap::from([(0, Input::null().0), (1, Sink::collect().0), (2, Sink::collect().0)]);
+    RunCmd {
+        plan: Plan { command, redirects, merge_stderr: false, close_others: false },
+        limits: Limits { timeout: None, max_output: 1 << 30, kill_on_drop: false },
+        site: Location::caller(),
+    }
+}
+
+/// As [`run_cmd`], for a script that `/bin/sh` runs. Never build one from untrusted text.
+///
+/// ```
+/// assert_eq!(anyevent::process::shell("echo $((6 * 7))").wait()?.stdout, b"42\n");
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn shell(script: impl AsRef<OsStr>) -> RunCmd {
+    let mut command = Command::new("/bin/sh");
+    command.args([OsStr::new("-c"), OsStr::new("--"), script.as_ref()]);
+    run_cmd(command)
+}
+
+/// A command to run: await it, [`wait`](Self::wait) for it, give it a [callback](Self::on_ready) or
+/// [`spawn`](Self::spawn) it.
+///
+/// It completes when the process has exited and its pipes have ended. A failing exit status is no
+/// error. No zombie is left, even if it is dropped.
+///
+/// ```
+/// use anyevent::{ErrorKind, process::shell};
+/// use std::time::Duration;
+///
+/// let merged = shell("echo 1; echo 2 >&2; echo 3").merge_stderr().close_other_fds().wait()?;
+/// assert_eq!(merged.stdout, b"1\n2\n3\n");
+///
+/// let slow = shell("exec sleep 60").timeout(Duration::from_millis(10)).kill_on_drop();
+/// assert_eq!(slow.wait().unwrap_err().kind(), ErrorKind::TimedOut);
+/// assert_eq!(shell("exec yes").max_output(1000).wait().unwrap_err().kind(), ErrorKind::Overflow);
+///
+/// let later = anyevent::capture(|done| shell("exit 3").on_ready(done.callback()))??;
+/// assert_eq!(later.status.code(), Some(3));
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[derive(Debug)]
+#[must_use = "nothing runs until this is awaited, waited for, spawned or given a callback"]
+pub struct RunCmd {
+    plan: Plan,
+    limits: Limits,
+    site: &'static Location<'static>,
+}
+
+impl RunCmd {
+    /// Sets what it reads from descriptor 0.
+    pub fn stdin(self, input: impl Into<Input>) -> Self {
+        self.input(0, input)
+    }
+
+    /// Sets where descriptor 1 goes.
+    pub fn stdout(self, sink: impl Into<Sink>) -> Self {
+        self.output(1, sink)
+    }
+
+    /// Sets where descriptor 2 goes.
+    pub fn stderr(self, sink: impl Into<Sink>) -> Self {
+        self.output(2, sink)
+    }
+
+    /// Sets what it reads from any descriptor. See [`Input`] for an example.
+    pub fn input(mut self, fd: RawFd, input: impl Into<Input>) -> Self {
+        self.plan.redirects.insert(fd, input.into().0);
+        self
+    }
+
+    /// Sets where any descriptor goes. See [`Sink`] for an example.
+    pub fn output(mut self, fd: RawFd, sink: impl Into<Sink>) -> Self {
+        self.plan.redirects.insert(fd, sink.into().0);
+        self
+    }
+
+    /// Sends standard error wherever standard output goes, in the order written, as `2>&1` does.
+    pub fn merge_stderr(mut self) -> Self {
+        self.plan.merge_stderr = true;
+        self
+    }
+
+    /// Keeps every descriptor that is not named here from the command, even one that lacks
+    /// `FD_CLOEXEC`.
+    #[doc(alias = "close_all")]
+    pub fn close_other_fds(mut self) -> Self {
+        self.plan.close_others = true;
+        self
+    }
+
+    /// Kills the process and fails as [`TimedOut`](crate::ErrorKind::TimedOut) if it has not
+    /// completed this long after its start. Its own children are not killed.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.limits.timeout = Some(timeout);
+        self
+    }
+
+    /// Kills the process and fails as [`Overflow`](crate::ErrorKind::Overflow) if more than this is
+    /// collected, over all descriptors. The default is 1 GiB.
+    pub fn max_output(mut self, bytes: usize) -> Self {
+        self.limits.max_output = bytes;
+        self
+    }
+
+    /// Kills the process if its future or [`Process`] is dropped. Otherwise only its pipes close.
+    pub fn kill_on_drop(mut self) -> Self {
+        self.limits.kill_on_drop = true;
+        self
+    }
+
+    /// Starts it on the current loop. See [`Process`] for an example.
+    pub fn spawn(self) -> Result<Process> {
+        let Self { plan, limits, site } = self;
+        Process::start(plan, limits, site).map_err(|error| error.with_location(site))
+    }
+
+    /// Runs it, and blocks until it completes. Watchers keep firing.
+    #[track_caller]
+    pub fn wait(self) -> Result<Output> {
+        self.spawn()?.wait()
+    }
+
+    /// Runs it, and calls `callback` when it completes, or at once if it cannot start.
+    pub fn on_ready(self, callback: impl FnOnce(Result<Output>) + Send + 'static) {
+        match self.spawn() {
+            Ok(process) => process.on_ready(callback),
+            Err(error) => callback(Err(error)),
+        }
+    }
+}
+
+impl IntoFuture for RunCmd {
+    type Output = Result<Output>;
+    type IntoFuture = Pin<Box<dyn Future<Output = Result<Output>> + Send>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move { self.spawn()?.await })
+    }
+}

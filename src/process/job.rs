@@ -1,0 +1,223 @@
+//! A running command's progress, shared by its watchers.
+
+use std::collections::BTreeMap;
+use std::os::fd::{OwnedFd, RawFd};
+use std::panic::Location;
+use std::process::ExitStatus;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
+
+use super::orphans::reap_later;
+use crate::{Error, ErrorKind, Result, Sender, Source, Timer};
+
+/// How long a failure waits for the killed process, so that it is reaped before anyone is told.
+const DYING: Duration = Duration::from_secs(1);
+
+/// What a command left behind. See the [module](super) for an example.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Output {
+    /// How it ended.
+    pub status: ExitStatus,
+    /// What was collected from descriptor 1.
+    pub stdout: Vec<u8>,
+    /// What was collected from descriptor 2.
+    pub stderr: Vec<u8>,
+    others: BTreeMap<RawFd, Vec<u8>>,
+}
+
+impl Output {
+    /// What was collected from any descriptor. See [`Sink`](super::Sink) for an example.
+    pub fn collected(&self, fd: RawFd) -> &[u8] {
+        match fd {
+            1 => &self.stdout,
+            2 => &self.stderr,
+            _ => self.others.get(&fd).map_or(&[], Vec::as_slice),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Limits {
+    pub(super) timeout: Option<Duration>,
+    pub(super) max_output: usize,
+    pub(super) kill_on_drop: bool,
+}
+
+pub(super) struct Job {
+    pub(super) pid: u32,
+    pub(super) program: String,
+    pub(super) limits: Limits,
+    site: &'static Location<'static>,
+    /// Empty once it has ended.
+    state: Mutex<Option<State>>,
+}
+
+struct State {
+    sender: Sender<Output>,
+    /// How many [`Share`]s are left.
+    unfinished: usize,
+    status: Option<ExitStatus>,
+    failure: Option<Error>,
+    collected: BTreeMap<RawFd, Vec<u8>>,
+    total: usize,
+    readers: Vec<OwnedFd>,
+    /// The watchers, and whatever else stops when dropped.
+    guards: Vec<Box<dyn Send>>,
+}
+
+/// A part of the work. The job completes when the last has been finished or given up.
+pub(super) struct Share {
+    pub(super) job: Arc<Job>,
+    finished: bool,
+}
+
+impl Share {
+    pub(super) fn finish(mut self) {
+        self.finished = true;
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        let mut guard = self.job.lock();
+        let Some(state) = guard.as_mut() else { return };
+        state.unfinished -= 1;
+        if !self.finished {
+            let cause = format!(
+                "{} lost a watcher: its loop closed, or its status was taken",
+                self.job.program
+            );
+            state.failure.get_or_insert(Error::new(ErrorKind::Closed, cause));
+        }
+        if state.unfinished == 0 || !self.finished {
+            drop(guard);
+            self.job.end(self.job.limits.kill_on_drop);
+        }
+    }
+}
+
+impl Job {
+    pub(super) fn new(
+        (pid, program): (u32, String),
+        limits: Limits,
+        readers: Vec<OwnedFd>,
+        sender: Sender<Output>,
+        site: &'static Location<'static>,
+    ) -> Arc<Self> {
+        let (collected, guards) = Default::default();
+        let state = State {
+            sender,
+            unfinished: 0,
+            status: None,
+            failure: None,
+            collected,
+            total: 0,
+            readers,
+            guards,
+        };
+        Arc::new(Self { pid, program, limits, site, state: Mutex::new(Some(state)) })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Option<State>> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn share(self: &Arc<Self>) -> Share {
+        self.lock().iter_mut().for_each(|state| state.unfinished += 1);
+        Share { job: self.clone(), finished: false }
+    }
+
+    /// Keeps `guard` until the job ends.
+    pub(super) fn keep(&self, guard: impl Send + 'static) {
+        if let Some(state) = self.lock().as_mut() {
+            state.guards.push(Box::new(guard));
+        }
+    }
+
+    pub(super) fn has_exited(&self) -> bool {
+        self.lock().as_ref().is_none_or(|state| state.status.is_some())
+    }
+
+    pub(super) fn exited(&self, status: ExitStatus) {
+        let failed = self.lock().as_mut().is_some_and(|state| {
+            state.status = Some(status);
+            state.readers.clear();
+            state.failure.is_some()
+        });
+        if failed {
+            self.end(false);
+        }
+    }
+
+    pub(super) fn collect(&self, fd: RawFd, bytes: &[u8]) -> Result<()> {
+        let mut state = self.lock();
+        let Some(state) = state.as_mut() else { return Ok(()) };
+        state.total += bytes.len();
+        if state.total > self.limits.max_output {
+            let cause =
+                format!("{} wrote more than {} bytes", self.program, self.limits.max_output);
+            return Err(Error::new(ErrorKind::Overflow, cause)
+                .with_remedy("raise `max_output`, or stream the output"));
+        }
+        let buffer = state.collected.entry(fd).or_default();
+        buffer
+            .try_reserve(bytes.len())
+            .map_err(|error| Error::io("cannot hold a command's output", error))?;
+        buffer.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    /// Kills the process, and ends with `error` once it has gone.
+    pub(super) fn fail(self: &Arc<Self>, error: Error) {
+        match self.lock().as_mut() {
+            Some(State { failure: failure @ None, .. }) => *failure = Some(error),
+            _ => return,
+        }
+        if self.has_exited() {
+            return self.end(false);
+        }
+        let job = self.clone();
+        let patience = || Timer::after(DYING).once(move |_| job.end(false));
+        match self.signal(libc::SIGKILL).and_then(|alive| alive.then(patience).transpose()) {
+            Ok(Some(timer)) => self.keep(timer),
+            _ => self.end(false),
+        }
+    }
+
+    /// Returns whether the process was still there to be sent it.
+    pub(super) fn signal(&self, signal: i32) -> Result<bool> {
+        // Once it has been reaped, its id may be another process's.
+        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        let is_ours = Pid::from_raw(self.pid as i32)
+            .is_some_and(|pid| waitid(WaitId::Pid(pid), peek).is_ok());
+        // SAFETY: the call takes only numbers.
+        if is_ours && unsafe { libc::kill(self.pid as i32, signal) } < 0 {
+            let cause = format!("cannot send signal {signal} to {}", self.program);
+            return Err(Error::io(cause, std::io::Error::last_os_error()));
+        }
+        Ok(is_ours)
+    }
+
+    /// Stops every watcher, sees to the process if it still runs, and gives out the result.
+    pub(super) fn end(&self, kill: bool) {
+        let Some(state) = self.lock().take() else { return };
+        let State { sender, status, failure, mut collected, readers, guards, .. } = state;
+        drop((guards, readers));
+        if status.is_none() {
+            // If it cannot be killed, all that is left to do is to reap it in its own time.
+            let _ = kill.then(|| self.signal(libc::SIGKILL));
+            reap_later(self.pid);
+        }
+        let mut take = |fd| collected.remove(&fd).unwrap_or_default();
+        let (stdout, stderr) = (take(1), take(2));
+        match (failure, status) {
+            (Some(error), _) => sender.complete(Err(error.with_location(self.site))),
+            (None, Some(status)) => {
+                sender.send(Output { status, stdout, stderr, others: collected })
+            }
+            (None, None) => {}
+        }
+    }
+}

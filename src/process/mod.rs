@@ -1,0 +1,24 @@
+//! Running commands, with any descriptor fed or read while other watchers keep firing.
+//!
+//! ```
+//! use anyevent::process::run_cmd;
+//!
+//! let output = run_cmd(std::process::Command::new("sort")).stdin("b\na\n").wait()?;
+//! assert!(output.status.success());
+//! assert_eq!(output.stdout, b"a\nb\n");
+//! # anyevent::Result::<()>::Ok(())
+//! ```
+
+mod builder;
+mod job;
+mod launch;
+mod orphans;
+mod pumps;
+mod redirect;
+mod running;
+
+pub use builder::{RunCmd, run_cmd, shell};
+pub use job::Output;
+pub(crate) use orphans::reap_later;
+pub use redirect::{Chunks, Input, Sink};
+pub use running::Process;

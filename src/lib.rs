@@ -27,9 +27,9 @@ pub mod test_util;
 mod wait;
 
 pub use bridge::{
-    BlockingIo, BlockingIter, Canceller, CondVar, Emitted, Emitter, Group, Sender, Ticket,
-    WhenFull, blocking_io, blocking_iter, capture, capture_async, capture_stream, condvar, spawn,
-    spawn_local, try_capture,
+    BlockingIo, BlockingIter, Canceller, Captured, CondVar, Emitted, Emitter, Group, Sender,
+    Ticket, WhenFull, blocking_io, blocking_iter, capture, capture_async, capture_stream, condvar,
+    spawn, spawn_local, try_capture,
 };
 pub use engine::{Break, EnterGuard, Loop, Watcher, WatcherInfo, WatcherKind, WatcherRef};
 pub use error::{Error, ErrorKind, Result};

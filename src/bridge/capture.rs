@@ -1,8 +1,12 @@
 //! A callback API, called as if it blocked.
 
-use std::pin::pin;
+use std::fmt;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
 
-use super::condvar::{Sender, condvar};
+use futures_core::FusedFuture;
+
+use super::condvar::{CondVar, Sender, condvar};
 use crate::error::Result;
 use crate::wait::{Guest, Wait};
 
@@ -51,12 +55,39 @@ pub fn try_capture<T, G>(block: impl FnOnce(Sender<T>) -> Result<G>) -> Result<T
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[track_caller]
-pub fn capture_async<T, G>(block: impl FnOnce(Sender<T>) -> G) -> impl Future<Output = Result<T>> {
+pub fn capture_async<T, G>(block: impl FnOnce(Sender<T>) -> G) -> Captured<T, G> {
     let (sender, result) = condvar();
-    let guard = block(sender);
-    async move {
-        let _guard = guard;
-        result.await
+    Captured { guard: Some(block(sender)), result }
+}
+
+/// The future of [`capture_async`], which has an example.
+#[must_use = "dropping the future drops its guard"]
+pub struct Captured<T, G> {
+    guard: Option<G>,
+    result: CondVar<T>,
+}
+
+impl<T, G> Unpin for Captured<T, G> {}
+
+impl<T, G> Future for Captured<T, G> {
+    type Output = Result<T>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
+        let result = ready!(Pin::new(&mut self.result).poll(cx));
+        self.guard = None;
+        Poll::Ready(result)
+    }
+}
+
+impl<T, G> FusedFuture for Captured<T, G> {
+    fn is_terminated(&self) -> bool {
+        self.result.is_terminated()
+    }
+}
+
+impl<T, G> fmt::Debug for Captured<T, G> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Captured").field(&self.result).finish()
     }
 }
 

@@ -11,7 +11,7 @@ mod task;
 
 pub use blocking::{BlockingIo, BlockingIter, blocking_io, blocking_iter};
 pub use cancel::Canceller;
-pub use capture::{capture, capture_async, try_capture};
+pub use capture::{Captured, capture, capture_async, try_capture};
 pub use condvar::{CondVar, Sender, condvar};
 pub use emitter::{Emitted, Emitter, WhenFull, capture_stream};
 pub use group::{Group, Ticket};

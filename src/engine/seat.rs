@@ -245,7 +245,7 @@ impl Core {
     /// Has `waker` woken for the loop's first watcher. Returns false if it has watchers already.
     pub(crate) fn await_watchers(&self, id: usize, waker: Waker) -> bool {
         let mut state = self.lock();
-        let empty = state.slots.len() == 0;
+        let empty = state.slots.len() == 0 && state.seating.graveyard.is_empty();
         if empty {
             state.listen(id, waker, When::Populated);
         }

@@ -76,10 +76,8 @@ impl Attendance {
                     needy.push(core.clone());
                 }
             };
-            match target {
-                Some(target) => consider(target),
-                None => unhosted_current().iter().for_each(&mut consider),
-            }
+            target.into_iter().for_each(&mut consider);
+            unhosted_current(target.is_none()).iter().for_each(&mut consider);
             if served.is_none() {
                 thread::with(thread::Context::own_with_locals).iter().for_each(consider);
             }
@@ -105,10 +103,12 @@ impl Attendance {
     }
 }
 
-/// The current loop, unless a host's driver is sure to serve it.
-fn unhosted_current() -> Option<Arc<Core>> {
+/// The current loop, unless a host's driver is sure to serve it. `make` is for a future whose event
+/// may come from a watcher that this thread has yet to start.
+fn unhosted_current(make: bool) -> Option<Arc<Core>> {
+    let is_own = || (make || thread::with(thread::Context::has_own)) && !host::has_host();
     // A loop that cannot be made has no watchers to serve.
-    thread::entered().or_else(|| if host::has_host() { None } else { thread::own().ok() })
+    thread::entered().or_else(|| is_own().then(thread::own)?.ok())
 }
 
 /// Has the wait that polls us serve `target` too.

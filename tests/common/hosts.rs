@@ -1,0 +1,134 @@
+//! Runs one test on every host, blocking and awaiting.
+
+use std::sync::Arc;
+
+use anyevent::host::{AsyncIo, Smol};
+use anyevent::{Loop, Result, Source, Timer, await_value, capture_async, postpone};
+use futures::future::LocalBoxFuture;
+use tokio::runtime::{Builder, Runtime};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum On {
+    Native,
+    TokioMulti,
+    TokioCurrent,
+    TokioLocalSet,
+    AsyncIo,
+    Smol,
+    #[cfg(feature = "glib")]
+    Glib,
+}
+
+pub fn multi_thread(workers: usize) -> Runtime {
+    Builder::new_multi_thread().worker_threads(workers).enable_all().build().unwrap()
+}
+
+pub fn current_thread() -> Runtime {
+    Builder::new_current_thread().enable_all().build().unwrap()
+}
+
+/// Where a test runs, and how it waits.
+#[derive(Clone, Copy, Debug)]
+pub struct Rig {
+    pub on: On,
+    /// Otherwise it awaits, and the host is the only driver.
+    pub blocking: bool,
+}
+
+impl Rig {
+    pub fn run(self, test: fn(Self) -> LocalBoxFuture<'static, Result<()>>) -> Result<()> {
+        let named = |name| async move {
+            assert_eq!(Loop::current()?.host_name(), name);
+            test(self).await
+        };
+        match self.on {
+            On::Native => futures::executor::block_on(named("native")),
+            On::TokioMulti => multi_thread(1).block_on(named("tokio")),
+            On::TokioCurrent => current_thread().block_on(named("tokio")),
+            On::TokioLocalSet => {
+                let local = tokio::task::LocalSet::new();
+                let task = local.spawn_local(named("tokio"));
+                local.block_on(&multi_thread(1), task).unwrap()
+            }
+            On::AsyncIo => {
+                let _entered = Loop::with_host(AsyncIo::new())?.enter();
+                async_io::block_on(named("async-io"))
+            }
+            On::Smol => {
+                let executor = Arc::new(smol::Executor::new());
+                let _entered = Loop::with_host(Smol::executor(&executor))?.enter();
+                smol::block_on(executor.run(named("smol")))
+            }
+            #[cfg(feature = "glib")]
+            On::Glib => {
+                let context = glib::MainContext::new();
+                let _entered = Loop::with_host(anyevent::host::Glib::new(context.clone()))?.enter();
+                context.block_on(named("glib"))
+            }
+        }
+    }
+
+    /// Waits for `future` in this rig's style.
+    pub async fn get<F: IntoFuture>(self, future: F) -> F::Output {
+        if self.blocking { await_value(future).unwrap() } else { future.await }
+    }
+
+    /// Waits for one event in this rig's style.
+    pub async fn event<S>(self, source: S) -> Result<anyevent::Event<S::Kind>>
+    where
+        S: Source + IntoFuture<Output = Result<anyevent::Event<S::Kind>>>,
+    {
+        if self.blocking { source.wait() } else { source.await }
+    }
+
+    /// Runs `action` in a callback, where no other thread can take a turn between its steps.
+    pub async fn inside<R: Send + 'static>(
+        self,
+        action: impl FnOnce() -> Result<R> + Send + 'static,
+    ) -> Result<R> {
+        self.get(capture_async(|done| postpone(move || done.complete(action())))).await
+    }
+
+    /// Waits until every event that is ready now has been delivered.
+    pub async fn settle(self) -> Result<()> {
+        for _ in 0..3 {
+            self.event(Timer::after(std::time::Duration::ZERO).priority(-2)).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Makes tests of each `async fn(Rig) -> Result<()>`, for every host and style. After `alone:`, each
+/// has a process of its own.
+macro_rules! on_every_host {
+    (alone: $($test:ident),* $(,)?) => { $(on_every_host!(@test $test, true);)* };
+    ($($test:ident),* $(,)?) => { $(on_every_host!(@test $test, false);)* };
+    (@test $test:ident, $alone:expr) => {
+        mod $test {
+            fn run(path: &str, rig: $crate::common::Rig) {
+                let test = move || rig.run(|rig| Box::pin(super::$test(rig)));
+                if $alone { drop($crate::common::alone(path, &[], test)) } else { $crate::common::watched(test) }
+            }
+            $crate::common::on_every_host!(@hosts
+                native Native, tokio_multi TokioMulti, tokio_current TokioCurrent,
+                tokio_local_set TokioLocalSet, async_io AsyncIo, smol Smol);
+            #[cfg(feature = "glib")]
+            $crate::common::on_every_host!(@hosts glib Glib);
+        }
+    };
+    (@hosts $($host:ident $on:ident),*) => {$(
+        mod $host {
+            use $crate::common::{On, Rig};
+            #[test]
+            fn blocking() {
+                super::run(concat!(module_path!(), "::blocking"), Rig { on: On::$on, blocking: true });
+            }
+            #[test]
+            fn awaiting() {
+                super::run(concat!(module_path!(), "::awaiting"), Rig { on: On::$on, blocking: false });
+            }
+        }
+    )*};
+}
+
+pub(crate) use on_every_host;

@@ -1,0 +1,18 @@
+//! Every rule and every watcher kind, on every host, blocking and awaiting.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod children;
+mod condvars;
+mod control;
+mod forms;
+mod io;
+mod life;
+mod loops;
+mod periodic;
+mod signals;
+mod stat;
+mod timers;
+mod turns;
+mod waits;

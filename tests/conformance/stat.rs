@@ -1,0 +1,144 @@
+//! Paths.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use anyevent::test_util::VirtualClock;
+
+use crate::common::*;
+
+on_every_host!(
+    creation_change_and_removal_are_seen,
+    a_save_by_rename_is_survived,
+    the_folders_above_can_go_and_return,
+    a_link_above_can_be_pointed_elsewhere,
+    neighbours_are_no_event,
+    polling_sees_what_inotify_cannot,
+);
+lone_tests!(one_inotify_descriptor_serves_a_loop);
+
+/// Watches with the clock stopped, so that no poll can stand in for inotify.
+struct Sizes(EventStream<Stat>, Rig, #[allow(dead_code)] VirtualClock);
+
+impl Sizes {
+    fn of(rig: Rig, path: &std::path::Path) -> Result<Self> {
+        let clock = VirtualClock::pause(&Loop::current()?);
+        Ok(Self(Stat::path(path).stream()?, rig, clock))
+    }
+
+    /// Waits until the file has this size, or is gone.
+    async fn becomes(&mut self, size: Option<u64>) -> Event<Stat> {
+        loop {
+            let event = self.1.get(self.0.next()).await.unwrap();
+            if event.current().map(fs::Metadata::len) == size {
+                return event;
+            }
+        }
+    }
+}
+
+async fn creation_change_and_removal_are_seen(rig: Rig) -> Result<()> {
+    let scratch = Scratch::new();
+    let path = scratch.join("file");
+    let mut sizes = Sizes::of(rig, &path)?;
+    fs::write(scratch.join("new"), "1")?;
+    fs::hard_link(scratch.join("new"), &path)?;
+    assert!(sizes.becomes(Some(1)).await.previous().is_none());
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o606))?;
+    assert_eq!(sizes.becomes(Some(1)).await.current().unwrap().permissions().mode() & 0o777, 0o606);
+    // Through another name, which only a watch on the file itself can see.
+    fs::write(scratch.join("new"), "123")?;
+    sizes.becomes(Some(3)).await;
+    fs::remove_file(&path)?;
+    assert_eq!(sizes.becomes(None).await.previous().map(fs::Metadata::len), Some(3));
+    Ok(())
+}
+
+async fn a_save_by_rename_is_survived(rig: Rig) -> Result<()> {
+    let scratch = Scratch::new();
+    let path = scratch.join("file");
+    fs::write(&path, "")?;
+    let mut sizes = Sizes::of(rig, &path)?;
+    for size in 1..4 {
+        fs::write(scratch.join("draft"), vec![0; size])?;
+        fs::rename(scratch.join("draft"), &path)?;
+        sizes.becomes(Some(size as u64)).await;
+    }
+    fs::write(&path, "in place")?;
+    sizes.becomes(Some(8)).await;
+    Ok(())
+}
+
+async fn the_folders_above_can_go_and_return(rig: Rig) -> Result<()> {
+    let scratch = Scratch::new();
+    let path = scratch.join("a/b/c/file");
+    let mut sizes = Sizes::of(rig, &path)?;
+    for round in 1..=6 {
+        fs::create_dir_all(scratch.join("a/b/c"))?;
+        // The kernel says nothing of a removed folder while it is open.
+        let _held = fs::File::open(scratch.join("a/b/c"))?;
+        fs::write(&path, vec![0; round])?;
+        sizes.becomes(Some(round as u64)).await;
+        match round % 3 {
+            0 => fs::remove_dir_all(scratch.join("a"))?,
+            1 => fs::rename(scratch.join("a/b"), scratch.join(round.to_string()))?,
+            _ => fs::remove_dir_all(scratch.join("a/b/c"))?,
+        }
+        sizes.becomes(None).await;
+    }
+    Ok(())
+}
+
+async fn a_link_above_can_be_pointed_elsewhere(rig: Rig) -> Result<()> {
+    let scratch = Scratch::new();
+    let mut sizes = Sizes::of(rig, &scratch.join("current/file"))?;
+    for release in ["1", "22"] {
+        fs::create_dir(scratch.join(release))?;
+        fs::write(scratch.join(release).join("file"), release)?;
+        std::os::unix::fs::symlink(release, scratch.join("next"))?;
+        fs::rename(scratch.join("next"), scratch.join("current"))?;
+        sizes.becomes(Some(release.len() as u64)).await;
+    }
+    Ok(())
+}
+
+async fn neighbours_are_no_event(rig: Rig) -> Result<()> {
+    let (scratch, mut log) = (Scratch::new(), Log::new());
+    fs::write(scratch.join("file"), "text")?;
+    let twin = Stat::path(scratch.join("file")).watch(drop)?;
+    let _watcher = Stat::path(scratch.join("file")).watch(log.says(()))?;
+    drop(twin);
+    fs::write(scratch.join("other"), fs::read(scratch.join("file"))?)?;
+    assert!(log.rest(rig).await.is_empty());
+    fs::remove_file(scratch.join("file"))?;
+    log.next(rig).await;
+    fails(Stat::path("").wait(), ErrorKind::InvalidInput, &["empty"]);
+    Ok(())
+}
+
+async fn polling_sees_what_inotify_cannot(rig: Rig) -> Result<()> {
+    let clock = VirtualClock::pause(&Loop::current()?);
+    let (leave, left) = std::sync::mpsc::channel::<()>();
+    let (sender, id) = condvar();
+    let thread = std::thread::spawn(move || (sender.send(rustix::thread::gettid()), left.recv()));
+    let path = format!("/proc/self/task/{}", rig.get(id).await?.as_raw_pid());
+    let mut changes = Stat::path(&path).stream()?;
+    let quick = Stat::path(&path).interval(ms(100)).watch(drop)?;
+    assert_eq!([changes.watcher().remaining(), quick.remaining()], [Some(secs(5)), Some(ms(100))]);
+    drop((leave, quick));
+    let _ = thread.join().unwrap();
+    clock.set_auto_advance(true);
+    while rig.get(changes.next()).await.unwrap().current().is_some() {}
+    Ok(())
+}
+
+fn one_inotify_descriptor_serves_a_loop() -> Result<()> {
+    let (scratch, _current) = (Scratch::new(), Loop::current()?);
+    let before = count_entries("/proc/self/fd");
+    let watch = |n: u32| Stat::path(scratch.join(n.to_string())).watch(drop);
+    let watchers = (0..100).map(watch).collect::<Result<Vec<_>>>()?;
+    assert_eq!(count_entries("/proc/self/fd"), before + 1);
+    drop(watchers);
+    assert_eq!(count_entries("/proc/self/fd"), before);
+    Ok(())
+}

@@ -1,0 +1,136 @@
+//! Timers, mostly on virtual time.
+
+use anyevent::test_util::VirtualClock;
+
+use crate::common::*;
+
+on_every_host!(
+    a_timer_is_never_early,
+    equal_deadlines_fire_in_start_order,
+    zero_is_the_next_turn_and_max_is_never,
+    a_repeating_timer_neither_drifts_nor_bursts,
+    a_timer_can_be_reset_and_repeated_again,
+    a_day_passes_in_no_time,
+    a_zero_interval_is_an_error,
+    now_is_the_start_of_the_batch,
+);
+
+async fn a_timer_is_never_early(rig: Rig) -> Result<()> {
+    for micros in [1, 200, 1500, 5000] {
+        let delay = Duration::from_micros(micros);
+        let timer = rig.inside(move || {
+            // The loop's cached time falls behind, and must not be used.
+            std::thread::sleep(ms(2));
+            Ok((
+                Instant::now(),
+                capture_async(|done| Timer::after(delay).once(move |_| done.send(Instant::now()))),
+            ))
+        });
+        let (start, fired) = timer.await?;
+        assert!(rig.get(fired).await? >= start + delay);
+        let deadline = Instant::now() + delay;
+        rig.event(Timer::at(deadline)).await?;
+        assert!(Instant::now() >= deadline);
+    }
+    Ok(())
+}
+
+async fn equal_deadlines_fire_in_start_order(rig: Rig) -> Result<()> {
+    let (clock, mut log) = (VirtualClock::pause(&Loop::current()?), Log::new());
+    let start = |n: u64| Timer::after(secs(1 + n % 2)).watch(log.says(n));
+    let timers = (0..100).map(start).collect::<Result<Vec<_>>>()?;
+    timers[0].reset(secs(1))?;
+    clock.advance(secs(2));
+    let expected: Vec<_> = (2..100).step_by(2).chain([0]).chain((1..100).step_by(2)).collect();
+    assert_eq!(log.take(rig, 100).await, expected);
+    Ok(())
+}
+
+async fn zero_is_the_next_turn_and_max_is_never(rig: Rig) -> Result<()> {
+    let (mut log, current) = (Log::new(), Loop::current()?);
+    let never = Timer::every(Duration::MAX).watch(|_| unreachable!())?;
+    let write = log.writer();
+    rig.inside(move || {
+        let started = current.iteration();
+        (0..3).try_for_each(|n| {
+            let (write, current) = (write.clone(), current.clone());
+            postpone(move || write((n, current.iteration() - started)))
+        })
+    })
+    .await?;
+    assert_eq!(log.take(rig, 3).await, [(0, 1), (1, 1), (2, 1)]);
+    let clock = VirtualClock::pause(&Loop::current()?);
+    clock.advance(Duration::MAX);
+    rig.settle().await?;
+    assert_eq!(never.remaining(), Some(Duration::MAX));
+    Ok(())
+}
+
+async fn a_repeating_timer_neither_drifts_nor_bursts(rig: Rig) -> Result<()> {
+    let (clock, mut log) = (VirtualClock::pause(&Loop::current()?), Log::new());
+    let timer = Timer::after(secs(5)).then_every(secs(10)).watch(log.says(()))?;
+    for (step, ticks, left) in [(4, 0, 1), (4, 1, 7), (1000, 1, 7), (7, 1, 10)] {
+        clock.advance(secs(step));
+        assert_eq!((log.rest(rig).await.len(), timer.remaining()), (ticks, Some(secs(left))));
+    }
+    Ok(())
+}
+
+async fn a_timer_can_be_reset_and_repeated_again(rig: Rig) -> Result<()> {
+    let (clock, mut log) = (VirtualClock::pause(&Loop::current()?), Log::new());
+    let timeout = Timer::every(secs(10)).stopped().watch(log.says("timeout"))?;
+    assert_eq!(timeout.remaining(), None);
+    for _ in 0..5 {
+        timeout.again()?;
+        clock.advance(secs(9));
+        assert!(log.rest(rig).await.is_empty());
+    }
+    timeout.reset(ms(1))?;
+    clock.advance(ms(1));
+    assert_eq!((log.rest(rig).await, timeout.remaining()), (vec!["timeout"], Some(secs(10))));
+
+    let single = Timer::after(secs(1)).watch(log.says("single"))?;
+    single.again()?;
+    assert!(!single.is_active());
+    Ok(())
+}
+
+async fn a_day_passes_in_no_time(rig: Rig) -> Result<()> {
+    let (clock, mut log) = (VirtualClock::pause(&Loop::current()?), Log::new());
+    let (start, write) = (time(), log.writer());
+    let _each_minute = Timer::every(secs(60)).watch(move |event| {
+        write(time());
+        (time() == start + 24 * HOUR).then(|| event.watcher().stop());
+    })?;
+    clock.set_auto_advance(true);
+    let expected: Vec<_> = (1..=1440).map(|minute| start + secs(60 * minute)).collect();
+    assert_eq!(log.take(rig, 1440).await, expected);
+    for hours in 25..=27 {
+        rig.event(Timer::after(HOUR)).await?;
+        assert_eq!(time(), start + hours * HOUR);
+    }
+    drop(clock);
+    rig.event(Timer::after(ms(1))).await?;
+    assert!(time() > start + 27 * HOUR);
+    Ok(())
+}
+
+async fn a_zero_interval_is_an_error(rig: Rig) -> Result<()> {
+    fails(rig.event(Timer::every(ZERO)).await, ErrorKind::InvalidInput, &["zero"]);
+    fails(Timer::after(HOUR).then_every(ZERO).stream(), ErrorKind::InvalidInput, &["zero"]);
+    fails(Periodic::every(ZERO, ZERO).watch(drop), ErrorKind::InvalidInput, &["zero"]);
+    fails(Stat::path("/").interval(ZERO).watch(drop), ErrorKind::InvalidInput, &["zero"]);
+    Ok(())
+}
+
+async fn now_is_the_start_of_the_batch(rig: Rig) -> Result<()> {
+    rig.inside(|| {
+        let cached = now();
+        std::thread::sleep(ms(2));
+        assert!(now() == cached && time() >= cached + ms(2));
+        update_now();
+        assert!(now() >= cached + ms(1));
+        Ok(())
+    })
+    .await
+}

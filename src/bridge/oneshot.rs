@@ -9,8 +9,8 @@ use std::task::{Poll, Waker};
 
 use slab::Slab;
 
-use crate::engine::thread;
 use crate::error::{Error, ErrorKind, Result, Site};
+use crate::host;
 use crate::sync::{Mutex, MutexGuard, lock_static};
 
 /// Names a receiver. Clones have an index into `Extras::wakers`.
@@ -242,6 +242,6 @@ impl<T> Oneshot<T> {
 /// Runs one receiver's code, whose panic must reach neither the sender nor the other receivers.
 pub(super) fn guarded(who: &str, site: Site, action: impl FnOnce()) {
     if let Err(payload) = catch_unwind(AssertUnwindSafe(action)) {
-        thread::report(Error::panicked(who, payload).with_location(site));
+        host::report(Error::panicked(who, payload).with_location(site));
     }
 }

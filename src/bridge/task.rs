@@ -10,7 +10,7 @@ use crate::engine::{
     After, Core, Fired, Handler, Loop, Options, Trigger, Watcher, WatcherKind, thread,
 };
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::host::{self, runtimes::Lent};
+use crate::host::{self, Deferrals, Lent, is_frozen};
 
 /// Runs a future on the current loop, and returns its result to come.
 ///
@@ -110,14 +110,21 @@ impl<F: Future> Task<F> {
     fn poll(&mut self, fired: Fired) -> After {
         let Some(future) = &mut self.future else { return After::Spent };
         let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher.downgrade()).into());
-        let lent = Lent::if_needed(true, thread::with(|context| context.waits.get().depth > 0));
+        let blocked = thread::with(|context| context.waits.get().depth > 0);
+        let lent = Lent::if_needed(true, blocked);
+        let deferrals = (blocked && is_frozen()).then(Deferrals::from_now).flatten();
         let polling = thread::polling(waker, Some(fired.watcher.core()));
         let poll = catch_unwind(AssertUnwindSafe(|| {
             future.as_mut().poll(&mut Context::from_waker(waker))
         }));
         drop(polling);
         let result = match poll {
-            Ok(Poll::Pending) => return After::Delivered,
+            Ok(Poll::Pending) => {
+                if deferrals.is_some_and(Deferrals::any) {
+                    waker.wake_by_ref();
+                }
+                return After::Delivered;
+            }
             Ok(Poll::Ready(value)) => Ok(value),
             Err(payload) => {
                 let cause = lent.as_ref().and_then(|lent| lent.explain(&*payload));

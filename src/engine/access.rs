@@ -205,6 +205,10 @@ impl WatcherRef {
         self.with(|state, index| {
             if state.slots[index].has(flag::ACTIVE) {
                 state.fire(index, ready::POKE);
+                if state.slots[index].kind == WatcherKind::Task {
+                    // Virtual time need not wait for a task that is in the loop's own queue.
+                    state.clock.task_returned();
+                }
             } else {
                 state.slots[index].ready |= ready::POKE;
             }

@@ -14,8 +14,7 @@ use std::task::Waker;
 
 use super::core::Core;
 use super::handle::Loop;
-use crate::error::{Error, Result};
-use crate::report;
+use crate::error::Result;
 
 /// Names a thread, and is never reused.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -260,15 +259,6 @@ pub(super) fn unpin(core: &Core) {
         Some(pinned.swap_remove(at))
     });
     drop(gone);
-}
-
-/// Hands a failure that has no caller to the hook of the nearest loop.
-#[cold]
-pub(crate) fn report(error: Error) {
-    match entered().or_else(|| with(Context::own)) {
-        Some(core) => core.report(error),
-        None => report::error(error),
-    }
 }
 
 /// Keeps a loop entered. Guards may be dropped in any order.

@@ -160,12 +160,15 @@ fn next<S: Source>(
     cx: &mut Context<'_>,
     source: impl FnOnce() -> S,
 ) -> Poll<Result<()>> {
-    let stream = match place {
-        Some(stream) => stream,
-        None => place.insert(source().keepalive(false).stream()?),
-    };
-    let event = ready!(Pin::new(&mut *stream).poll_next(cx));
-    Poll::Ready(stream.error().filter(|_| event.is_none()).cloned().map_or(Ok(()), Err))
+    // One whose loop has closed is replaced, on whichever loop is current now.
+    if let Some(stream) = place
+        && ready!(Pin::new(stream).poll_next(cx)).is_some()
+    {
+        return Poll::Ready(Ok(()));
+    }
+    let stream = place.insert(source().keepalive(false).stream()?);
+    ready!(Pin::new(&mut *stream).poll_next(cx));
+    Poll::Ready(stream.error().cloned().map_or(Ok(()), Err))
 }
 
 impl<T: AsFd + Send + Sync + 'static> AsyncRead for Handle<T> {

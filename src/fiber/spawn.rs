@@ -10,8 +10,9 @@ use std::task::{Context, Poll};
 
 use super::run::Builder;
 use crate::bridge::{CondVar, start_local};
-use crate::engine::{Watcher, thread};
+use crate::engine::Watcher;
 use crate::error::{Error, Result, Site};
+use crate::host;
 use crate::wait::{Guest, Wait};
 
 /// Runs `body` in a fiber on this thread's own loop, whenever that is served: during any wait, or
@@ -65,7 +66,7 @@ impl Drop for Failure {
         if let Some(failure) = self.0.take() {
             let error =
                 failure.map_or_else(|error| error, |payload| Error::panicked("a fiber", payload));
-            thread::report(error.with_location(self.1));
+            host::report(error.with_location(self.1));
         }
     }
 }

@@ -207,6 +207,16 @@ pub(crate) fn current() -> Result<Arc<Core>> {
     Ok(core)
 }
 
+/// Hands a failure that has no caller to the current loop's hook, making no loop of this thread's.
+#[cold]
+pub(crate) fn report(error: Error) {
+    let own = || thread::with(thread::Context::own);
+    match thread::entered().or_else(|| hosted().ok()?).or_else(own) {
+        Some(core) => core.report(error),
+        None => report::error(error),
+    }
+}
+
 impl Loop {
     /// The loop that new watchers go to. It is the first of:
     ///

@@ -24,7 +24,7 @@ mod driver;
 mod glib;
 mod interface;
 #[cfg_attr(not(feature = "tokio"), path = "no_runtimes.rs")]
-pub(crate) mod runtimes;
+mod runtimes;
 #[cfg(feature = "smol")]
 mod smol;
 #[cfg(feature = "tokio")]
@@ -39,9 +39,10 @@ pub use self::smol::Smol;
 #[cfg(feature = "tokio")]
 pub use self::tokio::Tokio;
 pub use detect::{Model, post_detect, set_default, set_model};
-pub(crate) use detect::{current, has_host, hosted};
+pub(crate) use detect::{current, has_host, hosted, report};
 pub use driver::Driver;
 pub(crate) use driver::{Pump, host_of};
 pub use interface::{Host, Sleeper, Tasks};
 #[cfg(feature = "tokio")]
 pub use runtimes::set_helper_runtime;
+pub(crate) use runtimes::{Deferrals, Lent, hand_off, is_frozen, is_worker, unconstrained};

@@ -1,4 +1,4 @@
-//! Stands in for `runtimes.rs` without the `tokio` feature: no thread is ever in a runtime.
+//! Stands in for `runtimes` without the `tokio` feature: no thread is ever in a runtime.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -45,5 +45,18 @@ impl Lent {
 
     pub(crate) fn explain(&self, _: &(dyn Any + Send)) -> Option<Error> {
         None
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Deferrals;
+
+impl Deferrals {
+    pub(crate) fn from_now() -> Option<Self> {
+        None
+    }
+
+    pub(crate) fn any(self) -> bool {
+        false
     }
 }

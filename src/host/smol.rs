@@ -5,7 +5,8 @@ use std::future::{pending, poll_fn};
 use std::os::fd::OwnedFd;
 use std::pin::pin;
 use std::rc::{self, Rc};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::task::Poll;
 
 use smol::{Executor, LocalExecutor};
 
@@ -34,9 +35,27 @@ pub struct Smol(Which);
 enum Which {
     #[default]
     Global,
-    Shared(Weak<Executor<'static>>),
+    Shared(Arc<Shared>),
     /// A ticket for `LOCAL` on the executor's thread.
     Local(Arc<()>),
+}
+
+#[derive(Debug)]
+struct Shared {
+    executor: Weak<Executor<'static>>,
+    /// The one reference that all waits share, so that each can tell when nobody else has any.
+    lease: Mutex<Weak<Lease>>,
+}
+
+struct Lease(Arc<Executor<'static>>);
+
+impl Shared {
+    fn lease(&self) -> Option<Arc<Lease>> {
+        let mut known = self.lease.lock().unwrap_or_else(PoisonError::into_inner);
+        let lease = known.upgrade().or_else(|| self.executor.upgrade().map(Lease).map(Arc::new))?;
+        *known = Arc::downgrade(&lease);
+        Some(lease)
+    }
 }
 
 type Local = (Weak<()>, rc::Weak<LocalExecutor<'static>>);
@@ -51,7 +70,10 @@ impl Smol {
 
     /// The host for this executor. See [`set_default`](super::set_default) for an example.
     pub fn executor(executor: &Arc<Executor<'static>>) -> Self {
-        Self(Which::Shared(Arc::downgrade(executor)))
+        Self(Which::Shared(Arc::new(Shared {
+            executor: Arc::downgrade(executor),
+            lease: Mutex::default(),
+        })))
     }
 
     /// The host for this thread's executor. The loop must be made on this thread.
@@ -79,13 +101,19 @@ fn redeem(ticket: &Arc<()>) -> Option<Rc<LocalExecutor<'static>>> {
 ///
 /// The executor wakes one sleeping `run` at a time, and that may be the blocked one beneath us. Then
 /// only the wait's occasional polls get here, and a wake after each task keeps those frequent.
-async fn nested(run: impl Future<Output = ()>, try_tick: impl Fn() -> bool) {
+///
+/// It ends once the program has dropped the executor, which a wait must not keep alive.
+async fn nested(
+    run: impl Future<Output = ()>,
+    try_tick: impl Fn() -> bool,
+    owners: impl Fn() -> usize,
+) {
     let mut run = pin!(run);
     poll_fn(|cx| {
         if try_tick() {
             cx.waker().wake_by_ref();
         }
-        run.as_mut().poll(cx)
+        if owners() == 1 { Poll::Ready(()) } else { run.as_mut().poll(cx) }
     })
     .await;
 }
@@ -102,7 +130,9 @@ impl Host for Smol {
     fn spawn(&self, driver: Driver) -> Result<()> {
         let task = match &self.0 {
             Which::Global => Some(smol::spawn(driver)),
-            Which::Shared(executor) => executor.upgrade().map(|executor| executor.spawn(driver)),
+            Which::Shared(shared) => {
+                shared.executor.upgrade().map(|executor| executor.spawn(driver))
+            }
             Which::Local(ticket) => redeem(ticket).map(|executor| executor.spawn(driver)),
         };
         let cause = "the smol executor has been dropped, or belongs to another thread";
@@ -112,16 +142,22 @@ impl Host for Smol {
     fn tasks(&self) -> Option<Tasks> {
         match &self.0 {
             Which::Global => None,
-            Which::Shared(executor) => {
-                let executor = executor.upgrade()?;
+            Which::Shared(shared) => {
+                let lease = shared.lease()?;
                 Some(Box::pin(async move {
-                    nested(executor.run(pending()), || executor.try_tick()).await
+                    nested(
+                        lease.0.run(pending()),
+                        || lease.0.try_tick(),
+                        || Arc::strong_count(&lease.0),
+                    )
+                    .await;
                 }))
             }
             Which::Local(ticket) => {
-                let executor = redeem(ticket)?;
+                let local = redeem(ticket)?;
                 Some(Box::pin(async move {
-                    nested(executor.run(pending()), || executor.try_tick()).await
+                    nested(local.run(pending()), || local.try_tick(), || Rc::strong_count(&local))
+                        .await;
                 }))
             }
         }

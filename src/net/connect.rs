@@ -228,3 +228,13 @@ async fn attempt(address: SockAddr) -> io::Result<Socket> {
     socket.take_error()?.map_or(Ok(()), Err)?;
     std::sync::Arc::try_unwrap(socket).or_else(|shared| shared.try_clone())
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn families_take_turns() {
+        let [a, b, c, x] =
+            ["[::1]:1", "[::1]:2", "[::1]:3", "127.0.0.1:1"].map(|text| text.parse().unwrap());
+        assert_eq!(super::interleave(&[a, b, c, x]), [a, x, b, c]);
+    }
+}

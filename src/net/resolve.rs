@@ -35,17 +35,16 @@ static PROTOCOLS: LazyLock<Result<Option<Vec<bool>>>> = LazyLock::new(|| {
 #[doc(alias = "resolve_sockaddr", alias = "inet_aton", alias = "lookup_host")]
 #[track_caller]
 pub fn resolve(host: &str, port: u16) -> CondVar<Vec<SocketAddr>> {
-    let result = match parse(host) {
-        Ok(Host::Name(name)) => {
+    let families = PROTOCOLS.as_ref().map(Option::as_deref).map_err(Error::clone);
+    let result = match families.and_then(|families| Ok((parse(host)?, families))) {
+        Ok((Host::Name(name), families)) => {
             return background::try_run(move || {
                 let found = (name.as_str(), port).to_socket_addrs();
-                arrange(
-                    &name,
-                    found.map_err(|error| Error::io(format!("cannot resolve {name:?}"), error))?,
-                )
+                let failed = |error| Error::io(format!("cannot resolve {name:?}"), error);
+                arrange(&name, found.map_err(failed)?, families)
             });
         }
-        Ok(Host::Literal(ip)) => arrange(host, [SocketAddr::new(ip, port)]),
+        Ok((Host::Literal(ip), families)) => arrange(host, [SocketAddr::new(ip, port)], families),
         Err(error) => Err(error),
     };
     let (site, (sender, addresses)) = (Location::caller(), condvar());
@@ -83,9 +82,12 @@ fn parse(host: &str) -> Result<Host> {
     }
 }
 
-fn arrange(host: &str, found: impl IntoIterator<Item = SocketAddr>) -> Result<Vec<SocketAddr>> {
-    let families = PROTOCOLS.clone()?;
-    let rank = |address: &SocketAddr| match &families {
+fn arrange(
+    host: &str,
+    found: impl IntoIterator<Item = SocketAddr>,
+    families: Option<&[bool]>,
+) -> Result<Vec<SocketAddr>> {
+    let rank = |address: &SocketAddr| match families {
         Some(families) => families.iter().position(|&ipv6| ipv6 == address.is_ipv6()),
         None => Some(0),
     };
@@ -99,4 +101,18 @@ fn arrange(host: &str, found: impl IntoIterator<Item = SocketAddr>) -> Result<Ve
         return Err(error.with_remedy("see ANYEVENT_PROTOCOLS"));
     }
     Ok(addresses)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn families_set_the_order_and_duplicates_go() {
+        let [a, b, c] = ["127.0.0.2:1", "[::1]:1", "127.0.0.1:1"].map(|text| text.parse().unwrap());
+        let order = |families| arrange("host", [a, b, a, c], families).unwrap();
+        assert_eq!(order(None), [a, b, c]);
+        assert_eq!(order(Some(&[true, false])), [b, a, c]);
+        assert_eq!(order(Some(&[false, true])), [a, c, b]);
+    }
 }

@@ -11,13 +11,13 @@ use crate::engine::summarize;
 use crate::engine::thread::{self, Scope};
 use crate::env::STRICT;
 use crate::error::{Error, ErrorKind, Result};
-use crate::host::{Tasks, host_of, runtimes};
+use crate::host::{self, Deferrals, Tasks, host_of};
 use crate::sys::clock::{self, NEVER};
 
 const STALL_AFTER: Duration = Duration::from_secs(30);
 
-/// A frozen tokio keeps the wakes of `yield_now` to itself, and a nested smol executor may give its
-/// wakes to the blocked call beneath us. Such waits poll unasked, ever more rarely, down to this.
+/// A nested smol executor may give its wakes to the blocked call beneath us, and a frozen tokio may
+/// keep wakes unnoticed. Such waits poll unasked, ever more rarely, down to this many nanoseconds.
 const SLOWEST_REPOLL: u64 = 5_000_000;
 
 const UNFREEZE: &str = "`.await` instead, or run this code in `fiber::run` or `spawn_blocking`, \
@@ -44,7 +44,7 @@ impl Frame {
         });
         let alarm = Arc::<Alarm>::default();
         let mut blocked = Blocked { frame: self, poll, waker: alarm.clone().into(), alarm };
-        runtimes::unconstrained(|| blocked.run())
+        host::unconstrained(|| blocked.run())
     }
 }
 
@@ -58,14 +58,14 @@ impl Blocked<'_> {
             let refused = self.frame.error(ErrorKind::Refused, cause);
             return Err(refused.with_remedy("use a callback or `.await` here, or a fiber"));
         }
-        let worker = runtimes::is_worker();
+        let worker = host::is_worker();
         let mut result = Ok(());
         // Polled again inside, because the worker that we leave may have deferred a wake.
         let mut inside = || result = if self.is_ready() { Ok(()) } else { self.sleep(false) };
-        if worker && runtimes::hand_off(&mut inside) {
+        if worker && host::hand_off(&mut inside) {
             return result;
         }
-        let frozen = worker || runtimes::is_frozen();
+        let frozen = worker || host::is_frozen();
         if frozen && (self.frame.refuse_freezing || STRICT.is_on()) {
             let who = if self.frame.refuse_freezing { "this wait" } else { "ANYEVENT_STRICT" };
             let cause = format!("{who} refuses to freeze a current-thread tokio runtime");
@@ -88,7 +88,11 @@ impl Blocked<'_> {
             frame.deadline.unwrap_or_else(|| if frozen { clock::after(patience) } else { NEVER });
         let mut loops = frame.loops();
         let mut tasks = host_tasks(&loops);
-        let repolls = frozen || !tasks.is_empty();
+        let repolls = !tasks.is_empty() || (frozen && Deferrals::from_now().is_none());
+        if frozen {
+            // The first poll may have deferred a wake.
+            self.waker.wake_by_ref();
+        }
         let mut quiet_since = if repolls { clock::now() } else { NEVER };
         loop {
             let mut limit = deadline;
@@ -103,6 +107,7 @@ impl Blocked<'_> {
                 quiet_since = clock::now();
             }
             let late = has_passed(deadline);
+            let deferrals = frozen.then(Deferrals::from_now).flatten();
             if self.is_ready() {
                 return Ok(());
             } else if late {
@@ -111,6 +116,9 @@ impl Blocked<'_> {
                 } else {
                     self.stalled(patience)
                 });
+            }
+            if deferrals.is_some_and(Deferrals::any) {
+                self.waker.wake_by_ref();
             }
             loops = frame.loops();
         }

@@ -12,7 +12,7 @@ use corosensei::stack::DefaultStack;
 use corosensei::{CoroutineResult, Yielder};
 
 use crate::engine::thread::{self, Entry, Scope, Waits};
-use crate::host::runtimes::Lent;
+use crate::host::{self, Lent};
 
 /// How many idle stacks a thread keeps.
 const POOLED: usize = 64;
@@ -124,7 +124,7 @@ impl<R> Drop for Coroutine<R> {
         if let Some(Err(payload)) = self.resume(Waker::noop())
             && !payload.is::<Evicted>()
         {
-            thread::report(crate::Error::panicked("a dropped fiber", payload));
+            host::report(crate::Error::panicked("a dropped fiber", payload));
         }
     }
 }

@@ -13,7 +13,7 @@ use super::serve::{self, Loops};
 use crate::engine::thread::{self, Waits};
 use crate::engine::{Core, summarize};
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::host::runtimes::Lent;
+use crate::host::Lent;
 use crate::sys::clock::{self, NEVER};
 
 /// Whose code a wait runs, which decides whether it needs a tokio runtime that works.

@@ -49,7 +49,7 @@ impl Drop for Isolation {
         if !self.private.core().is_empty()
             && let Err(error) = self.bequeath()
         {
-            thread::report(error.with_location(self.site));
+            host::report(error.with_location(self.site));
         }
     }
 }

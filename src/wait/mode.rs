@@ -1,7 +1,7 @@
 //! What a wait would do to its surroundings.
 
 use crate::engine::thread;
-use crate::host::runtimes;
+use crate::host;
 
 /// What a wait on this thread would do, here and now. Every mode keeps this crate's watchers firing.
 ///
@@ -33,9 +33,9 @@ impl WaitMode {
     pub fn current() -> Self {
         if can_suspend() {
             Self::Suspend
-        } else if runtimes::is_frozen() {
+        } else if host::is_frozen() {
             Self::Freeze
-        } else if runtimes::is_worker() {
+        } else if host::is_worker() {
             Self::HandOff
         } else {
             Self::Free

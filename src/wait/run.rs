@@ -1,15 +1,13 @@
 //! Running a loop for its own sake.
 
-use std::future::poll_fn;
 use std::panic::Location;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 
-use super::attendance::Attendance;
 use super::frame::Guest;
 use super::options::Wait;
 use crate::engine::{Loop, Run, RunMode};
 use crate::error::Result;
-use crate::host::runtimes;
+use crate::host;
 use crate::sync::AtomicBool;
 use crate::sys::clock::NOW;
 
@@ -50,7 +48,7 @@ impl Loop {
         let result = match core.try_seat(None) {
             Some(seat) => {
                 let _breakable = Run::begin(core, RunMode::NoWait);
-                runtimes::unconstrained(|| seat.turn(NOW, &AtomicBool::new(false)).map(drop))
+                host::unconstrained(|| seat.turn(NOW, &AtomicBool::new(false)).map(drop))
             }
             None => core.closed().map_or(Ok(()), Err),
         };
@@ -61,15 +59,7 @@ impl Loop {
     fn run_until(&self, mode: RunMode) -> Result<bool> {
         let (mut frame, cancel) = Wait::new().open(Guest::Nobody)?;
         frame.only = Some(self.core().clone());
-        let (mut run, mut attendance) = (Run::begin(self.core(), mode), Attendance::default());
-        let suspends = super::mode::can_suspend();
-        let run = poll_fn(|cx| {
-            let poll = Pin::new(&mut run).poll(cx);
-            if poll.is_pending() && suspends {
-                attendance.attend(cx, Some(self.core()))?;
-            }
-            poll
-        });
+        let run = Run::begin(self.core(), mode);
         frame.finish(pin!(run), pin!(cancel))?.map_err(|error| error.with_location(frame.site))
     }
 }

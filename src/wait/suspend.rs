@@ -24,7 +24,7 @@ impl Frame {
     }
 
     fn suspend_in(&self, link: &Link, poll: Poller<'_>) -> Result<()> {
-        let mut timeout = None;
+        let (mut timeout, mut attendance) = (None, Attendance::default());
         loop {
             let (waker, suspensions) = (link.waker(), link.suspensions());
             let mut cx = Context::from_waker(&waker);
@@ -34,6 +34,10 @@ impl Frame {
             if let Some(deadline) = self.deadline.filter(|&deadline| deadline != NEVER) {
                 self.keep_time(&mut timeout, deadline, &cx)?;
             }
+            // Whatever the future is, a wait keeps this thread's watchers firing.
+            attendance
+                .attend(&cx, self.only.as_ref())
+                .map_err(|error| error.with_location(self.site))?;
             // A wait inside the future may have used up a wake that was meant for this one.
             if link.suspensions() == suspensions && !link.suspend() {
                 return Err(self.error(ErrorKind::Cancelled, "the fiber was dropped"));

@@ -1,13 +1,17 @@
 //! What the test programs share. Each uses only some of it.
 #![allow(dead_code, unused_macros, unused_imports)]
 
+mod heap;
 mod hosts;
 mod probes;
 mod runner;
+mod sandbox;
 
+pub use heap::*;
 pub use hosts::*;
 pub use probes::*;
 pub use runner::*;
+pub use sandbox::*;
 
 pub use anyevent::prelude::*;
 pub use anyevent::*;

@@ -148,7 +148,7 @@ async fn an_unread_stream_does_not_spin(rig: Rig) -> Result<()> {
     rig.settle().await?;
     let before = Loop::current()?.iteration();
     rig.event(Timer::after(ms(30))).await?;
-    let polls_unasked = rig.blocking && matches!(rig.on, On::TokioCurrent | On::Smol);
+    let polls_unasked = rig.blocking && rig.on == On::Smol;
     assert!(Loop::current()?.iteration() - before < if polls_unasked { 3000 } else { 20 });
     assert_eq!(rig.get((&mut writable).take(3).count()).await, 3);
     Ok(())

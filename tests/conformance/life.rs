@@ -70,8 +70,8 @@ async fn a_callback_is_not_reentered_and_does_not_spin(rig: Rig) -> Result<()> {
         }
     })?;
     for (call, calls, turns) in log.take(rig, 2).await {
-        // A wait that freezes a runtime, or runs an executor, takes turns unasked.
-        let polls_unasked = matches!(rig.on, On::TokioCurrent | On::Smol);
+        // A wait that runs an executor takes turns unasked.
+        let polls_unasked = rig.on == On::Smol;
         assert!(
             call == calls && turns < if polls_unasked { 3000 } else { 20 },
             "{call} {calls} {turns}"

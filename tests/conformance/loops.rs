@@ -116,8 +116,7 @@ async fn collect_intervals_space_the_polls(rig: Rig) -> Result<()> {
     let (write, start) = (log.writer(), Instant::now());
     let busy = Io::writable(ours).watch(move |_| write(()))?;
     // A wait that polls unasked takes extra turns.
-    let rig =
-        Rig { blocking: rig.blocking && !matches!(rig.on, On::TokioCurrent | On::Smol), ..rig };
+    let rig = Rig { blocking: rig.blocking && rig.on != On::Smol, ..rig };
     let (done, counted) = condvar();
     let count = Count::default();
     let _counter = Check::new().watch(move |_| _ = (count.bump() == 8).then(|| done.send(())))?;

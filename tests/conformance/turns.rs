@@ -106,9 +106,8 @@ async fn an_idle_loop_makes_no_wake_ups(rig: Rig) -> Result<()> {
         Check::new().watch(drop)?,
         Embed::new(&Loop::new()?).watch(drop)?,
     ];
-    // A wait that freezes a runtime, or runs an executor, polls unasked; the loop itself does not.
-    let rig =
-        Rig { blocking: rig.blocking && !matches!(rig.on, On::TokioCurrent | On::Smol), ..rig };
+    // A wait that runs an executor polls unasked; the loop itself does not.
+    let rig = Rig { blocking: rig.blocking && rig.on != On::Smol, ..rig };
     let quiet = background::run(move || {
         eventually(|| {
             let before = current.iteration();

@@ -1,21 +1,17 @@
-//! The tokio runtimes around a thread: the one it is in, that one's loop, and the helper.
+//! Finds or makes each runtime's loop, and the helper runtime where there can be none.
 
-use std::any::Any;
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
 use std::os::fd::OwnedFd;
-use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
-use std::pin::pin;
+use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::sync::{Arc, Mutex, Weak};
-use std::task::{Context, Poll, Waker};
 
-use tokio::runtime::{self, EnterGuard, Handle, Id, Runtime, RuntimeFlavor};
+use tokio::runtime::{self, Handle, Id, Runtime};
 
-use super::driver::Driver;
-use super::interface::{Host, Sleeper};
-use super::tokio::Tokio;
+use super::ambient::ambient;
 use crate::engine::{Core, Loop};
-use crate::error::{Error, ErrorKind, Result, discard_panic, panic_message};
+use crate::error::{Error, ErrorKind, Result};
+use crate::host::{Driver, Host, Sleeper, Tokio};
 use crate::report;
 use crate::sync::lock_static;
 use crate::sys::fork::Process;
@@ -26,25 +22,6 @@ static LOOPS: Mutex<Vec<(Id, Result<Loop>)>> = Mutex::new(Vec::new());
 thread_local! {
     /// The last answer of `loop_of`.
     static RECENT: RefCell<Option<(Id, Weak<Core>)>> = const { RefCell::new(None) };
-    /// While the helper is lent: its id, and the runtime that it hides.
-    static HIDDEN: ManuallyDrop<RefCell<Option<Hidden>>> =
-        const { ManuallyDrop::new(RefCell::new(None)) };
-}
-
-type Hidden = (Id, Option<Handle>);
-
-/// The runtime that the program put this thread in, looking through a lent helper.
-#[inline]
-fn ambient() -> Option<Handle> {
-    let current = Handle::try_current().ok()?;
-    HIDDEN.with(|hidden| match &*hidden.borrow() {
-        Some((helper, origin)) if *helper == current.id() => origin.clone(),
-        _ => Some(current),
-    })
-}
-
-pub(crate) fn is_in_runtime() -> bool {
-    ambient().is_some()
 }
 
 /// The loop of the runtime that this thread is in, unless that has shut down.
@@ -73,7 +50,7 @@ fn helper_loop() -> Result<Arc<Core>> {
 }
 
 #[track_caller]
-fn loop_of(handle: &Handle) -> Result<Arc<Core>> {
+pub(super) fn loop_of(handle: &Handle) -> Result<Arc<Core>> {
     let id = handle.id();
     let recent =
         RECENT.try_with(|recent| recent.borrow().as_ref().filter(|it| it.0 == id)?.1.upgrade());
@@ -85,7 +62,8 @@ fn loop_of(handle: &Handle) -> Result<Arc<Core>> {
         Some(known) => known,
         None => register(handle),
     };
-    let core = core.map_err(|error| error.with_location(Location::caller()))?.core().clone();
+    let site = Location::caller();
+    let core = core.map_err(|error| error.with_location(site))?.core().clone();
     if let Some(closed) = core.closed() {
         unregister(id);
         return Err(closed);
@@ -183,7 +161,7 @@ pub fn set_helper_runtime(handle: Handle) -> Result<()> {
 }
 
 #[track_caller]
-fn helper(except: Option<Id>) -> Result<Arc<Handle>> {
+pub(super) fn helper(except: Option<Id>) -> Result<Arc<Handle>> {
     let mut helpers = lock_static(&HELPERS);
     if let Some((handle, alive)) = &helpers.supplied
         && Some(handle.id()) != except
@@ -205,98 +183,4 @@ fn helper(except: Option<Id>) -> Result<Arc<Handle>> {
     let handle = Arc::new(runtime.handle().clone());
     helpers.own = Some((handle.clone(), ManuallyDrop::new(runtime), Process::current()));
     Ok(handle)
-}
-
-/// The helper runtime, entered on this thread; or why it could not be.
-pub(crate) struct Lent(Result<Loan>);
-
-struct Loan {
-    _guard: EnterGuard<'static>,
-    _handle: Arc<Handle>,
-    outer: Option<Hidden>,
-}
-
-impl Lent {
-    /// Enters the helper if new tokio sockets, timers and tasks would not work here.
-    ///
-    /// `for_future` says that they are likely, so that having no runtime at all counts too.
-    /// `blocking` says that this thread's own scheduler will stand still.
-    #[inline]
-    pub(crate) fn if_needed(for_future: bool, blocking: bool) -> Option<Self> {
-        match Handle::try_current() {
-            Ok(current) => Self::unless_usable(current, for_future, blocking),
-            // Entering would panic once tokio's thread-local has been destroyed.
-            Err(missing) => (for_future && missing.is_missing_context()).then(|| Self::over(None)),
-        }
-    }
-
-    fn unless_usable(current: Handle, for_future: bool, blocking: bool) -> Option<Self> {
-        if HIDDEN.with(|hidden| hidden.borrow().as_ref().is_some_and(|it| it.0 == current.id())) {
-            return None;
-        }
-        // Unless this thread is its running scheduler, nobody may be driving a current-thread one.
-        let stands_still = current.runtime_flavor() == RuntimeFlavor::CurrentThread
-            && (blocking || runtime::worker_index().is_none());
-        let unusable = || loop_of(&current).is_err_and(|error| error.kind() != ErrorKind::Io);
-        (stands_still || (for_future && unusable())).then(|| Self::over(Some(current)))
-    }
-
-    fn over(origin: Option<Handle>) -> Self {
-        Self(helper(origin.as_ref().map(Handle::id)).map(|handle| {
-            // SAFETY: the guard borrows from the `Arc`'s contents, and is dropped before the `Arc`.
-            let guard = unsafe { &*Arc::as_ptr(&handle) }.enter();
-            let outer = HIDDEN.with(|hidden| hidden.replace(Some((handle.id(), origin))));
-            Loan { _guard: guard, _handle: handle, outer }
-        }))
-    }
-
-    /// If the helper is missing and this panic is tokio's complaint about that, the real cause.
-    pub(crate) fn explain(&self, payload: &(dyn Any + Send)) -> Option<Error> {
-        self.0.as_ref().err().filter(|_| panic_message(payload).contains("Tokio 1.x")).cloned()
-    }
-}
-
-impl Drop for Loan {
-    fn drop(&mut self) {
-        drop(HIDDEN.with(|hidden| hidden.replace(self.outer.take())));
-    }
-}
-
-fn scheduler_flavor() -> Option<RuntimeFlavor> {
-    runtime::worker_index().and_then(|_| ambient()).map(|handle| handle.runtime_flavor())
-}
-
-/// Whether blocking this thread stops a whole runtime.
-pub(crate) fn is_frozen() -> bool {
-    scheduler_flavor() == Some(RuntimeFlavor::CurrentThread)
-}
-
-/// Whether this thread is a worker that `hand_off` can replace.
-pub(crate) fn is_worker() -> bool {
-    scheduler_flavor() == Some(RuntimeFlavor::MultiThread)
-}
-
-/// Runs `action` while another thread takes over this worker. Returns false if tokio refuses, as it
-/// does when a current-thread scheduler has merely entered a multi-thread runtime's handle.
-pub(crate) fn hand_off(action: &mut dyn FnMut()) -> bool {
-    let mut began = false;
-    let result = catch_unwind(AssertUnwindSafe(|| {
-        tokio::task::block_in_place(|| {
-            began = true;
-            action();
-        });
-    }));
-    match result {
-        Err(payload) if began => resume_unwind(payload),
-        result => result.map_err(discard_panic).is_ok(),
-    }
-}
-
-/// Runs `action` outside the task's budget, which only a return to the scheduler would refill.
-pub(crate) fn unconstrained<R>(action: impl FnOnce() -> R) -> R {
-    let future = pin!(tokio::task::coop::unconstrained(async { action() }));
-    match future.poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(result) => result,
-        Poll::Pending => unreachable!("the block has no `await`"),
-    }
 }

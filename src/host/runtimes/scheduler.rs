@@ -1,0 +1,85 @@
+//! What blocking this thread does to tokio's scheduler, and the ways around that.
+
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+use tokio::runtime::{self, RuntimeFlavor};
+
+use super::ambient::ambient;
+use crate::error::discard_panic;
+
+fn scheduler_flavor() -> Option<RuntimeFlavor> {
+    runtime::worker_index().and_then(|_| ambient()).map(|handle| handle.runtime_flavor())
+}
+
+/// Whether blocking this thread stops a whole runtime.
+pub(crate) fn is_frozen() -> bool {
+    scheduler_flavor() == Some(RuntimeFlavor::CurrentThread)
+}
+
+/// Whether this thread is a worker that `hand_off` can replace.
+pub(crate) fn is_worker() -> bool {
+    scheduler_flavor() == Some(RuntimeFlavor::MultiThread)
+}
+
+/// Runs `action` while another thread takes over this worker. Returns false if tokio refuses, as it
+/// does when a current-thread scheduler has merely entered a multi-thread runtime's handle.
+pub(crate) fn hand_off(action: &mut dyn FnMut()) -> bool {
+    let mut began = false;
+    let result = catch_unwind(AssertUnwindSafe(|| {
+        tokio::task::block_in_place(|| {
+            began = true;
+            action();
+        });
+    }));
+    match result {
+        Err(payload) if began => resume_unwind(payload),
+        result => result.map_err(discard_panic).is_ok(),
+    }
+}
+
+/// Runs `action` outside the task's budget, which only a return to the scheduler would refill.
+pub(crate) fn unconstrained<R>(action: impl FnOnce() -> R) -> R {
+    let future = pin!(tokio::task::coop::unconstrained(async { action() }));
+    match future.poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => result,
+        Poll::Pending => unreachable!("the block has no `await`"),
+    }
+}
+
+/// Notices wakes that `yield_now` defers to a frozen scheduler, which will never deliver them.
+///
+/// tokio does not list a waker twice in a row. So if it takes a copy of our marker a second time,
+/// some other waker has come between.
+#[derive(Clone, Copy)]
+pub(crate) struct Deferrals(usize);
+
+struct Marker;
+
+impl Wake for Marker {
+    fn wake(self: Arc<Self>) {}
+}
+
+/// Defers the marker, and returns how many copies of it there are.
+fn mark() -> Option<usize> {
+    thread_local!(static MARKER: Arc<Marker> = Arc::new(Marker));
+    let marked = MARKER.try_with(|marker| {
+        let waker = Waker::from(marker.clone());
+        let _pending = pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(&waker));
+        Arc::strong_count(marker)
+    });
+    marked.ok()
+}
+
+impl Deferrals {
+    /// `None` if this version of tokio does not behave so.
+    pub(crate) fn from_now() -> Option<Self> {
+        mark().filter(|&copies| mark() == Some(copies)).map(Self)
+    }
+
+    pub(crate) fn any(self) -> bool {
+        mark() != Some(self.0)
+    }
+}

@@ -1,0 +1,139 @@
+//! Waits that would freeze a runtime, and waits inside other executors.
+
+use std::future::pending;
+
+use futures::stream::FuturesUnordered;
+
+use crate::common::*;
+
+tests!(
+    a_wait_on_a_frozen_task_stalls_and_succeeds_in_a_fiber,
+    the_default_patience_is_thirty_seconds,
+    a_wait_can_refuse_to_freeze,
+    many_yields_finish_on_a_frozen_runtime,
+    another_executor_works_inside_a_wait_and_a_callback,
+    a_current_thread_task_may_enter_another_runtime,
+    a_future_can_move_between_threads,
+    a_forgotten_future_does_not_hold_up_the_others,
+);
+lone_tests!(
+    strict_refuses_nested_and_freezing_waits["ANYEVENT_STRICT" = "1"],
+    combinators_inside_a_wait_start_no_thread,
+);
+
+fn a_wait_on_a_frozen_task_stalls_and_succeeds_in_a_fiber() -> Result<()> {
+    current_thread().block_on(async {
+        let (mut task, _timer) = (tokio::spawn(async { 42 }), Timer::after(HOUR).watch(drop)?);
+        let (stalled, line) = (Wait::new().stall_after(ms(20)).await_value(&mut task), line!());
+        let error =
+            fails(stalled, ErrorKind::Stalled, &["current-thread", "fiber::run", "Timer (active"]);
+        assert_eq!((error.location().file(), error.location().line()), (file!(), line));
+        // With a timeout of its own, a wait never stalls.
+        let patient = Wait::new().stall_after(ZERO).timeout(ms(20));
+        fails(patient.await_value(&mut task), ErrorKind::TimedOut, &[]);
+        assert_eq!(fiber::run(|| await_value(task)).await??.unwrap(), 42);
+        Ok(())
+    })
+}
+
+fn the_default_patience_is_thirty_seconds() -> Result<()> {
+    let start = Instant::now();
+    let stalled = current_thread().block_on(async { await_value(tokio::spawn(async {})) });
+    fails(stalled, ErrorKind::Stalled, &["30s"]);
+    assert!(start.elapsed() >= secs(30));
+    Ok(())
+}
+
+fn a_wait_can_refuse_to_freeze() -> Result<()> {
+    let wait = Wait::new().refuse_freezing();
+    wait.event(Timer::after(ms(1)))?;
+    current_thread().block_on(async {
+        fails(wait.event(Timer::after(ms(1))), ErrorKind::Refused, &["freeze"]);
+        wait.capture(|done| done.send(()))?;
+        fiber::run(move || wait.event(Timer::after(ms(1))).map(drop)).await?
+    })
+}
+
+fn many_yields_finish_on_a_frozen_runtime() -> Result<()> {
+    let yields = || futures::stream::iter(0..20_000).for_each(|_| tokio::task::yield_now());
+    current_thread().block_on(async {
+        await_value(yields())?;
+        spawn(yields()).recv()?;
+        // Only the frozen scheduler knows which of these to wake. That ends in an error, not a hang.
+        let hidden = (0..2).map(|_| tokio::task::yield_now()).collect::<FuturesUnordered<_>>();
+        fails(Wait::new().stall_after(ms(20)).await_value(hidden.count()), ErrorKind::Stalled, &[]);
+        Ok(())
+    })
+}
+
+fn another_executor_works_inside_a_wait_and_a_callback() -> Result<()> {
+    fn foreign() -> Result<()> {
+        smol::future::block_on(async {
+            Timer::after(ms(1)).await?;
+            capture_async(|done| Timer::after(ms(1)).once(move |_| done.send(()))).await
+        })
+    }
+    await_value(async { foreign() })??;
+    capture(|done| postpone(move || done.complete(foreign())))?;
+    let in_the_driver =
+        async { capture_async(|done| postpone(move || done.complete(foreign()))).await };
+    multi_thread(1).block_on(in_the_driver)
+}
+
+fn a_current_thread_task_may_enter_another_runtime() -> Result<()> {
+    let other = multi_thread(1);
+    current_thread().block_on(async {
+        let _inside = other.enter();
+        await_value(async { tokio::time::sleep(ms(1)).await })
+    })
+}
+
+fn a_future_can_move_between_threads() -> Result<()> {
+    let (awaited, blocked, task) =
+        (Timer::after(ms(2)).into_future(), Timer::after(ms(2)).into_future(), spawn(async { 1 }));
+    std::thread::spawn(|| futures::executor::block_on(awaited)).join().unwrap()?;
+    std::thread::spawn(|| await_value(blocked)).join().unwrap()??;
+    std::thread::spawn(|| task.recv()).join().unwrap().map(drop)
+}
+
+fn a_forgotten_future_does_not_hold_up_the_others() -> Result<()> {
+    futures::executor::block_on(async {
+        let (mut wanted, mut forgotten) =
+            (Timer::after(ms(5)).into_future(), Timer::after(HOUR).into_future());
+        let mut polled = false;
+        std::future::poll_fn(|cx| {
+            let poll = wanted.poll_unpin(cx);
+            // Polled last, with a waker that leads nowhere.
+            polled |= (&mut forgotten).now_or_never().is_none();
+            poll.map_ok(|_| assert!(polled))
+        })
+        .await
+    })
+}
+
+fn strict_refuses_nested_and_freezing_waits() -> Result<()> {
+    let nap = || Timer::after(ms(1)).wait();
+    let strict = ["ANYEVENT_STRICT"];
+    fails(capture(|done| postpone(move || done.complete(nap()))), ErrorKind::Refused, &strict);
+    fails(await_value(async { nap() })?, ErrorKind::Refused, &strict);
+    fails(
+        current_thread().block_on(async { await_value(pending::<()>()) }),
+        ErrorKind::Refused,
+        &strict,
+    );
+    // These neither nest nor freeze.
+    await_value(async { capture(|done| done.send(())) })??;
+    fiber::spawn(nap).join()??;
+    env::ignore();
+    await_value(async { nap() })?.map(drop)
+}
+
+fn combinators_inside_a_wait_start_no_thread() -> Result<()> {
+    let runtime = multi_thread(1);
+    host::set_helper_runtime(runtime.handle().clone())?;
+    let before = status("Threads");
+    let timers =
+        (0..100).map(|n| async move { Timer::after(ms(n % 5)).await.map(|_| status("Threads")) });
+    assert_eq!(await_value(futures::future::try_join_all(timers))??, [before; 100]);
+    Ok(())
+}

@@ -1,0 +1,11 @@
+//! Blocking from every calling context.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod detection;
+mod fibers;
+mod freezing;
+mod matrix;
+mod runtimes;
+mod streams;

@@ -1,0 +1,121 @@
+//! The costs that do not depend on noise: allocations and system calls.
+
+mod common;
+
+use common::*;
+
+#[global_allocator]
+static HEAP: Counting = Counting;
+
+tests!(a_ready_capture_allocates_once, events_allocate_nothing, unserved_loops_do_not_grow);
+lone_tests!(a_ready_wait_makes_no_system_call, a_watcher_takes_at_most_80_bytes);
+
+/// How many allocations `action` makes once it has been warmed up.
+fn cost(mut action: impl FnMut() -> Result<()>) -> Result<usize> {
+    (0..100).try_for_each(|_| action())?;
+    let before = allocations();
+    (0..1000).try_for_each(|_| action())?;
+    Ok(allocations() - before)
+}
+
+fn a_ready_capture_allocates_once() -> Result<()> {
+    assert_eq!(cost(|| capture(|done| done.send(())))?, 1000);
+    assert_eq!(cost(|| capture(|done| done.callback()(())))?, 1000);
+    Ok(())
+}
+
+fn busy_watchers(events: &Count) -> Result<impl Sized + use<>> {
+    let ((ours, theirs), [io, timer]) = (socket_pair(), [events.clone(), events.clone()]);
+    let timeout = Timer::after(HOUR).watch(drop)?;
+    let io = Io::writable(ours).watch(move |_| _ = (io.bump(), timeout.reset(HOUR)))?;
+    Ok((io, theirs, Timer::every(Duration::from_nanos(1)).watch(move |_| _ = timer.bump())?))
+}
+
+fn events_allocate_nothing() -> Result<()> {
+    let (current, events) = (Loop::current()?, Count::default());
+    let _busy = busy_watchers(&events)?;
+    let turn_with_churn = || {
+        let counter = events.clone();
+        let _timer = Timer::after(ZERO).once(move |_| _ = counter.bump())?;
+        current.run_nowait().map(drop)
+    };
+    assert_eq!((cost(turn_with_churn)?, events.get()), (0, 3 * 1100));
+
+    let mut ticks = Timer::every(Duration::from_nanos(1)).stream()?;
+    await_value(async {
+        ticks.by_ref().take(100).count().await;
+        let before = allocations();
+        assert_eq!((ticks.take(1000).count().await, allocations()), (1000, before));
+    })
+}
+
+fn unserved_loops_do_not_grow() -> Result<()> {
+    let (_kept, timer) = (Timer::after(ZERO).watch(drop)?, Timer::after(ZERO).watch(drop)?);
+    let fidget = || {
+        timer.feed();
+        timer.stop();
+        timer.start()
+    };
+    assert_eq!(cost(fidget)?, 0);
+    Ok(())
+}
+
+/// Runs `action` on a thread where any system call but `allowed` kills the process.
+fn confined<A: FnMut() -> Result<()> + 'static>(
+    allowed: &'static [libc::c_long],
+    prepare: fn() -> Result<A>,
+) {
+    let outcome = Arc::new(AtomicUsize::new(0));
+    let shared = outcome.clone();
+    std::thread::spawn(move || {
+        let mut action = prepare().unwrap();
+        (0..10).try_for_each(|_| action()).unwrap();
+        // Reading the clock is a call on some machines, and the thread must sleep at the end.
+        allow_only(&[allowed, &[libc::SYS_clock_gettime, libc::SYS_rt_sigsuspend]].concat());
+        shared.store(1 + usize::from((0..100).all(|_| action().is_ok())), SeqCst);
+        loop {
+            // SAFETY: all zeroes is the empty set of signals.
+            unsafe { libc::sigsuspend(&std::mem::zeroed()) };
+        }
+    });
+    eventually(|| outcome.load(SeqCst) != 0);
+    assert_eq!(outcome.load(SeqCst), 2);
+}
+
+fn a_ready_wait_makes_no_system_call() -> Result<()> {
+    confined(&[], || {
+        let _pending = Idle::new().watch(|_| unreachable!())?;
+        Ok(move || {
+            let _kept = &_pending;
+            let (sender, ready) = condvar();
+            sender.send(());
+            ready.recv().and(capture(|done| done.send(()))).and(await_value(async {}))
+        })
+    });
+    Ok(())
+}
+
+#[cfg(not(anyevent_portable))]
+mod epoll {
+    use super::*;
+
+    lone_tests!(a_turn_makes_one_system_call);
+
+    fn a_turn_makes_one_system_call() -> Result<()> {
+        confined(&[libc::SYS_epoll_pwait], || {
+            let (current, busy) = (Loop::current()?, busy_watchers(&Count::default())?);
+            Ok(move || (&busy, current.run_once()).1.map(drop))
+        });
+        Ok(())
+    }
+}
+
+fn a_watcher_takes_at_most_80_bytes() -> Result<()> {
+    // A power of two, so that no vector has room to spare.
+    const COUNT: usize = 1 << 16;
+    let (current, before) = (Loop::current()?, live_bytes());
+    (0..COUNT).try_for_each(|_| Timer::after(HOUR).watch(drop).map(Watcher::detach))?;
+    assert!((live_bytes() - before) / COUNT <= 80);
+    assert_eq!(current.watchers().len(), COUNT);
+    Ok(())
+}

@@ -1,0 +1,107 @@
+//! Third-party crates over our waits and descriptors: TLS, and DNS records.
+
+mod common;
+
+use std::net::UdpSocket;
+
+use common::*;
+use futures::{AsyncReadExt, AsyncWriteExt};
+use futures_rustls::rustls::crypto::ring;
+use futures_rustls::rustls::pki_types::{PrivateKeyDer, ServerName};
+use futures_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use futures_rustls::{TlsAcceptor, TlsConnector};
+use hickory_resolver::Resolver;
+use hickory_resolver::config::{ConnectionConfig, NameServerConfig, ResolverConfig};
+use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::proto::op::Message;
+use hickory_resolver::proto::rr::rdata::{SRV, TXT};
+use hickory_resolver::proto::rr::{RData, Record, RecordType};
+
+on_every_host!(tls_round_trips_with_verification, srv_and_txt_records_resolve);
+
+async fn tls_round_trips_with_verification(rig: Rig) -> Result<()> {
+    let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    let key = PrivateKeyDer::Pkcs8(made.signing_key.serialize_der().into());
+    #[expect(deprecated, reason = "the provider that rustls prefers takes minutes to build")]
+    let provider = Arc::new(ring::default_provider());
+    let server =
+        ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
+    let server =
+        server.unwrap().with_no_client_auth().with_single_cert(vec![made.cert.der().clone()], key);
+    let mut roots = RootCertStore::empty();
+    roots.add(made.cert.der().clone()).unwrap();
+    let acceptor = TlsAcceptor::from(Arc::new(server.unwrap()));
+    let client =
+        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let connector = TlsConnector::from(Arc::new(
+        client.unwrap().with_root_certificates(roots).with_no_client_auth(),
+    ));
+
+    let listener = net::Listener::bind(([127, 0, 0, 1], 0).into())?;
+    let _server = listener.watch(move |connection| {
+        let handshake = acceptor.accept(connection.unwrap());
+        spawn(async {
+            let (mut secure, mut request) = (handshake.await?, Vec::new());
+            secure.read_to_end(&mut request).await?;
+            secure.write_all(&request.to_ascii_uppercase()).await?;
+            secure.close().await
+        });
+    })?;
+    let exchange = async |name: &'static str| {
+        let connection = net::connect_to([listener.local_addr()?]).await?;
+        let (mut secure, mut reply) = (
+            connector.connect(ServerName::try_from(name).unwrap(), connection).await?,
+            String::new(),
+        );
+        secure.write_all("secret".repeat(100_000).as_bytes()).await?;
+        secure.close().await?;
+        secure.read_to_string(&mut reply).await.map(|_| reply)
+    };
+    assert!(rig.get(exchange("localhost")).await? == "SECRET".repeat(100_000));
+    let impostor = rig.get(exchange("other.test")).await.unwrap_err();
+    assert!(impostor.to_string().contains("not valid for name"), "{impostor}");
+    Ok(())
+}
+
+/// A DNS server on the current loop, so that it answers only if the wait serves that loop.
+fn name_server() -> Result<(Watcher, u16)> {
+    let socket = Arc::new(UdpSocket::bind("127.0.0.1:0")?);
+    let port = socket.local_addr()?.port();
+    let watcher = Io::readable(socket.clone()).watch(move |_| {
+        let mut packet = [0; 1500];
+        let (count, peer) = socket.recv_from(&mut packet).unwrap();
+        let request = Message::from_vec(&packet[..count]).unwrap();
+        let question = request.queries[0].clone();
+        let data = match question.query_type() {
+            RecordType::SRV => {
+                RData::SRV(SRV::new(10, 5, 5222, "chat.example.test.".parse().unwrap()))
+            }
+            _ => RData::TXT(TXT::try_new([&b"v=spf1 -all"[..]].into_iter()).unwrap()),
+        };
+        let mut reply = Message::response(request.metadata.id, request.metadata.op_code);
+        reply.add_answer(Record::from_rdata(question.name().clone(), 60, data)).add_query(question);
+        socket.send_to(&reply.to_vec().unwrap(), peer).unwrap();
+    })?;
+    Ok((watcher, port))
+}
+
+async fn srv_and_txt_records_resolve(rig: Rig) -> Result<()> {
+    let (_server, port) = name_server()?;
+    let mut udp = ConnectionConfig::udp();
+    udp.port = port;
+    let servers = vec![NameServerConfig::new([127, 0, 0, 1].into(), true, vec![udp])];
+    let config = ResolverConfig::from_parts(None, Vec::new(), servers);
+    let look_up = async move {
+        let resolver =
+            Resolver::builder_with_config(config, TokioRuntimeProvider::default()).build().unwrap();
+        let found = [
+            resolver.srv_lookup("_xmpp._tcp.example.test.").await,
+            resolver.txt_lookup("example.test.").await,
+        ];
+        found.map(|lookup| lookup.unwrap().answers()[0].data.to_string())
+    };
+    // Async code on a host that is not tokio has tokio's futures run by `spawn`.
+    let records = if rig.blocking { await_value(look_up)? } else { spawn(look_up).await? };
+    assert_eq!(records, ["10 5 5222 chat.example.test.", "v=spf1 -all"]);
+    Ok(())
+}

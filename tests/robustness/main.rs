@@ -1,0 +1,12 @@
+//! Random operations against a model, panics, and failing systems.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod endings;
+mod forks;
+mod model;
+mod panics;
+mod property;
+mod shortages;
+mod system;

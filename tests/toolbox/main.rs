@@ -1,0 +1,11 @@
+//! Commands, background work, names and sockets, against real programs.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod background;
+mod commands;
+mod descriptors;
+mod load;
+mod names;
+mod sockets;

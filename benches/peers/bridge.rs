@@ -1,0 +1,115 @@
+//! A callback's result, brought to blocking code.
+
+use std::hint::black_box;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use anyevent::{Source, Timer, capture};
+use rustix::time::{ClockId, clock_gettime};
+use tokio::sync::oneshot;
+
+use crate::hosts::On;
+use crate::plan::{Outcome, Sizes};
+use crate::support::{each, runtime};
+
+fn repeat(calls: usize, mut call: impl FnMut() -> usize) -> Outcome {
+    let start = Instant::now();
+    ((0..calls).map(|_| black_box(call())).sum(), vec![each(start, calls)])
+}
+
+fn sent() -> oneshot::Receiver<usize> {
+    let (sender, receiver) = oneshot::channel();
+    black_box(sender).send(1).map(|()| receiver).unwrap()
+}
+
+pub fn ready_ours(on: On, [calls, ..]: Sizes) -> Outcome {
+    on.run(async { repeat(calls, || capture(|done| black_box(done).send(1)).unwrap()) })
+}
+
+pub fn ready_tokio([calls, ..]: Sizes) -> Outcome {
+    repeat(calls, || sent().blocking_recv().unwrap())
+}
+
+pub fn ready_pollster([calls, ..]: Sizes) -> Outcome {
+    repeat(calls, || pollster::block_on(sent()).unwrap())
+}
+
+pub fn ready_runtime([calls, ..]: Sizes) -> Outcome {
+    let runtime = runtime();
+    repeat(calls, || runtime.block_on(sent()).unwrap())
+}
+
+/// Each call hands its sender to a thread that sleeps between calls.
+fn remote<S: Send + 'static>(
+    calls: usize,
+    answer: fn(S),
+    call: impl Fn(&mpsc::Sender<S>) -> usize,
+) -> Outcome {
+    let (requests, inbox) = mpsc::channel();
+    std::thread::spawn(move || inbox.into_iter().for_each(answer));
+    let cpu =
+        || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap().as_nanos() as f64;
+    let before = cpu();
+    let (events, mut figures) = repeat(calls, || call(&requests));
+    figures.push((cpu() - before) / calls as f64);
+    (events, figures)
+}
+
+pub fn remote_ours(on: On, [calls, ..]: Sizes) -> Outcome {
+    let answer = |done: anyevent::Sender<usize>| done.send(1);
+    on.run(async { remote(calls, answer, |requests| capture(|done| requests.send(done)).unwrap()) })
+}
+
+/// With a watcher, the waiter sleeps in the poller.
+pub fn remote_ticking(sizes: Sizes) -> Outcome {
+    let _ticker = Timer::every(Duration::from_secs(1)).watch(drop).unwrap();
+    remote_ours(On::Native, sizes)
+}
+
+pub fn remote_pollster([calls, ..]: Sizes) -> Outcome {
+    let answer = |done: oneshot::Sender<usize>| done.send(1).unwrap();
+    remote(calls, answer, |requests| {
+        let (done, result) = oneshot::channel();
+        requests.send(done).unwrap();
+        pollster::block_on(result).unwrap()
+    })
+}
+
+/// One task hands senders to another on the same thread, and waits for each answer.
+#[cfg(feature = "fiber")]
+fn trips<S: 'static, F: Future<Output = Outcome> + 'static>(
+    answer: fn(S),
+    ask: impl FnOnce(tokio::sync::mpsc::UnboundedSender<S>) -> F,
+) -> Outcome {
+    let ((requests, mut inbox), local) =
+        (tokio::sync::mpsc::unbounded_channel(), tokio::task::LocalSet::new());
+    local.spawn_local(async move {
+        while let Some(done) = inbox.recv().await {
+            answer(done);
+        }
+    });
+    local.block_on(&runtime(), local.spawn_local(ask(requests))).unwrap()
+}
+
+#[cfg(feature = "fiber")]
+pub fn trip_fiber([calls, ..]: Sizes) -> Outcome {
+    let answer = |done: anyevent::Sender<usize>| done.send(1);
+    trips(answer, |requests| async move {
+        let body = move || repeat(calls, || capture(|done| requests.send(done)).unwrap());
+        anyevent::fiber::run(body).await.unwrap()
+    })
+}
+
+#[cfg(feature = "fiber")]
+pub fn trip_task([calls, ..]: Sizes) -> Outcome {
+    let answer = |done: oneshot::Sender<usize>| done.send(1).unwrap();
+    trips(answer, |requests| async move {
+        let (start, mut events) = (Instant::now(), 0);
+        for _ in 0..calls {
+            let (done, result) = oneshot::channel();
+            requests.send(done).unwrap();
+            events += result.await.unwrap();
+        }
+        (events, vec![each(start, calls)])
+    })
+}

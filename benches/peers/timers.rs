@@ -1,0 +1,71 @@
+//! How late a short timer fires, and what it costs to reset one among very many.
+
+use std::time::{Duration, Instant};
+
+use anyevent::{Source, Timer, condvar, postpone};
+use futures::FutureExt;
+
+use crate::hosts::On;
+use crate::plan::{Outcome, Sizes};
+use crate::support::{HOUR, below, each, quantile, runtime};
+
+const SHORT: Duration = Duration::from_micros(200);
+
+async fn lateness(count: usize, sleep: impl AsyncFn()) -> Outcome {
+    let mut late = Vec::with_capacity(count);
+    for _ in 0..count {
+        let start = Instant::now();
+        sleep().await;
+        // One that fires early is not counted, which fails the run.
+        late.extend(start.elapsed().checked_sub(SHORT).map(|late| late.as_nanos() as f64));
+    }
+    (late.len(), [0.5, 0.99].map(|share| quantile(late.iter().copied(), share)).into())
+}
+
+pub fn late_ours(on: On, [count, ..]: Sizes) -> Outcome {
+    let timer = Timer::after(SHORT);
+    on.run(lateness(count, async || {
+        drop(if on == On::Native { timer.wait() } else { timer.await }.unwrap())
+    }))
+}
+
+pub fn late_async_io([count, ..]: Sizes) -> Outcome {
+    async_io::block_on(lateness(count, async || _ = async_io::Timer::after(SHORT).await))
+}
+
+pub fn late_tokio([count, ..]: Sizes) -> Outcome {
+    runtime().block_on(lateness(count, async || tokio::time::sleep(SHORT).await))
+}
+
+fn scattered() -> Duration {
+    HOUR + Duration::from_millis(below(3_600_000) as u64)
+}
+
+/// One turn follows the resets, so that any work which they put off is counted.
+pub fn reset_ours(on: On, [count, ..]: Sizes) -> Outcome {
+    on.run(async {
+        let timers: Vec<_> =
+            (0..count).map(|_| Timer::after(scattered()).watch(drop).unwrap()).collect();
+        let start = Instant::now();
+        (0..count).for_each(|_| timers[below(count)].reset(scattered()).unwrap());
+        let (done, turned) = condvar();
+        postpone(move || done.send(())).unwrap();
+        on.finish(turned).await;
+        let time = each(start, count);
+        (timers.leak().iter().filter(|timer| timer.is_active()).count(), vec![time])
+    })
+}
+
+pub fn reset_tokio([count, ..]: Sizes) -> Outcome {
+    runtime().block_on(tokio::task::coop::unconstrained(async {
+        let mut timers: Vec<_> =
+            (0..count).map(|_| Box::pin(tokio::time::sleep(scattered()))).collect();
+        let live = timers.iter_mut().filter_map(|timer| timer.now_or_never().xor(Some(()))).count();
+        let start = Instant::now();
+        (0..count).for_each(|_| {
+            timers[below(count)].as_mut().reset(tokio::time::Instant::now() + scattered())
+        });
+        tokio::task::yield_now().await;
+        (live, vec![each(start, count)])
+    }))
+}

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyevent::{Idle, Io, Source, Timer, condvar};
+use anyevent::{Io, Source, Timer, condvar, postpone};
 
 use crate::hosts::On;
 use crate::plan::{Outcome, Sizes};
@@ -20,14 +20,19 @@ async fn measure(watchers: usize, work: impl Future) -> Outcome {
 pub fn ours(on: On, [watchers, ..]: Sizes) -> Outcome {
     let (socket, _peer) = &*Box::leak(Box::new(open_pair()));
     on.run(measure(watchers, async {
-        let mut all = Vec::with_capacity(watchers);
-        for _ in 0..watchers / 2 {
-            all.push(Timer::after(Duration::ZERO).watch(|_| _ = count()).unwrap());
-            all.push(Io::writable(socket).once(|_| _ = count()).unwrap());
-        }
-        let (done, idle) = condvar();
-        let _last = Idle::new().once(move |_| done.send(()));
-        on.finish(idle).await;
+        let (done, destroyed) = condvar();
+        // From a callback, so that a host's own thread cannot take a turn before all are in place.
+        let started = postpone(move || {
+            let mut all = Vec::with_capacity(watchers);
+            for _ in 0..watchers / 2 {
+                all.push(Timer::after(Duration::ZERO).watch(|_| _ = count()).unwrap());
+                all.push(Io::writable(socket).watch(|_| _ = count()).unwrap());
+            }
+            let last_of_the_turn = Timer::after(Duration::ZERO).priority(-1);
+            last_of_the_turn.once(move |_| (drop(all), done.send(())).1).unwrap().detach();
+        });
+        started.unwrap();
+        on.finish(destroyed).await;
     }))
 }
 

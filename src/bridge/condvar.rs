@@ -5,7 +5,7 @@ use std::fmt;
 use std::panic::Location;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use futures_core::FusedFuture;
 
@@ -178,16 +178,16 @@ impl<T> CondVar<T> {
     pub fn on_ready(mut self, callback: impl FnOnce(Result<T>) + Send + 'static) {
         if let Some(key) = self.key.take() {
             self.shared.on_ready(key, Box::new(callback));
-        } else if let Poll::Ready(spent) = self.shared.poll(&mut None, None) {
+        } else if let Poll::Ready(spent) = self.shared.poll(&mut None, Waker::noop()) {
             callback(spent);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn recv_in(&mut self, frame: &Frame, cancel: Pin<&mut impl Future>) -> Result<T> {
-        match self.shared.poll(&mut self.key, None) {
-            Poll::Ready(result) => result,
-            Poll::Pending => frame.finish(Pin::new(self), cancel)?,
+        match self.shared.take_sole(&mut self.key) {
+            Some(result) => result,
+            None => frame.finish(Pin::new(self), cancel)?,
         }
     }
 }
@@ -211,7 +211,8 @@ impl<T> Future for CondVar<T> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
         let Self { shared, key, home, attendance } = self.get_mut();
-        let mut poll = shared.poll(key, Some(cx.waker()));
+        let mut poll =
+            shared.take_sole(key).map_or_else(|| shared.poll(key, cx.waker()), Poll::Ready);
         if poll.is_pending() {
             let Err(error) = attendance.attend(cx, home.as_ref()) else { return poll };
             key.take().into_iter().for_each(|key| shared.remove_receiver(key));

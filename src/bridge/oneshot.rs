@@ -5,13 +5,14 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Poll, Waker};
 
 use slab::Slab;
 
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host;
-use crate::sync::{Mutex, MutexGuard, lock_static};
+use crate::sync::{AtomicBool, Mutex, MutexGuard, lock_static};
 
 /// Names a receiver. Clones have an index into `Extras::wakers`.
 pub(super) type Key = usize;
@@ -21,6 +22,8 @@ pub(super) type Callback<T> = Box<dyn FnOnce(Result<T>) + Send>;
 
 pub(super) struct Oneshot<T> {
     state: Mutex<State<T>>,
+    /// Set, under the lock, as the outcome leaves `Empty`. Senders need no counting after that.
+    decided: AtomicBool,
     pub(super) site: Site,
 }
 
@@ -106,11 +109,11 @@ impl<T> Oneshot<T> {
     pub(super) fn new(site: Site) -> Self {
         let state =
             State { outcome: Outcome::Empty, senders: 1, receivers: 1, waker: None, extras: None };
-        Self { state: Mutex::new(state), site }
+        Self { state: Mutex::new(state), decided: AtomicBool::new(false), site }
     }
 
     /// Hands the result back if there is one already, or nobody to receive it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn complete(&self, result: Result<T>) -> Option<Result<T>> {
         let state = self.state.lock();
         if !state.is_empty() || state.receivers == 0 {
@@ -120,9 +123,11 @@ impl<T> Oneshot<T> {
         None
     }
 
-    #[inline]
+    #[inline(always)]
     fn publish(&self, mut state: MutexGuard<'_, State<T>>, result: Result<T>) {
-        state.outcome = Outcome::Ready(result);
+        // The old value is `Empty`, and forgetting it spares a call to drop nothing.
+        std::mem::forget(std::mem::replace(&mut state.outcome, Outcome::Ready(result)));
+        self.decided.store(true, Ordering::Release);
         if state.extras.is_some() {
             return self.tell_all(state);
         }
@@ -133,6 +138,7 @@ impl<T> Oneshot<T> {
         }
     }
 
+    #[inline(never)]
     fn tell_all(&self, mut state: MutexGuard<'_, State<T>>) {
         let mut wakers: Vec<_> = state.waker.take().into_iter().collect();
         wakers.extend(state.extras().wakers.iter_mut().filter_map(|(_, waker)| waker.take()));
@@ -148,8 +154,9 @@ impl<T> Oneshot<T> {
         guarded("an `on_ready` callback", self.site, || callback(share.into_result()));
     }
 
+    #[inline]
     pub(super) fn is_ready(&self) -> bool {
-        !self.state.lock().is_empty()
+        self.decided.load(Ordering::Acquire)
     }
 
     pub(super) fn is_closed(&self) -> bool {
@@ -163,6 +170,12 @@ impl<T> Oneshot<T> {
 
     #[inline]
     pub(super) fn remove_sender(&self) {
+        if !self.is_ready() {
+            self.remove_undecided_sender();
+        }
+    }
+
+    fn remove_undecided_sender(&self) {
         let mut state = self.state.lock();
         state.senders -= 1;
         if state.senders == 0 && state.is_empty() && state.receivers > 0 {
@@ -191,9 +204,27 @@ impl<T> Oneshot<T> {
         drop((waker, value));
     }
 
-    /// Takes the result, and with it clears `key`; or stores the waker, if one is given.
-    #[inline]
-    pub(super) fn poll(&self, key: &mut Option<Key>, waker: Option<&Waker>) -> Poll<Result<T>> {
+    /// The quick way for a condvar that was never cloned and is ready.
+    #[inline(always)]
+    pub(super) fn take_sole(&self, key: &mut Option<Key>) -> Option<Result<T>> {
+        if *key != Some(ORIGINAL) || !self.is_ready() {
+            return None;
+        }
+        let mut state = self.state.lock();
+        if state.extras.is_some() {
+            return None;
+        }
+        (*key, state.receivers) = (None, 0);
+        let outcome = std::mem::replace(&mut state.outcome, Outcome::Taken);
+        drop(state);
+        match outcome {
+            Outcome::Ready(result) => Some(result),
+            _ => unreachable!("only a clone shares a result"),
+        }
+    }
+
+    /// Takes the result, and with it clears `key`; or stores the waker.
+    pub(super) fn poll(&self, key: &mut Option<Key>, waker: &Waker) -> Poll<Result<T>> {
         let Some(receiver) = *key else {
             let cause = "this condvar has given out its result already";
             return Poll::Ready(Err(
@@ -203,11 +234,9 @@ impl<T> Oneshot<T> {
         let mut spare = None;
         let mut state = self.state.lock();
         if state.is_empty() {
-            let stored = state.waker(receiver).as_ref();
-            let Some(waker) = waker.filter(|new| !stored.is_some_and(|old| old.will_wake(new)))
-            else {
+            if state.waker(receiver).as_ref().is_some_and(|stored| stored.will_wake(waker)) {
                 return Poll::Pending;
-            };
+            }
             drop(state);
             spare = Some(waker.clone());
             state = self.state.lock();

@@ -41,7 +41,7 @@ impl Handler {
     }
 
     /// Reserves the loop for this thread, if the callback needs that.
-    #[inline]
+    #[inline(always)]
     fn pin(&self, core: &Arc<Core>, state: &mut State) -> Result<()> {
         if self.local && core.is_driven() {
             let cause = format!("the {} host cannot run a local watcher", core.host_name);
@@ -56,7 +56,8 @@ impl Handler {
 }
 
 impl Watcher {
-    #[inline]
+    /// Inlined once for each kind of source, where its trigger is known.
+    #[inline(always)]
     pub(crate) fn new(
         core: Arc<Core>,
         (kind, trigger): (WatcherKind, Trigger),
@@ -105,7 +106,7 @@ impl WatcherRef {
         self.with(|state, index| state.slots[index].has(any_of)).unwrap_or(false)
     }
 
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub(super) fn find(&self) -> Result<(Locked<'_>, u32)> {
         let state = self.core.lock();
@@ -124,7 +125,7 @@ impl WatcherRef {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub(super) fn find_kind(&self, wanted: WatcherKind) -> Result<(Locked<'_>, u32)> {
         let (state, index) = self.find()?;

@@ -1,6 +1,7 @@
 //! One loop's shared heart, and the lock that keeps user code out of it.
 
 use std::any::{Any, TypeId};
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -61,7 +62,7 @@ impl Core {
         }))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn lock(&self) -> Locked<'_> {
         let mut guard = self.state.lock();
         if guard.process.has_forked() {
@@ -69,7 +70,7 @@ impl Core {
             self.driven.store(false, Ordering::Relaxed);
             guard.after_fork();
         }
-        Locked { core: self, guard: Some(guard) }
+        Locked { core: self, guard: ManuallyDrop::new(guard) }
     }
 
     pub(crate) fn is_driven(&self) -> bool {
@@ -161,6 +162,13 @@ impl Core {
         self.with_clock(|clock| clock.now())
     }
 
+    #[inline(never)]
+    fn unlock_with_chores(&self, mut guard: MutexGuard<'_, State>) {
+        let chores = std::mem::take(&mut guard.chores);
+        drop(guard);
+        chores.into_iter().for_each(|chore| self.perform(chore));
+    }
+
     #[inline]
     fn perform(&self, chore: Chore) {
         match chore {
@@ -178,52 +186,50 @@ impl Core {
 /// The locked state. Unlocking carries out the chores.
 pub(super) struct Locked<'a> {
     core: &'a Core,
-    /// Empty only within the methods below.
-    guard: Option<MutexGuard<'a, State>>,
+    /// An `Option` would cost a test at each of the engine's many accesses.
+    guard: ManuallyDrop<MutexGuard<'a, State>>,
 }
 
 impl Locked<'_> {
     /// Sleeps, unlocked, until a `Chore::Notify` or the timeout. It may return early.
-    pub(super) fn sleep(mut self, timeout: Duration) -> Self {
+    pub(super) fn sleep(self, timeout: Duration) -> Self {
+        let core = self.core;
         if !self.chores.is_empty() {
-            let core = self.core;
             drop(self);
             return core.lock();
         }
-        self.seating.sleepers += 1;
-        self.guard = self.guard.take().map(|guard| self.core.changed.wait(guard, Some(timeout)));
-        self.seating.sleepers -= 1;
-        self
-    }
-
-    fn unlock_with_chores(&mut self) {
-        let chores = std::mem::take(&mut self.chores);
-        self.guard = None;
-        chores.into_iter().for_each(|chore| self.core.perform(chore));
+        // SAFETY: `self` is never used or dropped after this.
+        let mut guard = unsafe { ManuallyDrop::take(&mut ManuallyDrop::new(self).guard) };
+        guard.seating.sleepers += 1;
+        let mut guard = core.changed.wait(guard, Some(timeout));
+        guard.seating.sleepers -= 1;
+        Self { core, guard: ManuallyDrop::new(guard) }
     }
 }
 
 impl Deref for Locked<'_> {
     type Target = State;
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &State {
-        self.guard.as_ref().expect("the state is locked")
+        &self.guard
     }
 }
 
 impl DerefMut for Locked<'_> {
-    #[inline]
+    #[inline(always)]
     fn deref_mut(&mut self) -> &mut State {
-        self.guard.as_mut().expect("the state is locked")
+        &mut self.guard
     }
 }
 
 impl Drop for Locked<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if self.guard.as_ref().is_some_and(|state| !state.chores.is_empty()) {
-            self.unlock_with_chores();
+        // SAFETY: this is the last use of the field.
+        let guard = unsafe { ManuallyDrop::take(&mut self.guard) };
+        if !guard.chores.is_empty() {
+            self.core.unlock_with_chores(guard);
         }
     }
 }

@@ -40,7 +40,7 @@ impl<'a> Seat<'a> {
 
     /// Delivers the event in the slot's `ready` bits. The slot is neither pending nor busy.
     /// `kept` is an event to leave pending.
-    #[inline]
+    #[inline(always)]
     pub(super) fn call(&self, mut locked: Locked<'a>, index: u32, kept: u8) -> Locked<'a> {
         let state = &mut *locked;
         let key = state.slots.key(index);
@@ -112,7 +112,7 @@ fn set_bits(mut mask: u16) -> impl Iterator<Item = usize> {
 }
 
 impl State {
-    #[inline]
+    #[inline(always)]
     fn end_call(&mut self, index: u32, callback: Callback, local: bool, after: After) {
         self.notify_sleepers();
         let slot = &mut self.slots[index];
@@ -170,7 +170,7 @@ impl Core {
     /// Lets a callback that another thread has just taken get going, so that none starts after a
     /// stop returns. Most end within the grace. Waiting longer could deadlock, because the caller
     /// may hold a lock that the callback wants.
-    #[inline]
+    #[inline(always)]
     pub(super) fn await_callback(&self, state: Locked<'_>, index: u32) {
         if state.slots[index].flags & (flag::RUNNING | flag::PULL | flag::HIDDEN) == flag::RUNNING
             && state.seating.holder.is_some_and(|holder| holder != thread::key())

@@ -49,7 +49,7 @@ pub(super) struct Fds {
 }
 
 impl State {
-    #[inline]
+    #[inline(always)]
     pub(super) fn link_io(&mut self, index: u32, fd: RawFd, interest: u8) -> io::Result<()> {
         let at = usize::try_from(fd).map_err(|_| io::Error::from_raw_os_error(libc::EBADF))?;
         if at >= self.fds.table.len() {
@@ -60,7 +60,7 @@ impl State {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn unlink_io(&mut self, index: u32, fd: RawFd, interest: u8) {
         self.slots.leave(&mut self.fds.table[fd as usize].watchers, index);
         if !self.slots[index].has(flag::MUTED) {
@@ -69,7 +69,7 @@ impl State {
         self.slots[index].set(flag::MUTED, false);
     }
 
-    #[inline]
+    #[inline(always)]
     fn listen_to(&mut self, fd: RawFd, interest: u8) -> io::Result<()> {
         self.distrust_current_poll(fd);
         self.fds.table[fd as usize].count(interest, 1);
@@ -83,7 +83,7 @@ impl State {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn ignore(&mut self, fd: RawFd, interest: u8) {
         self.fds.table[fd as usize].count(interest, -1);
         if self.register(fd).is_err() {
@@ -96,12 +96,13 @@ impl State {
     }
 
     /// Brings the kernel's registration in line with what is wanted.
-    #[inline]
+    #[inline(always)]
     fn register(&mut self, fd: RawFd) -> io::Result<()> {
         let entry = &self.fds.table[fd as usize];
         if entry.wanted() == entry.registered { Ok(()) } else { self.change_registration(fd) }
     }
 
+    #[inline(never)]
     fn change_registration(&mut self, fd: RawFd) -> io::Result<()> {
         let entry = &mut self.fds.table[fd as usize];
         let wanted = entry.wanted();

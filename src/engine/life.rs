@@ -67,7 +67,7 @@ pub(super) fn too_many() -> Error {
 
 impl State {
     /// Makes an empty slot for a watcher.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(&mut self, kind: WatcherKind, options: Options, site: Site) -> Result<u32> {
         if let Some(closed) = &self.closed {
             return Err(closed.clone());
@@ -86,7 +86,7 @@ impl State {
     }
 
     /// Gives an inactive slot, which has none, its trigger.
-    #[inline]
+    #[inline(always)]
     pub(super) fn set_trigger(&mut self, index: u32, trigger: Trigger) {
         let data = match trigger {
             Trigger::Timer { first, interval } => self.timer_data(index, first, interval),
@@ -103,7 +103,7 @@ impl State {
         std::mem::forget(vacant);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn clear_trigger(&mut self, index: u32) {
         match std::mem::replace(&mut self.slots[index].data, Data::Vacant) {
             Data::Io { owner: Some(owner), .. } => self.drop_later(owner),
@@ -114,7 +114,7 @@ impl State {
     }
 
     /// Starts an inactive slot. A compound one is started by `assemble`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn activate(&mut self, index: u32) -> Result<()> {
         match self.slots[index].data {
             Data::Timer { first, absolute, .. } => {
@@ -152,21 +152,29 @@ impl State {
         self.nudge(NOW);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn deactivate(&mut self, index: u32) {
         let slot = &self.slots[index];
         if !slot.has(flag::ACTIVE) {
             return;
         }
         match slot.data {
-            Data::Timer { .. } => self.unschedule(index),
             Data::Io { fd, interest, .. } => self.unlink_io(index, fd, interest),
+            _ => self.unlink(index),
+        }
+        self.mark_inactive(index);
+    }
+
+    #[inline(never)]
+    fn unlink(&mut self, index: u32) {
+        let slot = &self.slots[index];
+        match slot.data {
+            Data::Timer { .. } => self.unschedule(index),
             Data::Beacon { ref beacon, .. } => self.unlink_beacon(index, &beacon.clone()),
             Data::Phase => self.slots.leave(self.phases.of(slot.kind), index),
             Data::Compound(_) => self.disassemble(index),
-            Data::Manual | Data::Vacant => {}
+            Data::Io { .. } | Data::Manual | Data::Vacant => {}
         }
-        self.mark_inactive(index);
     }
 
     #[inline]
@@ -176,7 +184,7 @@ impl State {
         self.keepalive += usize::from(slot.has(flag::KEEPALIVE));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn mark_inactive(&mut self, index: u32) {
         let slot = &mut self.slots[index];
         slot.set(flag::ACTIVE, false);
@@ -198,7 +206,7 @@ impl State {
     }
 
     /// Deactivates a watcher and forgets its undelivered event.
-    #[inline]
+    #[inline(always)]
     pub(super) fn halt(&mut self, index: u32) {
         self.deactivate(index);
         self.discard_event(index);
@@ -212,7 +220,7 @@ impl State {
     }
 
     /// Frees a watcher that nobody can start again and that has nothing left to deliver.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove_if_done(&mut self, index: u32) {
         const LEFT: u16 = flag::ACTIVE | flag::PENDING | flag::DEFERRED | flag::RUNNING;
         if self.slots[index].flags & (flag::DETACHED | LEFT) == flag::DETACHED {
@@ -220,7 +228,7 @@ impl State {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&mut self, index: u32) {
         self.halt(index);
         self.clear_trigger(index);
@@ -234,7 +242,7 @@ impl State {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn free(&mut self, index: u32) {
         self.slots.release(index);
         if self.unreferenced && self.slots.len() == 0 {
@@ -251,7 +259,7 @@ impl State {
         slot.set(flag::LOCAL, local);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn clear_callback(&mut self, index: u32) {
         let slot = &mut self.slots[index];
         let local = slot.has(flag::LOCAL);
@@ -260,11 +268,17 @@ impl State {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn dispose(&mut self, callback: Callback, local: bool) {
         if !local {
             self.drop_later(callback);
-        } else if self.seating.pin == Some(thread::key()) {
+        } else {
+            self.dispose_local(callback);
+        }
+    }
+
+    fn dispose_local(&mut self, callback: Callback) {
+        if self.seating.pin == Some(thread::key()) {
             self.drop_later(callback);
             self.unpin_one();
         } else {

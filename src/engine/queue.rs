@@ -76,7 +76,7 @@ impl Queue {
     }
 
     /// Takes the next pending slot before the mark `end`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn pop(&mut self, slots: &mut Slots, level: usize, end: u64) -> Option<u32> {
         while self.levels[level].popped < end {
             let found = self.levels[level].entries.pop_front()?;
@@ -102,7 +102,7 @@ impl Queue {
 
 impl State {
     /// Gives a watcher an event. It merges with one that has not been delivered yet.
-    #[inline]
+    #[inline(always)]
     pub(super) fn fire(&mut self, index: u32, bits: u8) {
         let slot = &mut self.slots[index];
         slot.ready |= bits;
@@ -123,6 +123,7 @@ impl State {
         if self.slots[index].has(flag::PENDING | flag::DEFERRED) { self.cancel(index) } else { 0 }
     }
 
+    #[inline(never)]
     fn cancel(&mut self, index: u32) -> u8 {
         let Self { queue, slots, .. } = self;
         let slot = &mut slots[index];

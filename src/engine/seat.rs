@@ -77,6 +77,7 @@ impl State {
         }
     }
 
+    #[inline(never)]
     fn wake_sleepers(&mut self, due: u64) {
         if due < self.seating.asleep_until {
             self.interrupt_poll();

@@ -177,7 +177,7 @@ impl Slots {
     }
 
     /// Claims a slot with no data and no flags, or none if every index is taken.
-    #[inline]
+    #[inline(always)]
     pub(super) fn claim(&mut self, kind: WatcherKind) -> Option<u32> {
         let mut index = self.vacant;
         if let Some(slot) = self.slots.get_mut(index as usize) {

@@ -116,6 +116,12 @@ impl Context {
         self.own.borrow().is_some()
     }
 
+    /// Whether this thread has no loop, and is in no poll of the crate's own.
+    #[inline]
+    pub(crate) fn is_blank(&self) -> bool {
+        self.scope.get().polling.is_none() && self.entered.borrow().is_empty() && !self.has_own()
+    }
+
     /// The thread's own loop, if it has local watchers.
     #[inline]
     pub(crate) fn own_with_locals(&self) -> Option<Arc<Core>> {

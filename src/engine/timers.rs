@@ -40,7 +40,7 @@ pub(super) struct Timers {
 
 impl State {
     /// Describes a timer for the slot `index`. An interval of zero means none.
-    #[inline]
+    #[inline(always)]
     pub(super) fn timer_data(&mut self, index: u32, first: First, interval: u64) -> Data {
         let (first, absolute) = match first {
             First::After(delay) => (delay, false),
@@ -61,6 +61,7 @@ impl State {
         self.timers.intervals.remove(&index);
     }
 
+    #[inline]
     pub(super) fn interval(&self, index: u32) -> Option<u64> {
         match self.slots[index].data {
             Data::Timer { repeat: Repeat::Same, first, .. } => Some(first),
@@ -80,7 +81,7 @@ impl State {
     }
 
     /// Sets the deadline of a timer, which is `linked` if it has one already.
-    #[inline]
+    #[inline(always)]
     pub(super) fn schedule(&mut self, index: u32, new: u64, mut linked: bool) {
         let Data::Timer { deadline: old, .. } = self.slots[index].data else { return };
         if linked && (old == NOW || new == NOW) {
@@ -195,7 +196,7 @@ impl State {
     }
 
     /// Starts a timer afresh, to fire after `delay`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn restart_timer(&mut self, index: u32, delay: u64) {
         self.unqueue(index);
         let linked = self.slots[index].has(flag::ACTIVE);

@@ -180,7 +180,7 @@ pub struct Setup<K> {
 }
 
 impl<K: Kind> Setup<K> {
-    #[inline]
+    #[inline(never)]
     #[track_caller]
     pub(super) fn start(self, handler: Handler) -> Result<Watcher> {
         let site = Location::caller();

@@ -17,7 +17,13 @@ static ANCHOR: LazyLock<(Instant, u64)> = LazyLock::new(|| {
 #[inline]
 pub(crate) fn now() -> u64 {
     if cfg!(target_os = "linux") {
-        let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+        // Through libc, because rustix's own search for the vDSO crashes under valgrind.
+        let mut time = std::mem::MaybeUninit::uninit();
+        // SAFETY: the call cannot fail for this clock, and fills `time` in.
+        let time = unsafe {
+            libc::clock_gettime(libc::CLOCK_MONOTONIC, time.as_mut_ptr());
+            time.assume_init()
+        };
         time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
     } else {
         // Which clock `Instant` follows differs between systems.

@@ -59,6 +59,9 @@ impl Attendance {
     /// For a future that has stored its waker and is about to return `Pending`. Its event comes from
     /// `target`, or if that is `None`, perhaps from the current loop.
     pub(crate) fn attend(&mut self, cx: &Context<'_>, target: Option<&Arc<Core>>) -> Result<()> {
+        if self.0.is_none() && is_all_hosted(target) {
+            return Ok(());
+        }
         let poller = thread::with(|context| context.scope.get().polling).filter(|polling| {
             polling.waker == cx.waker().data().addr()
                 || self.0.get_or_insert_default().probe.returns_to(*polling, cx)
@@ -101,6 +104,13 @@ impl Attendance {
     pub(crate) fn leave(&mut self) {
         self.0 = None;
     }
+}
+
+/// The common case in an async program: a driver serves the loop, and the thread has no other.
+#[inline]
+fn is_all_hosted(target: Option<&Arc<Core>>) -> bool {
+    thread::with(thread::Context::is_blank)
+        && target.map_or_else(host::has_host, |core| core.is_driven())
 }
 
 /// The current loop, unless a host's driver is sure to serve it. `make` is for a future whose event

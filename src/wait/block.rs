@@ -17,8 +17,8 @@ use crate::sys::clock::{self, NEVER};
 const STALL_AFTER: Duration = Duration::from_secs(30);
 
 /// A nested smol executor may give its wakes to the blocked call beneath us, and a frozen tokio may
-/// keep wakes unnoticed. Such waits poll unasked, ever more rarely, down to this many nanoseconds.
-const SLOWEST_REPOLL: u64 = 5_000_000;
+/// keep wakes unnoticed. Such waits poll unasked, ever more rarely, within these nanoseconds.
+const REPOLL: (u64, u64) = (200_000, 5_000_000);
 
 const UNFREEZE: &str = "`.await` instead, or run this code in `fiber::run` or `spawn_blocking`, \
     or use a multi-thread runtime";
@@ -99,7 +99,7 @@ impl Blocked<'_> {
             if repolls {
                 self.run_tasks(&mut tasks);
                 let now = clock::now();
-                limit = limit.min(now + ((now - quiet_since) / 128).min(SLOWEST_REPOLL));
+                limit = limit.min(now + ((now - quiet_since) / 16).clamp(REPOLL.0, REPOLL.1));
             }
             serve(&self.alarm, &self.waker, &loops, limit)
                 .map_err(|error| error.with_location(frame.site))?;

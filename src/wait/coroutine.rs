@@ -92,7 +92,9 @@ impl<R> Coroutine<R> {
         let (waits, entries) = thread::with(|context| {
             let mut entered = context.entered.borrow_mut();
             let entries = entered.len();
-            entered.append(&mut self.entered);
+            if !self.entered.is_empty() {
+                entered.append(&mut self.entered);
+            }
             (context.waits.replace(self.waits), entries)
         });
         let outer = CURRENT.replace(Rc::as_ptr(&self.link));
@@ -156,7 +158,9 @@ impl Link {
             return false;
         }
         // tokio's guards must be dropped in order, so none may stay behind on this stack.
-        drop(self.lent.take());
+        if self.lendings.get() > 0 {
+            drop(self.lent.take());
+        }
         self.suspensions.set(self.suspensions.get() + 1);
         // SAFETY: only the innermost running coroutine is lent out, and its yielder lives at the
         // base of the stack that we are on.

@@ -76,7 +76,7 @@ impl Drop for Depth {
 }
 
 impl Frame {
-    #[inline]
+    #[inline(always)]
     pub(super) fn open(limits: &Limits, guest: Guest, site: Site) -> Result<Self> {
         let depth = Depth::descend(limits.max_depth, site)?;
         let ends = [limits.timeout.map(clock::after), limits.deadline.map(clock::from_instant)];
@@ -98,6 +98,7 @@ impl Frame {
     }
 
     /// Waits for `future`, unless `cancel` ends first.
+    #[inline(never)]
     pub(crate) fn finish<F: Future>(
         &self,
         mut future: Pin<&mut F>,

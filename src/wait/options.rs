@@ -193,7 +193,7 @@ impl<C: IntoFuture> Wait<C> {
     }
 
     /// Begins the wait. What it awaits is made afterwards, so that it is made inside the frame.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub(crate) fn open(self, guest: Guest) -> Result<(Frame, C::IntoFuture)> {
         let frame = Frame::open(&self.limits, guest, Location::caller())?;

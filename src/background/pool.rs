@@ -5,8 +5,8 @@ use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use crate::{CondVar, Error, Result, condvar};
 
 /// Runs `job` on the `blocking` crate's pool. A panic comes back as
-/// [`Panicked`](crate::ErrorKind::Panicked). The job runs even if the condvar is dropped. If the system can
-/// start no thread at all, it stays queued until a later job can start one.
+/// [`Panicked`](crate::ErrorKind::Panicked). The job runs even if the condvar is dropped. If the
+/// system can start no thread at all, it stays queued until a later job can start one.
 ///
 /// ```
 /// let sum = anyevent::background::run(|| (1..=100).sum::<u32>());

@@ -27,7 +27,7 @@ use crate::wait::{Uncancellable, Wait};
 /// ```
 #[track_caller]
 pub fn blocking_iter<S: Stream>(stream: S) -> BlockingIter<S> {
-    Wait::new().iter(stream)
+    Wait::new().blocking_iter(stream)
 }
 
 /// Gives an `AsyncRead` or `AsyncWrite` the blocking `Read` or `Write`. Each call is one
@@ -43,7 +43,7 @@ pub fn blocking_iter<S: Stream>(stream: S) -> BlockingIter<S> {
 /// ```
 #[track_caller]
 pub fn blocking_io<T>(io: T) -> BlockingIo<T> {
-    Wait::new().io(io)
+    Wait::new().blocking_io(io)
 }
 
 impl<C: IntoFuture + Clone> Wait<C> {
@@ -51,10 +51,10 @@ impl<C: IntoFuture + Clone> Wait<C> {
     ///
     /// ```
     /// let wait = anyevent::Wait::new().timeout(std::time::Duration::from_millis(1));
-    /// assert!(wait.iter(futures::stream::pending::<()>()).next().unwrap().is_err());
+    /// assert!(wait.blocking_iter(futures::stream::pending::<()>()).next().unwrap().is_err());
     /// ```
     #[track_caller]
-    pub fn iter<S: Stream>(self, stream: S) -> BlockingIter<S, C> {
+    pub fn blocking_iter<S: Stream>(self, stream: S) -> BlockingIter<S, C> {
         BlockingIter { stream: Some(Box::pin(stream)), waits: Waits(self, Location::caller()) }
     }
 
@@ -64,13 +64,13 @@ impl<C: IntoFuture + Clone> Wait<C> {
     /// use std::io::Write;
     ///
     /// let wait = anyevent::Wait::new().timeout(std::time::Duration::from_secs(5));
-    /// let mut writer = wait.io(futures::io::sink());
+    /// let mut writer = wait.blocking_io(futures::io::sink());
     /// writer.write_all(b"bye")?;
     /// writer.close()?;
     /// # std::io::Result::Ok(())
     /// ```
     #[track_caller]
-    pub fn io<T>(self, io: T) -> BlockingIo<T, C> {
+    pub fn blocking_io<T>(self, io: T) -> BlockingIo<T, C> {
         BlockingIo { io, waits: Waits(self, Location::caller()) }
     }
 }
@@ -140,7 +140,7 @@ impl<T, C> BlockingIo<T, C> {
 }
 
 impl<T: AsyncWrite + Unpin, C: IntoFuture + Clone> BlockingIo<T, C> {
-    /// Flushes and closes the writer, which dropping does not. See [`Wait::io`] for an example.
+    /// Flushes and closes the writer, which dropping does not. See [`Wait::blocking_io`].
     pub fn close(&mut self) -> io::Result<()> {
         self.waits.until(|cx| Pin::new(&mut self.io).poll_close(cx))?
     }

@@ -20,7 +20,7 @@ use crate::sys::clock::NOW;
 /// Loop::current()?.run()?;
 /// # anyevent::Result::<()>::Ok(())
 /// ```
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 #[non_exhaustive]
 pub enum Break {
     /// The one that began last.

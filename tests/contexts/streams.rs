@@ -84,7 +84,7 @@ fn dropping_the_stream_frees_a_blocked_emitter() -> Result<()> {
 
 fn an_iterator_goes_on_after_a_timeout_only() -> Result<()> {
     let ((sender, receiver), canceller) = (futures::channel::mpsc::unbounded(), Canceller::new());
-    let mut items = Wait::new().cancel_on(canceller.clone()).timeout(ms(1)).iter(receiver);
+    let mut items = Wait::new().cancel_on(canceller.clone()).timeout(ms(1)).blocking_iter(receiver);
     fails(items.next().unwrap(), ErrorKind::TimedOut, &[]);
     sender.unbounded_send(1).unwrap();
     assert_eq!(items.next().unwrap()?, 1);
@@ -96,7 +96,7 @@ fn an_iterator_goes_on_after_a_timeout_only() -> Result<()> {
 
 fn async_io_becomes_blocking_io() -> Result<()> {
     let (left, right) = smol::net::unix::UnixStream::pair()?;
-    let mut impatient = BufReader::new(Wait::new().timeout(ms(1)).io(right.clone()));
+    let mut impatient = BufReader::new(Wait::new().timeout(ms(1)).blocking_io(right.clone()));
     assert_eq!(impatient.fill_buf().unwrap_err().kind(), std::io::ErrorKind::TimedOut);
     let writer = fiber::spawn(move || {
         let mut writer = blocking_io(left);

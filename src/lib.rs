@@ -39,6 +39,13 @@ pub use source::{
 };
 pub use wait::{Uncancellable, Wait, WaitMode, await_value, with_local};
 
+/// Has the manual's code doctested.
+#[cfg(all(doctest, feature = "full"))]
+#[doc = include_str!("../docs/blocking.md")]
+#[doc = include_str!("../docs/watchers.md")]
+#[doc = include_str!("../docs/toolbox.md")]
+mod manual {}
+
 /// The [`Source`] trait, whose methods every watcher kind has.
 ///
 /// ```

@@ -159,7 +159,7 @@ impl Link {
         }
         // tokio's guards must be dropped in order, so none may stay behind on this stack.
         if self.lendings.get() > 0 {
-            drop(self.lent.take());
+            self.lent.take();
         }
         self.suspensions.set(self.suspensions.get() + 1);
         // SAFETY: only the innermost running coroutine is lent out, and its yielder lives at the
@@ -194,7 +194,7 @@ impl Drop for Lending {
         with_current(|link| {
             link.lendings.set(link.lendings.get() - 1);
             if link.lendings.get() == 0 {
-                drop(link.lent.take());
+                link.lent.take();
             }
         });
     }

@@ -8,7 +8,11 @@ use common::*;
 static HEAP: Counting = Counting;
 
 tests!(a_ready_capture_allocates_once, events_allocate_nothing, unserved_loops_do_not_grow);
-lone_tests!(a_ready_wait_makes_no_system_call, a_watcher_takes_at_most_80_bytes);
+lone_tests!(
+    a_ready_wait_makes_no_system_call,
+    a_watcher_takes_at_most_80_bytes,
+    yields_do_not_fill_a_frozen_scheduler
+);
 
 /// How many allocations `action` makes once it has been warmed up.
 fn cost(mut action: impl FnMut() -> Result<()>) -> Result<usize> {
@@ -57,6 +61,20 @@ fn unserved_loops_do_not_grow() -> Result<()> {
         timer.start()
     };
     assert_eq!(cost(fidget)?, 0);
+    Ok(())
+}
+
+fn yields_do_not_fill_a_frozen_scheduler() -> Result<()> {
+    let growth = async {
+        let before = live_bytes();
+        for _ in 0..100_000 {
+            tokio::task::yield_now().await;
+        }
+        live_bytes().saturating_sub(before)
+    };
+    let growth =
+        current_thread().block_on(async { Wait::new().timeout(HOUR).await_value(growth) })?;
+    assert!(growth < 100_000, "{growth} bytes");
     Ok(())
 }
 

@@ -49,9 +49,9 @@ impl Traffic {
         handled() == self.requests
     }
 
-    /// `read` and `write` as C calls them: std would use `recv` and `send`, which are cheaper.
-    fn read_and_serve(&self, socket: &UnixStream) -> bool {
-        self.serve(rustix::io::read(socket, &mut [0; 16]).unwrap_or(0))
+    /// Every contestant reads with `recv`, as std, tokio and smol do. It is cheaper than `read`.
+    fn read_and_serve(&self, mut socket: &UnixStream) -> bool {
+        self.serve(std::io::Read::read(&mut socket, &mut [0; 16]).unwrap_or(0))
     }
 
     fn outcome(&self) -> Outcome {

@@ -108,8 +108,7 @@ impl WatcherRef {
 
     #[inline(always)]
     #[track_caller]
-    pub(super) fn find(&self) -> Result<(Locked<'_>, u32)> {
-        let state = self.core.lock();
+    pub(super) fn find<'a>(&self, state: Locked<'a>) -> Result<(Locked<'a>, u32)> {
         let usable = |&index: &u32| {
             state.slots[index].callback.is_some() || state.slots[index].has(flag::RUNNING)
         };
@@ -127,8 +126,12 @@ impl WatcherRef {
 
     #[inline(always)]
     #[track_caller]
-    pub(super) fn find_kind(&self, wanted: WatcherKind) -> Result<(Locked<'_>, u32)> {
-        let (state, index) = self.find()?;
+    pub(super) fn find_kind<'a>(
+        &self,
+        state: Locked<'a>,
+        wanted: WatcherKind,
+    ) -> Result<(Locked<'a>, u32)> {
+        let (state, index) = self.find(state)?;
         match state.slots[index].kind {
             kind if kind == wanted => Ok((state, index)),
             kind => {
@@ -156,7 +159,7 @@ impl WatcherRef {
     /// Swaps the trigger. The watcher is restarted if it was active.
     #[track_caller]
     pub(crate) fn replace_trigger(&self, kind: WatcherKind, trigger: Trigger) -> Result<()> {
-        let (mut state, index) = self.find_kind(kind)?;
+        let (mut state, index) = self.find_kind(self.core.lock(), kind)?;
         // Nothing else would ever start a detached watcher or a stream's.
         let restart = state.slots[index].has(flag::ACTIVE | flag::DETACHED | flag::PULL);
         state.halt(index);
@@ -170,7 +173,7 @@ impl WatcherRef {
 
     #[track_caller]
     pub(crate) fn replace_handler(&self, kind: WatcherKind, handler: Handler) -> Result<()> {
-        let (mut state, index) = self.find_kind(kind)?;
+        let (mut state, index) = self.find_kind(self.core.lock(), kind)?;
         if state.slots[index].has(flag::PULL) {
             let cause = "the watcher of a future or stream has no callback to replace";
             return Err(Error::new(ErrorKind::InvalidInput, cause));

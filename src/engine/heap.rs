@@ -35,6 +35,16 @@ impl Heap {
         self.0[position as usize]
     }
 
+    /// Brings into the cache what a rise from `position` reads first. Any position will do.
+    #[inline]
+    pub(super) fn fetch(&self, position: u32) {
+        let parent = |at: usize| at.saturating_sub(1) / WAYS;
+        let at = position as usize;
+        for at in [at, parent(at), parent(parent(at))] {
+            std::hint::black_box(self.0.get(at).map(|entry| entry.deadline));
+        }
+    }
+
     pub(super) fn push(&mut self, slots: &mut Slots, entry: Entry) {
         self.0.push(entry);
         self.rise(slots, self.0.len() - 1, entry);

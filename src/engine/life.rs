@@ -76,9 +76,11 @@ impl State {
         let site = self.sites.number(site);
         let slot = &mut self.slots[index];
         (slot.site, slot.priority) = (site, options.priority);
-        slot.set(flag::KEEPALIVE, options.keepalive);
-        slot.set(flag::PULL, options.role == Role::Pull);
-        slot.set(flag::HIDDEN, options.role == Role::Helper);
+        slot.flags = match options.role {
+            Role::Callback => 0,
+            Role::Pull => flag::PULL,
+            Role::Helper => flag::HIDDEN,
+        } | if options.keepalive { flag::KEEPALIVE } else { 0 };
         if self.slots.len() == 1 && !self.seating.listeners.is_empty() {
             self.wake_listeners(|when| when == When::Populated);
         }

@@ -2,6 +2,8 @@
 //!
 //! A heap entry may be *earlier* than its timer's deadline: putting a timer off, as a timeout does
 //! at each sign of life, only writes the slot. The entry is corrected if it ever reaches the top.
+//! An entry is *later* only while its timer is listed in `hastened`, which is worked off before
+//! anybody looks at the top.
 
 use std::collections::HashMap;
 
@@ -9,6 +11,9 @@ use super::heap::{Entry, Heap};
 use super::slot::{Data, NONE, flag, ready};
 use super::state::State;
 use crate::sys::clock::{NEVER, NOW};
+
+/// The most that `Timers::hastened` holds.
+const BATCH: usize = 64;
 
 /// When a timer fires first.
 #[derive(Clone, Copy, Debug)]
@@ -34,6 +39,9 @@ pub(super) struct Timers {
     /// Their deadline is `NOW`, and a stopped one leaves `NONE` behind.
     soon: Vec<u32>,
     soon_live: usize,
+    /// Timers that were brought forward. In a large heap each move misses the cache, and the misses
+    /// of a batch overlap. A slot in here may have been stopped or reused since.
+    hastened: Vec<u32>,
     intervals: HashMap<u32, u64>,
     starts: u32,
 }
@@ -95,17 +103,43 @@ impl State {
         if let Data::Timer { deadline, order, .. } = &mut slot.data {
             (*deadline, *order) = (entry.deadline, entry.order);
         }
-        let position = slot.position;
         if new == NOW {
             slot.position = timers.soon.len() as u32;
             timers.soon.push(index);
             timers.soon_live += 1;
         } else if !linked {
             timers.heap.push(slots, entry);
-        } else if new < old && new < timers.heap.get(position).deadline {
-            timers.heap.replace(slots, position, entry);
+        } else if new < old {
+            timers.hastened.push(index);
+            if timers.hastened.len() == BATCH {
+                self.raise_hastened();
+            }
         }
         self.nudge(new);
+    }
+
+    fn raise_hastened(&mut self) {
+        let Self { timers: Timers { heap, hastened, .. }, slots, .. } = self;
+        hastened.iter().for_each(|&index| heap.fetch(slots[index].position));
+        for index in hastened.drain(..) {
+            let slot = &slots[index];
+            if let Data::Timer { deadline, order, .. } = slot.data
+                && slot.has(flag::ACTIVE)
+                && deadline != NOW
+                && deadline < heap.get(slot.position).deadline
+            {
+                heap.replace(slots, slot.position, Entry { deadline, order, index });
+            }
+        }
+    }
+
+    /// The top of the heap, which no timer is due before.
+    #[inline]
+    fn top(&mut self) -> Option<Entry> {
+        if !self.timers.hastened.is_empty() {
+            self.raise_hastened();
+        }
+        self.timers.heap.first()
     }
 
     #[inline]
@@ -136,7 +170,7 @@ impl State {
     #[inline]
     pub(super) fn first_timer(&mut self) -> Option<Entry> {
         loop {
-            let entry = self.timers.heap.first()?;
+            let entry = self.top()?;
             match self.slots[entry.index].data {
                 Data::Timer { deadline, order, .. }
                     if order != entry.order || deadline != entry.deadline =>
@@ -156,7 +190,7 @@ impl State {
             self.collect_soon();
         }
         // The top entry is never later than its deadline, so most turns stop at this test.
-        while self.timers.heap.first().is_some_and(|entry| entry.deadline <= now)
+        while self.top().is_some_and(|entry| entry.deadline <= now)
             && let Some(Entry { deadline, index, .. }) = self.first_timer()
             && deadline <= now
             && deadline != NEVER
@@ -195,12 +229,12 @@ impl State {
         }
     }
 
-    /// Starts a timer afresh, to fire after `delay`.
+    /// Starts a timer afresh, with a deadline from `deadline_after`.
     #[inline(always)]
-    pub(super) fn restart_timer(&mut self, index: u32, delay: u64) {
+    pub(super) fn restart_timer(&mut self, index: u32, deadline: u64) {
         self.unqueue(index);
         let linked = self.slots[index].has(flag::ACTIVE);
-        self.schedule(index, self.deadline_after(delay), linked);
+        self.schedule(index, deadline, linked);
         if !linked {
             self.mark_active(index);
         }

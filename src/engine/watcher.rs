@@ -109,7 +109,7 @@ impl WatcherRef {
     /// ```
     #[track_caller]
     pub fn start(&self) -> Result<()> {
-        let (state, index) = self.find()?;
+        let (state, index) = self.find(self.core.lock())?;
         self.start_locked(state, index, Location::caller())
     }
 
@@ -257,7 +257,7 @@ impl WatcherRef {
     pub fn invoke(&self) -> Result<()> {
         let seat = self.core.seize()?;
         let _serving = thread::serve(&self.core);
-        let (mut state, index) = self.find()?;
+        let (mut state, index) = self.find(self.core.lock())?;
         if state.slots[index].has(flag::BUSY) {
             let cause = "a callback cannot be invoked while it is running";
             return Err(Error::new(ErrorKind::Refused, cause).with_remedy("use `feed`"));
@@ -276,8 +276,11 @@ impl WatcherRef {
     #[track_caller]
     #[inline]
     pub fn reset(&self, delay: Duration) -> Result<()> {
-        let (mut state, index) = self.find_kind(WatcherKind::Timer)?;
-        state.restart_timer(index, clock::nanos(delay));
+        let state = self.core.lock();
+        // Before the slot is fetched, because a read of the clock waits for every earlier load.
+        let deadline = state.deadline_after(clock::nanos(delay));
+        let (mut state, index) = self.find_kind(state, WatcherKind::Timer)?;
+        state.restart_timer(index, deadline);
         Ok(())
     }
 
@@ -293,9 +296,10 @@ impl WatcherRef {
     /// ```
     #[track_caller]
     pub fn again(&self) -> Result<()> {
-        let (mut state, index) = self.find_kind(WatcherKind::Timer)?;
+        let (mut state, index) = self.find_kind(self.core.lock(), WatcherKind::Timer)?;
         if let Some(interval) = state.interval(index) {
-            state.restart_timer(index, interval);
+            let deadline = state.deadline_after(interval);
+            state.restart_timer(index, deadline);
         } else {
             drop(state);
             self.stop();

@@ -7,6 +7,7 @@ use crate::common::*;
 on_every_host!(
     a_timer_is_never_early,
     equal_deadlines_fire_in_start_order,
+    timers_brought_forward_fire_in_order,
     zero_is_the_next_turn_and_max_is_never,
     a_repeating_timer_neither_drifts_nor_bursts,
     a_timer_can_be_reset_and_repeated_again,
@@ -43,6 +44,25 @@ async fn equal_deadlines_fire_in_start_order(rig: Rig) -> Result<()> {
     clock.advance(secs(2));
     let expected: Vec<_> = (2..100).step_by(2).chain([0]).chain((1..100).step_by(2)).collect();
     assert_eq!(log.take(rig, 100).await, expected);
+    Ok(())
+}
+
+async fn timers_brought_forward_fire_in_order(rig: Rig) -> Result<()> {
+    let (clock, mut log) = (VirtualClock::pause(&Loop::current()?), Log::new());
+    let start = |n: u64| Timer::after(HOUR).watch(log.says(n));
+    let mut timers = (0..300).map(start).collect::<Result<Vec<_>>>()?;
+    for (n, timer) in (0..).zip(&mut timers) {
+        timer.reset(secs(300 - n))?;
+        // The move that is still to be made must not affect a slot's next watcher.
+        match n % 10 {
+            0 => *timer = timer.reset(HOUR).and_then(|()| start(n))?,
+            5 => timer.stop(),
+            _ => {}
+        }
+    }
+    clock.advance(secs(300));
+    let expected: Vec<_> = (0..300).rev().filter(|n| n % 5 != 0).collect();
+    assert_eq!(log.rest(rig).await, expected);
     Ok(())
 }
 

@@ -72,7 +72,7 @@ static int serve(int fd) {
     char bytes[16];
     if (handled == 0)
         started = nanos();
-    for (long count = read(fd, bytes, sizeof bytes); count > 0 && handled < requests; count--) {
+    for (long count = recv(fd, bytes, sizeof bytes, 0); count > 0 && handled < requests; count--) {
         send_one();
         if (++handled == requests)
             ended = nanos();

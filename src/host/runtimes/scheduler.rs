@@ -1,5 +1,6 @@
 //! What blocking this thread does to tokio's scheduler, and the ways around that.
 
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::pin;
 use std::sync::Arc;
@@ -54,7 +55,18 @@ pub(crate) fn unconstrained<R>(action: impl FnOnce() -> R) -> R {
 /// tokio does not list a waker twice in a row. So if it takes a copy of our marker a second time,
 /// some other waker has come between.
 #[derive(Clone, Copy)]
-pub(crate) struct Deferrals(usize);
+pub(crate) struct Deferrals(Option<usize>);
+
+/// The most polls in a row that are taken to have deferred a wake, unchecked.
+const MOST_ASSUMED: u32 = 1024;
+
+thread_local! {
+    /// How many checks in a row have found a wake, and how many polls are left until the next.
+    ///
+    /// Each such check lengthens tokio's list, so a future that keeps yielding is checked ever more
+    /// rarely. A few polls too many do no harm.
+    static STREAK: Cell<(u32, u32)> = const { Cell::new((0, 0)) };
+}
 
 struct Marker;
 
@@ -76,10 +88,19 @@ fn mark() -> Option<usize> {
 impl Deferrals {
     /// `None` if this version of tokio does not behave so.
     pub(crate) fn from_now() -> Option<Self> {
-        mark().filter(|&copies| mark() == Some(copies)).map(Self)
+        if let (found, left @ 1..) = STREAK.get() {
+            STREAK.set((found, left - 1));
+            return Some(Self(None));
+        }
+        mark().filter(|&copies| mark() == Some(copies)).map(|copies| Self(Some(copies)))
     }
 
     pub(crate) fn any(self) -> bool {
-        mark() != Some(self.0)
+        if self.0.is_none() {
+            return true;
+        }
+        let (any, found) = (mark() != self.0, STREAK.get().0);
+        STREAK.set(if any { ((found + 1).min(MOST_ASSUMED), found) } else { (0, 0) });
+        any
     }
 }

@@ -35,7 +35,8 @@ fn main() -> Result<()> {
     let (before, start) = (settled(None), Instant::now());
     mix(operations)?;
     println!("{operations} operations in {:.1?}; before: {before:?}", start.elapsed());
-    println!("after: {:?}", settled(Some(before)));
+    println!("after: {:?}, and {} in the pool", settled(Some(before)), pool_threads());
+    assert!(pool_threads() <= 2 * THREADS, "the pool outgrows the jobs that ran at once");
 
     scales("timers", timers, many_timers)?;
     scales("socket pairs", pairs, many_pairs)
@@ -55,6 +56,7 @@ fn watchdog() {
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Held {
     descriptors: usize,
+    /// Those of the `blocking` crate's pool aside, which keeps its threads for later jobs.
     threads: usize,
     children: bool,
     heap_kib: usize,
@@ -67,11 +69,17 @@ impl Held {
             waitid(WaitId::All, Options::EXITED | Options::NOHANG | Options::NOWAIT).is_ok();
         Self {
             descriptors: count_entries("/proc/self/fd"),
-            threads: status("Threads"),
+            threads: status("Threads") - pool_threads(),
             children,
             heap_kib: live_bytes() >> 10,
         }
     }
+}
+
+fn pool_threads() -> usize {
+    let threads = std::fs::read_dir("/proc/self/task").unwrap().flatten();
+    let names = threads.filter_map(|thread| std::fs::read(thread.path().join("comm")).ok());
+    names.filter(|name| name.starts_with(b"blocking-")).count()
 }
 
 /// What the process holds once idle threads have ended. The watchdog reports a level that never

@@ -32,6 +32,9 @@ pub(crate) struct Core {
     /// A host's driver serves the loop whenever nobody else does.
     pub(super) driven: AtomicBool,
     pub(super) host_name: &'static str,
+    /// What the host layer must know of the host without a lock.
+    #[cfg_attr(not(feature = "tokio"), allow(dead_code))]
+    pub(crate) note: Option<Box<Shared>>,
     extras: Mutex<Extras>,
 }
 
@@ -45,7 +48,11 @@ struct Extras {
 
 impl Core {
     #[track_caller]
-    pub(super) fn new(host_name: &'static str, host: Option<Arc<Shared>>) -> Result<Arc<Self>> {
+    pub(super) fn new(
+        host_name: &'static str,
+        host: Option<Arc<Shared>>,
+        note: Option<Box<Shared>>,
+    ) -> Result<Arc<Self>> {
         let poller = match Poller::new() {
             Ok(poller) => Arc::new(poller),
             Err(error) => return Err(Error::io("cannot open a poller for the loop", error)),
@@ -58,6 +65,7 @@ impl Core {
             handles: AtomicUsize::new(0),
             driven: AtomicBool::new(host.is_some()),
             host_name,
+            note,
             extras: Mutex::new(Extras { host, ..Extras::default() }),
         }))
     }

@@ -39,12 +39,16 @@ impl Loop {
     /// Makes a native loop. It takes two descriptors and no thread. See [`Loop`] for an example.
     #[track_caller]
     pub fn new() -> Result<Self> {
-        Ok(Self::from_core(Core::new("native", None)?))
+        Ok(Self::from_core(Core::new("native", None, None)?))
     }
 
     #[track_caller]
-    pub(crate) fn hosted(name: &'static str, host: Arc<dyn Any + Send + Sync>) -> Result<Self> {
-        Ok(Self::from_core(Core::new(name, Some(host))?))
+    pub(crate) fn hosted(
+        name: &'static str,
+        host: Arc<dyn Any + Send + Sync>,
+        note: Option<Box<dyn Any + Send + Sync>>,
+    ) -> Result<Self> {
+        Ok(Self::from_core(Core::new(name, Some(host), note)?))
     }
 
     pub(crate) fn from_core(core: Arc<Core>) -> Self {

@@ -17,6 +17,16 @@ use crate::sys::fork::Process;
 /// servers move it at every turn, and the worst that follows is one turn with nothing to do.
 const FAR: u64 = 10_000_000_000;
 
+/// Whether a loop's driver can run while a future that is being polled is pending.
+#[derive(Clone, Copy, Eq, PartialEq)]
+#[cfg_attr(not(feature = "tokio"), allow(dead_code))]
+pub(crate) enum Prospect {
+    Runs,
+    MayStand,
+    /// It can if this number has changed by the future's next poll.
+    RunsBetweenRounds(u64),
+}
+
 pub(crate) fn host_of(core: &Core) -> Option<Arc<Box<dyn Host>>> {
     core.host()
 }
@@ -179,8 +189,9 @@ impl Loop {
     /// Makes a loop that `host` drives. See [`Host`] for an example.
     #[track_caller]
     pub fn with_host(host: impl Host) -> Result<Self> {
+        let note = super::runtimes::note_host(&host);
         let host: Arc<Box<dyn Host>> = Arc::new(Box::new(host));
-        let event_loop = Self::hosted(host.name(), host.clone())?;
+        let event_loop = Self::hosted(host.name(), host.clone(), note)?;
         let driver = Driver(Some(Pump::new(event_loop.core().clone(), host.clone())?));
         ask(&**host, || host.spawn(driver))?;
         if let Some(closed) = event_loop.core().closed() {

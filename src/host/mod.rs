@@ -41,8 +41,11 @@ pub use self::tokio::Tokio;
 pub use detect::{Model, post_detect, set_default, set_model};
 pub(crate) use detect::{current, has_host, hosted, report};
 pub use driver::Driver;
-pub(crate) use driver::{Pump, host_of};
+pub(crate) use driver::{Prospect, Pump, host_of};
 pub use interface::{Host, Sleeper, Tasks};
 #[cfg(feature = "tokio")]
 pub use runtimes::set_helper_runtime;
-pub(crate) use runtimes::{Deferrals, Lent, hand_off, is_frozen, is_worker, unconstrained};
+pub(crate) use runtimes::{
+    Deferrals, Lent, Pulse, doubtful_loop, hand_off, is_frozen, is_worker, prospect, trust,
+    unconstrained,
+};

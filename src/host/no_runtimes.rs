@@ -2,7 +2,9 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::task::Waker;
 
+use super::Prospect;
 use crate::engine::{Core, thread};
 use crate::error::{Error, Result};
 
@@ -18,6 +20,22 @@ pub(crate) fn ambient_loop() -> Result<Option<Arc<Core>>> {
 pub(crate) fn loop_or_helper() -> Result<Arc<Core>> {
     thread::own()
 }
+
+pub(crate) fn note_host(_: &dyn Any) -> Option<Box<dyn Any + Send + Sync>> {
+    None
+}
+
+#[inline]
+pub(crate) fn doubtful_loop(_: &Waker) -> Option<Arc<Core>> {
+    None
+}
+
+#[inline]
+pub(crate) fn prospect(_: &Core, _: &Waker) -> Prospect {
+    Prospect::Runs
+}
+
+pub(crate) fn trust(_: &Waker) {}
 
 pub(crate) fn is_frozen() -> bool {
     false
@@ -58,5 +76,17 @@ impl Deferrals {
 
     pub(crate) fn any(self) -> bool {
         false
+    }
+}
+
+pub(crate) struct Pulse;
+
+impl Pulse {
+    pub(crate) fn take() -> Self {
+        Self
+    }
+
+    pub(crate) fn was_felt(&self) -> bool {
+        true
     }
 }

@@ -3,6 +3,7 @@
 //! Mostly somebody does: a host's driver, or the wait that polls the future. Otherwise the future
 //! takes the turns itself, when a [stand-in](super::stand_in) wakes it.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::Context;
 
@@ -12,7 +13,7 @@ use super::stand_in::Post;
 use crate::engine::Core;
 use crate::engine::thread::{self, Polling};
 use crate::error::{Error, ErrorKind, Result};
-use crate::host;
+use crate::host::{self, Prospect};
 
 /// `FuturesUnordered` polls a future that wakes itself twice at most before it yields.
 const PROBES: u8 = 3;
@@ -23,7 +24,9 @@ pub(crate) struct Attendance(Option<Box<Duties>>);
 
 #[derive(Default)]
 struct Duties {
-    probe: Probe,
+    /// Whether polls return to one of the crate's own pollers, and to tokio's scheduler.
+    to_poller: Probe,
+    to_scheduler: Probe,
     posts: SmallVec<[Post; 2]>,
 }
 
@@ -39,17 +42,20 @@ struct Probe {
 }
 
 impl Probe {
-    fn returns_to(&mut self, polling: Polling, cx: &Context<'_>) -> bool {
-        let wakers = (cx.waker().data().addr(), polling.waker);
+    /// It says yes while it does not know yet.
+    fn returns_to(&mut self, poller: usize, round: u64, cx: &Context<'_>) -> bool {
+        let wakers = (cx.waker().data().addr(), poller);
         if self.wakers != wakers {
-            *self = Self { wakers, round: polling.round, tries: 0, returns: None };
+            *self = Self { wakers, round, tries: 0, returns: None };
         }
-        if self.returns.is_none() && (self.round != polling.round || self.tries == PROBES) {
-            self.returns = Some(self.round != polling.round);
+        if self.returns.is_none() && (self.round != round || self.tries == PROBES) {
+            self.returns = Some(self.round != round);
         }
         self.returns.unwrap_or_else(|| {
             self.tries += 1;
-            cx.waker().wake_by_ref();
+            if let Err(payload) = catch_unwind(AssertUnwindSafe(|| cx.waker().wake_by_ref())) {
+                host::report(Error::panicked("a waker", payload));
+            }
             true
         })
     }
@@ -59,12 +65,16 @@ impl Attendance {
     /// For a future that has stored its waker and is about to return `Pending`. Its event comes from
     /// `target`, or if that is `None`, perhaps from the current loop.
     pub(crate) fn attend(&mut self, cx: &Context<'_>, target: Option<&Arc<Core>>) -> Result<()> {
-        if self.0.is_none() && is_all_hosted(target) {
+        if self.0.is_none() && is_all_hosted(target, cx) {
             return Ok(());
         }
         let poller = thread::with(|context| context.scope.get().polling).filter(|polling| {
             polling.waker == cx.waker().data().addr()
-                || self.0.get_or_insert_default().probe.returns_to(*polling, cx)
+                || self.0.get_or_insert_default().to_poller.returns_to(
+                    polling.waker,
+                    polling.round,
+                    cx,
+                )
         });
         let mut needy = SmallVec::<[Arc<Core>; 2]>::new();
         if let Some(Polling { only: None, .. }) = poller {
@@ -72,20 +82,40 @@ impl Attendance {
         } else {
             let served = poller.and_then(|polling| polling.only);
             let mut consider = |core: &Arc<Core>| {
-                let unserved =
-                    !core.is_driven() || thread::with(|context| context.is_serving(core));
                 let known = needy.iter().any(|known| Arc::ptr_eq(known, core));
-                if unserved && !known && served != Some(Arc::as_ptr(core).addr()) {
+                if !known && served != Some(Arc::as_ptr(core).addr()) && !self.is_driven(core, cx) {
                     needy.push(core.clone());
                 }
             };
             target.into_iter().for_each(&mut consider);
-            unhosted_current(target.is_none()).iter().for_each(&mut consider);
+            let current = unhosted_current(target.is_none())
+                .or_else(|| target.is_none().then(|| host::doubtful_loop(cx.waker()))?);
+            let is_other = |core: &&Arc<Core>| target.is_none_or(|it| !Arc::ptr_eq(it, core));
+            current.iter().filter(is_other).for_each(&mut consider);
             if served.is_none() {
                 thread::with(thread::Context::own_with_locals).iter().for_each(consider);
             }
         }
         if needy.is_empty() && self.0.is_none() { Ok(()) } else { self.stand_by(cx, &needy) }
+    }
+
+    /// Whether a host's driver will serve `core` while the future is pending.
+    fn is_driven(&mut self, core: &Arc<Core>, cx: &Context<'_>) -> bool {
+        if !core.is_driven() || thread::with(|context| context.is_serving(core)) {
+            return false;
+        }
+        match host::prospect(core, cx.waker()) {
+            Prospect::Runs => true,
+            Prospect::MayStand => false,
+            Prospect::RunsBetweenRounds(round) => {
+                let probe = &mut self.0.get_or_insert_default().to_scheduler;
+                let returns = probe.returns_to(0, round, cx);
+                if probe.returns == Some(true) {
+                    host::trust(cx.waker());
+                }
+                returns
+            }
+        }
     }
 
     fn stand_by(&mut self, cx: &Context<'_>, needy: &[Arc<Core>]) -> Result<()> {
@@ -108,12 +138,15 @@ impl Attendance {
 
 /// The common case in an async program: a driver serves the loop, and the thread has no other.
 #[inline]
-fn is_all_hosted(target: Option<&Arc<Core>>) -> bool {
+fn is_all_hosted(target: Option<&Arc<Core>>, cx: &Context<'_>) -> bool {
     thread::with(thread::Context::is_blank)
-        && target.map_or_else(host::has_host, |core| core.is_driven())
+        && match target {
+            Some(core) => core.is_driven() && host::prospect(core, cx.waker()) == Prospect::Runs,
+            None => host::has_host() && host::doubtful_loop(cx.waker()).is_none(),
+        }
 }
 
-/// The current loop, unless a host's driver is sure to serve it. `make` is for a future whose event
+/// The current loop, unless it is a host's. `make` is for a future whose event
 /// may come from a watcher that this thread has yet to start.
 fn unhosted_current(make: bool) -> Option<Arc<Core>> {
     let is_own = || (make || thread::with(thread::Context::has_own)) && !host::has_host();

@@ -11,10 +11,13 @@ use crate::engine::summarize;
 use crate::engine::thread::{self, Scope};
 use crate::env::STRICT;
 use crate::error::{Error, ErrorKind, Result};
-use crate::host::{self, Deferrals, Tasks, host_of};
+use crate::host::{self, Deferrals, Pulse, Tasks, host_of};
 use crate::sys::clock::{self, NEVER};
 
 const STALL_AFTER: Duration = Duration::from_secs(30);
+
+/// How long even a healthy runtime may take to run a new task.
+const SLOWEST_PULSE: Duration = Duration::from_secs(1);
 
 /// A nested smol executor may give its wakes to the blocked call beneath us, and a frozen tokio may
 /// keep wakes unnoticed. Such waits poll unasked, ever more rarely, within these nanoseconds.
@@ -22,6 +25,17 @@ const REPOLL: (u64, u64) = (200_000, 5_000_000);
 
 const UNFREEZE: &str = "`.await` instead, or run this code in `fiber::run` or `spawn_blocking`, \
     or use a multi-thread runtime";
+
+const UNCROWD: &str = "`.await` instead, let fewer tasks block at once, or raise the runtime's \
+                       `max_blocking_threads`";
+
+/// What a blocked call does to the tokio runtime around it.
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Effect {
+    None,
+    HandsOff,
+    Freezes,
+}
 
 /// The state of one blocked call.
 struct Blocked<'a> {
@@ -61,7 +75,8 @@ impl Blocked<'_> {
         let worker = host::is_worker();
         let mut result = Ok(());
         // Polled again inside, because the worker that we leave may have deferred a wake.
-        let mut inside = || result = if self.is_ready() { Ok(()) } else { self.sleep(false) };
+        let mut inside =
+            || result = if self.is_ready() { Ok(()) } else { self.sleep(Effect::HandsOff) };
         if worker && host::hand_off(&mut inside) {
             return result;
         }
@@ -71,7 +86,7 @@ impl Blocked<'_> {
             let cause = format!("{who} refuses to freeze a current-thread tokio runtime");
             return Err(self.frame.error(ErrorKind::Refused, cause).with_remedy(UNFREEZE));
         }
-        self.sleep(frozen)
+        self.sleep(if frozen { Effect::Freezes } else { Effect::None })
     }
 
     fn is_ready(&mut self) -> bool {
@@ -81,11 +96,15 @@ impl Blocked<'_> {
         (self.poll)(&mut Context::from_waker(&self.waker)).is_ready()
     }
 
-    fn sleep(&mut self, frozen: bool) -> Result<()> {
-        let frame = self.frame;
-        let patience = frame.stall_after.unwrap_or(STALL_AFTER);
-        let deadline =
-            frame.deadline.unwrap_or_else(|| if frozen { clock::after(patience) } else { NEVER });
+    fn sleep(&mut self, effect: Effect) -> Result<()> {
+        let (frame, frozen) = (self.frame, effect == Effect::Freezes);
+        let least = if frozen { Duration::ZERO } else { SLOWEST_PULSE };
+        let patience = frame.stall_after.unwrap_or(STALL_AFTER).max(least);
+        let mut deadline = frame
+            .deadline
+            .unwrap_or_else(|| if effect == Effect::None { NEVER } else { clock::after(patience) });
+        // A worker that is handed off runs only if its runtime has a thread to spare.
+        let mut pulse = (effect == Effect::HandsOff && frame.deadline.is_none()).then(Pulse::take);
         let mut loops = frame.loops();
         let mut tasks = host_tasks(&loops);
         let repolls = !tasks.is_empty() || (frozen && Deferrals::from_now().is_none());
@@ -110,12 +129,12 @@ impl Blocked<'_> {
             let deferrals = frozen.then(Deferrals::from_now).flatten();
             if self.is_ready() {
                 return Ok(());
+            } else if late && frame.deadline.is_some() {
+                return Err(frame.timed_out());
+            } else if late && pulse.as_ref().is_some_and(Pulse::was_felt) {
+                (deadline, pulse) = (clock::after(patience), Some(Pulse::take()));
             } else if late {
-                return Err(if frame.deadline.is_some() {
-                    frame.timed_out()
-                } else {
-                    self.stalled(patience)
-                });
+                return Err(self.stalled(effect, patience));
             }
             if deferrals.is_some_and(Deferrals::any) {
                 self.waker.wake_by_ref();
@@ -131,12 +150,13 @@ impl Blocked<'_> {
     }
 
     #[cold]
-    fn stalled(&self, patience: Duration) -> Error {
-        let cause = format!(
-            "the wait has frozen a current-thread tokio runtime for {patience:?}, and its result \
-             may need that runtime"
-        );
-        let remedy = format!("{UNFREEZE}; if it is only slow, give it a `Wait::timeout`");
+    fn stalled(&self, effect: Effect, patience: Duration) -> Error {
+        let (what, remedy) = match effect {
+            Effect::Freezes => ("the wait has frozen a current-thread tokio runtime", UNFREEZE),
+            _ => ("the wait has left a tokio runtime without a thread for its tasks", UNCROWD),
+        };
+        let cause = format!("{what} for {patience:?}, and its result may need that runtime");
+        let remedy = format!("{remedy}; if it is only slow, give it a `Wait::timeout`");
         let stalled = self.frame.error(ErrorKind::Stalled, cause).with_remedy(remedy);
         stalled.with_watchers(summarize(&self.frame.loops()))
     }

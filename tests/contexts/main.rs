@@ -8,4 +8,5 @@ mod fibers;
 mod freezing;
 mod matrix;
 mod runtimes;
+mod standstill;
 mod streams;

@@ -7,6 +7,7 @@ use tokio::runtime::{self, EnterGuard, Handle, RuntimeFlavor};
 
 use super::ambient::{HIDDEN, Hidden};
 use super::loops::{helper, loop_of};
+use super::scheduler::is_crowded;
 use crate::error::{Error, ErrorKind, Result, panic_message};
 
 /// The helper runtime, entered on this thread; or why it could not be.
@@ -39,6 +40,8 @@ impl Lent {
         // Unless this thread is its running scheduler, nobody may be driving a current-thread one.
         let stands_still = current.runtime_flavor() == RuntimeFlavor::CurrentThread
             && (blocking || runtime::worker_index().is_none());
+        // Once the pool is used up, no worker runs until some wait ends without the runtime's help.
+        let stands_still = stands_still || (blocking && is_crowded());
         let unusable = || loop_of(&current).is_err_and(|error| error.kind() != ErrorKind::Io);
         (stands_still || (for_future && unusable())).then(|| Self::over(Some(current)))
     }

@@ -1,12 +1,13 @@
 //! Finds or makes each runtime's loop, and the helper runtime where there can be none.
 
+use std::any::Any;
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
 use std::os::fd::OwnedFd;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::sync::{Arc, Mutex, Weak};
 
-use tokio::runtime::{self, Handle, Id, Runtime};
+use tokio::runtime::{self, Handle, Id, Runtime, RuntimeFlavor};
 
 use super::ambient::ambient;
 use crate::engine::{Core, Loop};
@@ -49,12 +50,21 @@ fn helper_loop() -> Result<Arc<Core>> {
     loop_of(&*helper(None)?)
 }
 
+fn recent(id: Id) -> Option<Arc<Core>> {
+    let recent =
+        RECENT.try_with(|recent| recent.borrow().as_ref().filter(|it| it.0 == id)?.1.upgrade());
+    recent.ok()?.filter(|core| core.is_driven())
+}
+
+/// The loop of the runtime that this thread is in, if the thread has used it last.
+pub(super) fn recent_loop() -> Option<Arc<Core>> {
+    recent(ambient()?.id())
+}
+
 #[track_caller]
 pub(super) fn loop_of(handle: &Handle) -> Result<Arc<Core>> {
     let id = handle.id();
-    let recent =
-        RECENT.try_with(|recent| recent.borrow().as_ref().filter(|it| it.0 == id)?.1.upgrade());
-    if let Some(core) = recent.ok().flatten().filter(|core| core.is_driven()) {
+    if let Some(core) = recent(id) {
         return Ok(core);
     }
     let known = lock_static(&LOOPS).iter().find(|entry| entry.0 == id).map(|entry| entry.1.clone());
@@ -128,6 +138,19 @@ impl Host for Registered {
         }));
         Ok(())
     }
+}
+
+/// What a loop notes of the runtime that hosts it.
+pub(super) struct Hosting {
+    pub(super) id: Id,
+    /// It runs only while some thread is in its `block_on`.
+    pub(super) threadless: bool,
+}
+
+pub(crate) fn note_host(host: &dyn Any) -> Option<Box<dyn Any + Send + Sync>> {
+    let tokio = host.downcast_ref::<Registered>().map(|it| &it.0).or(host.downcast_ref())?;
+    let threadless = tokio.handle().runtime_flavor() == RuntimeFlavor::CurrentThread;
+    Some(Box::new(Hosting { id: tokio.handle().id(), threadless }))
 }
 
 struct Helpers {

@@ -4,9 +4,11 @@ use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 
-use tokio::runtime::{self, RuntimeFlavor};
+use tokio::runtime::{self, Handle, RuntimeFlavor};
+use tokio::task::JoinHandle;
 
 use super::ambient::ambient;
 use crate::error::discard_panic;
@@ -25,16 +27,44 @@ pub(crate) fn is_worker() -> bool {
     scheduler_flavor() == Some(RuntimeFlavor::MultiThread)
 }
 
+/// How many workers are handed off. Each takes a thread of its runtime's blocking pool.
+static HANDED_OFF: AtomicUsize = AtomicUsize::new(0);
+
+/// Whether a hand-off here might find no thread. Pools have 512 by default, and do not tell.
+#[inline]
+pub(super) fn is_crowded() -> bool {
+    HANDED_OFF.load(Ordering::Relaxed) >= 128 && is_worker()
+}
+
+/// Tells whether the runtime around this thread still has any thread to run tasks.
+pub(crate) struct Pulse(Option<JoinHandle<()>>);
+
+impl Pulse {
+    pub(crate) fn take() -> Self {
+        Self(ambient().map(|runtime| runtime.spawn(async {})))
+    }
+
+    pub(crate) fn was_felt(&self) -> bool {
+        self.0.as_ref().is_none_or(JoinHandle::is_finished)
+    }
+}
+
 /// Runs `action` while another thread takes over this worker. Returns false if tokio refuses, as it
 /// does when a current-thread scheduler has merely entered a multi-thread runtime's handle.
 pub(crate) fn hand_off(action: &mut dyn FnMut()) -> bool {
     let mut began = false;
+    HANDED_OFF.fetch_add(1, Ordering::Relaxed);
     let result = catch_unwind(AssertUnwindSafe(|| {
+        // The new thread comes from the current runtime's pool, which must not be a lent helper's.
+        let (current, own) = (Handle::current(), ambient());
+        let _own = own.as_ref().map(Handle::enter);
         tokio::task::block_in_place(|| {
+            let _current = current.enter();
             began = true;
             action();
         });
     }));
+    HANDED_OFF.fetch_sub(1, Ordering::Relaxed);
     match result {
         Err(payload) if began => resume_unwind(payload),
         result => result.map_err(discard_panic).is_ok(),

@@ -48,6 +48,8 @@ type Word = MaybeUninit<*mut ()>;
 struct VTable {
     call: unsafe fn(*mut Word, Fired) -> After,
     drop: Option<unsafe fn(*mut Word)>,
+    /// The word is a `Box` of one byte or more.
+    boxed: bool,
 }
 
 /// `word` holds the closure that `vtable` was made for.
@@ -80,11 +82,15 @@ impl Callback {
     /// Only this thread may call or drop the result, unless the closure is `Send`.
     #[inline]
     pub(super) unsafe fn new_local<F: FnMut(Fired) -> After + 'static>(closure: F) -> Self {
-        if const { fits::<F>() } { Self::inline(closure) } else { Self::inline(Box::new(closure)) }
+        match const { (fits::<F>(), size_of::<F>()) } {
+            (true, _) => Self::inline::<_, false>(closure),
+            (false, 0) => Self::inline::<_, false>(Box::new(closure)),
+            (false, _) => Self::inline::<_, true>(Box::new(closure)),
+        }
     }
 
     #[inline]
-    fn inline<F: FnMut(Fired) -> After + 'static>(closure: F) -> Self {
+    fn inline<F: FnMut(Fired) -> After + 'static, const BOXED: bool>(closure: F) -> Self {
         assert!(fits::<F>());
         let mut word = Word::uninit();
         // SAFETY: `F` fits a word, in size and alignment.
@@ -99,6 +105,7 @@ impl Callback {
                 } else {
                     None
                 },
+                boxed: BOXED,
             }
         };
         Self { word, vtable }
@@ -108,6 +115,17 @@ impl Callback {
     pub(super) fn call(&mut self, fired: Fired) -> After {
         // SAFETY: the word and the table belong together.
         unsafe { (self.vtable.call)(&mut self.word, fired) }
+    }
+
+    /// Brings the start of the closure into the cache.
+    #[inline]
+    pub(super) fn fetch(&self) {
+        if self.vtable.boxed {
+            // SAFETY: the word points to a byte that we own. It is copied, and never interpreted.
+            std::hint::black_box(unsafe {
+                self.word.assume_init().cast::<MaybeUninit<u8>>().read()
+            });
+        }
     }
 
     /// Whether dropping it runs any code.

@@ -4,14 +4,16 @@
 //! comes before the watcher lets go of the descriptor.
 
 use std::collections::BTreeSet;
+use std::hint::black_box;
 use std::io;
 use std::os::fd::RawFd;
 
+use super::callback::Callback;
 use super::slot::{Data, List, flag, ready};
 use super::state::State;
 use crate::error::Error;
 use crate::sys::clock::NOW;
-use crate::sys::poller::{READ, WRITE, Watch};
+use crate::sys::poller::{Events, READ, WRITE, Watch};
 
 #[derive(Default)]
 struct Entry {
@@ -153,6 +155,15 @@ impl State {
             self.fd_ready(fd, READ | WRITE);
             from = fd + 1;
         }
+    }
+
+    /// Brings the watchers of these events into the cache. In tight loops the misses overlap.
+    pub(super) fn fetch_fds(&self, events: &Events) {
+        let entries = || events.iter().filter_map(|(fd, _)| self.fds.table.get(fd as usize));
+        entries().for_each(|entry| _ = black_box((entry.watchers.len(), entry.outdated_poll)));
+        let slots = || entries().filter_map(|entry| Some(&self.slots[*entry.watchers.first()?]));
+        slots().for_each(|slot| _ = black_box((slot.callback.is_some(), slot.flags)));
+        slots().filter_map(|slot| slot.callback.as_ref()).for_each(Callback::fetch);
     }
 
     /// Takes in one of the poller's events.

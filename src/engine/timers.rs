@@ -135,7 +135,7 @@ impl State {
 
     /// The top of the heap, which no timer is due before.
     #[inline]
-    fn top(&mut self) -> Option<Entry> {
+    pub(super) fn top(&mut self) -> Option<Entry> {
         if !self.timers.hastened.is_empty() {
             self.raise_hastened();
         }

@@ -15,6 +15,9 @@ use crate::sync::AtomicBool;
 use crate::sys::clock::{self, NEVER, NOW};
 use crate::sys::poller::{BELL, Events};
 
+/// So many events are handled before fetching their watchers ahead would pay.
+const FEW: usize = 8;
+
 /// How a turn went.
 pub(crate) struct Outcome {
     pub(crate) ran_callbacks: bool,
@@ -48,6 +51,15 @@ impl State {
         }
     }
 
+    /// A time that may be too early, but is far off. A busy server puts off its first timer in each
+    /// turn, and so would correct the heap in each. The worst that follows is one idle turn.
+    #[inline]
+    fn next_due_if_busy(&mut self) -> Option<u64> {
+        let far = self.clock.turn_start() + clock::FAR;
+        let top = (self.saw_io && !self.has_immediate_work()).then(|| self.top())??;
+        (top.deadline > far).then_some(top.deadline)
+    }
+
     #[inline]
     fn has_immediate_work(&self) -> bool {
         self.queue.occupied() != 0
@@ -76,7 +88,7 @@ impl State {
         if limit == NOW || woken.load(Ordering::Acquire) || self.must_leave(me) {
             return NOW;
         }
-        let due = self.next_due();
+        let due = self.next_due_if_busy().unwrap_or_else(|| self.next_due());
         let deadline = self.wake_time(due).min(limit);
         if deadline != NOW {
             self.seating.asleep_until = due;
@@ -124,6 +136,9 @@ impl State {
         self.wake_up();
         let now = self.clock.start_turn();
         self.collect_timers(now);
+        if events.iter().nth(FEW).is_some() {
+            self.fetch_fds(events);
+        }
         for (fd, bits) in events.iter() {
             if fd == BELL {
                 self.collect_beacons();

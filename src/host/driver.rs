@@ -10,12 +10,8 @@ use super::interface::{Host, Sleeper};
 use crate::engine::{Core, Loop, Step};
 use crate::error::{Error, ErrorKind, Result};
 use crate::report;
-use crate::sys::clock::{self, NEVER};
+use crate::sys::clock::{self, FAR, NEVER};
 use crate::sys::fork::Process;
-
-/// A timer that is set at least this far ahead is left alone when the deadline moves later. Busy
-/// servers move it at every turn, and the worst that follows is one turn with nothing to do.
-const FAR: u64 = 10_000_000_000;
 
 /// Whether a loop's driver can run while a future that is being polled is pending.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -80,6 +76,7 @@ impl Nap {
     }
 
     fn poll_deadline(&mut self, cx: &mut Context<'_>, deadline: u64) -> bool {
+        // Busy servers move the deadline at every turn. A timer that is far off is left alone.
         let later = deadline > self.deadline && deadline != NEVER;
         if deadline != self.deadline && !(later && self.deadline > clock::now() + FAR) {
             let instant = clock::to_instant(deadline);

@@ -8,6 +8,9 @@ pub(crate) const NOW: u64 = 0;
 /// A deadline that never passes. Arithmetic saturates to it.
 pub(crate) const NEVER: u64 = u64::MAX;
 
+/// A span so long that one needless wake-up after it does not matter.
+pub(crate) const FAR: u64 = 10_000_000_000;
+
 /// One moment on both scales. The count is read second, so that converted deadlines err late.
 static ANCHOR: LazyLock<(Instant, u64)> = LazyLock::new(|| {
     let instant = Instant::now();

@@ -56,6 +56,12 @@ fn recent(id: Id) -> Option<Arc<Core>> {
     recent.ok()?.filter(|core| core.is_driven())
 }
 
+/// A quick test that `recent_loop` may find one.
+#[inline]
+pub(super) fn has_recent_loop() -> bool {
+    RECENT.try_with(|recent| recent.borrow().is_some()).unwrap_or(false)
+}
+
 /// The loop of the runtime that this thread is in, if the thread has used it last.
 pub(super) fn recent_loop() -> Option<Arc<Core>> {
     recent(ambient()?.id())

@@ -12,7 +12,7 @@ use tokio::runtime;
 use tokio::task::coop;
 
 use super::ambient::ambient;
-use super::loops::{Hosting, recent_loop};
+use super::loops::{Hosting, has_recent_loop, recent_loop};
 use crate::engine::{Core, thread};
 use crate::host::Prospect;
 
@@ -30,11 +30,16 @@ fn vtable(waker: &Waker) -> usize {
     std::ptr::from_ref(waker.vtable()).addr()
 }
 
+#[inline]
+fn is_trusted(waker: &Waker) -> bool {
+    TRUSTED.get().contains(&vtable(waker))
+}
+
 /// For a future that does not know its loop: that of the runtime around it, if it has watchers and
 /// its driver may not run.
 #[inline]
 pub(crate) fn doubtful_loop(waker: &Waker) -> Option<Arc<Core>> {
-    if runtime::worker_index().is_some() && TRUSTED.get().contains(&vtable(waker)) {
+    if !has_recent_loop() || (is_trusted(waker) && runtime::worker_index().is_some()) {
         return None;
     }
     recent_loop().filter(|core| !core.is_empty() && prospect(core, waker) != Prospect::Runs)
@@ -49,7 +54,7 @@ pub(crate) fn prospect(core: &Core, waker: &Waker) -> Prospect {
     {
         return if hosting.threadless { Prospect::MayStand } else { Prospect::Runs };
     }
-    if TRUSTED.get().contains(&vtable(waker)) {
+    if is_trusted(waker) {
         return Prospect::Runs;
     }
     match round() {

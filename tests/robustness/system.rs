@@ -65,11 +65,17 @@ async fn a_descriptor_closed_behind_our_back(rig: Rig) -> Result<()> {
     // Far above the numbers that will be handed out next.
     let number = rustix::io::fcntl_dupfd_cloexec(&duplicate, 150).unwrap().into_raw_fd();
     assert_ne!(number, duplicate.as_raw_fd());
-    let (dropped, kept) =
-        (Io::writable(Borrowed(number)).stream()?, Io::readable(Borrowed(number)).watch(drop)?);
-    // SAFETY: nothing owns the number.
-    unsafe { libc::close(number) };
-    drop(dropped);
+    // In one callback. A turn in between would leave the unread stream out of the poll, and its drop
+    // would then not ask the kernel, which is how the loop finds out.
+    let kept = rig.inside(move || {
+        let (dropped, kept) =
+            (Io::writable(Borrowed(number)).stream()?, Io::readable(Borrowed(number)).watch(drop)?);
+        // SAFETY: nothing owns the number.
+        unsafe { libc::close(number) };
+        drop(dropped);
+        Ok(kept)
+    });
+    let kept = kept.await?;
     fails::<()>(
         Err(errors.next(rig).await),
         ErrorKind::Io,

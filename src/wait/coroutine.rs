@@ -139,8 +139,9 @@ pub(crate) fn with_current<R>(action: impl FnOnce(&Link) -> R) -> Option<R> {
 }
 
 impl Link {
-    pub(super) fn waker(&self) -> Waker {
-        self.waker.borrow().clone()
+    /// It costs nothing if `copy` wakes the same task already.
+    pub(super) fn copy_waker(&self, copy: &mut Waker) {
+        copy.clone_from(&self.waker.borrow());
     }
 
     pub(super) fn suspensions(&self) -> u64 {

@@ -25,8 +25,10 @@ impl Frame {
 
     fn suspend_in(&self, link: &Link, poll: Poller<'_>) -> Result<()> {
         let (mut timeout, mut attendance) = (None, Attendance::default());
+        let mut waker = Waker::noop().clone();
         loop {
-            let (waker, suspensions) = (link.waker(), link.suspensions());
+            link.copy_waker(&mut waker);
+            let suspensions = link.suspensions();
             let mut cx = Context::from_waker(&waker);
             if poll(&mut cx).is_ready() {
                 return Ok(());

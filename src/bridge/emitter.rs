@@ -11,9 +11,9 @@ use std::task::{Context, Poll, Waker};
 use futures_core::Stream;
 
 use super::condvar::{Sender, condvar, croaked};
-use super::oneshot::guarded;
 use crate::engine::thread::{self, ThreadKey};
 use crate::error::{Error, ErrorKind, Result, Site};
+use crate::host::guarded;
 use crate::sync::{Mutex, MutexGuard};
 use crate::wait::{Attendance, WaitMode};
 

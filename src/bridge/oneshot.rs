@@ -3,7 +3,6 @@
 //! The outcome leaves `Empty` once, under the lock, and whoever makes it leave then tells everybody.
 //! No user code runs under the lock: not a waker's, and not the value's `Clone` or `Drop`.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Poll, Waker};
@@ -11,7 +10,7 @@ use std::task::{Poll, Waker};
 use slab::Slab;
 
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::host;
+use crate::host::guarded;
 use crate::sync::{AtomicBool, Mutex, MutexGuard, lock_static};
 
 /// Names a receiver. Clones have an index into `Extras::wakers`.
@@ -265,12 +264,5 @@ impl<T> Oneshot<T> {
             self.call(callback, share);
         }
         drop(waker);
-    }
-}
-
-/// Runs one receiver's code, whose panic must reach neither the sender nor the other receivers.
-pub(super) fn guarded(who: &str, site: Site, action: impl FnOnce()) {
-    if let Err(payload) = catch_unwind(AssertUnwindSafe(action)) {
-        host::report(Error::panicked(who, payload).with_location(site));
     }
 }

@@ -1,6 +1,7 @@
 //! Which loop is current.
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::str::FromStr;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};
@@ -8,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use super::interface::Host;
 use super::runtimes;
 use crate::engine::{Core, Loop, thread};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, Site};
 use crate::sync::lock_static;
 use crate::{env, report};
 
@@ -214,6 +215,13 @@ pub(crate) fn report(error: Error) {
     match thread::entered().or_else(|| hosted().ok()?).or_else(own) {
         Some(core) => core.report(error),
         None => report::error(error),
+    }
+}
+
+/// Runs foreign code, such as a waker, whose panic must not reach whoever happens to call it.
+pub(crate) fn guarded(who: &str, site: Site, action: impl FnOnce()) {
+    if let Err(payload) = catch_unwind(AssertUnwindSafe(action)) {
+        report(Error::panicked(who, payload).with_location(site));
     }
 }
 

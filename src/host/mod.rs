@@ -39,7 +39,7 @@ pub use self::smol::Smol;
 #[cfg(feature = "tokio")]
 pub use self::tokio::Tokio;
 pub use detect::{Model, post_detect, set_default, set_model};
-pub(crate) use detect::{current, has_host, hosted, report};
+pub(crate) use detect::{current, guarded, has_host, hosted, report};
 pub use driver::Driver;
 pub(crate) use driver::{Prospect, Pump, host_of};
 pub use interface::{Host, Sleeper, Tasks};

@@ -3,7 +3,7 @@
 //! Mostly somebody does: a host's driver, or the wait that polls the future. Otherwise the future
 //! takes the turns itself, when a [stand-in](super::stand_in) wakes it.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::Location;
 use std::sync::Arc;
 use std::task::Context;
 
@@ -53,9 +53,7 @@ impl Probe {
         }
         self.returns.unwrap_or_else(|| {
             self.tries += 1;
-            if let Err(payload) = catch_unwind(AssertUnwindSafe(|| cx.waker().wake_by_ref())) {
-                host::report(Error::panicked("a waker", payload));
-            }
+            host::guarded("a waker", Location::caller(), || cx.waker().wake_by_ref());
             true
         })
     }
@@ -90,6 +88,7 @@ impl Attendance {
             target.into_iter().for_each(&mut consider);
             let current = unhosted_current(target.is_none())
                 .or_else(|| target.is_none().then(|| host::doubtful_loop(cx.waker()))?);
+            // Considering a loop twice would use up two of the probe's tries in one poll.
             let is_other = |core: &&Arc<Core>| target.is_none_or(|it| !Arc::ptr_eq(it, core));
             current.iter().filter(is_other).for_each(&mut consider);
             if served.is_none() {

@@ -12,7 +12,7 @@ use crate::hosts::On;
 use crate::plan::{Outcome, Sizes};
 use crate::support::{each, runtime};
 
-fn repeat(calls: usize, mut call: impl FnMut() -> usize) -> Outcome {
+pub fn repeat(calls: usize, mut call: impl FnMut() -> usize) -> Outcome {
     let start = Instant::now();
     ((0..calls).map(|_| black_box(call())).sum(), vec![each(start, calls)])
 }
@@ -72,44 +72,5 @@ pub fn remote_pollster([calls, ..]: Sizes) -> Outcome {
         let (done, result) = oneshot::channel();
         requests.send(done).unwrap();
         pollster::block_on(result).unwrap()
-    })
-}
-
-/// One task hands senders to another on the same thread, and waits for each answer.
-#[cfg(feature = "fiber")]
-fn trips<S: 'static, F: Future<Output = Outcome> + 'static>(
-    answer: fn(S),
-    ask: impl FnOnce(tokio::sync::mpsc::UnboundedSender<S>) -> F,
-) -> Outcome {
-    let ((requests, mut inbox), local) =
-        (tokio::sync::mpsc::unbounded_channel(), tokio::task::LocalSet::new());
-    local.spawn_local(async move {
-        while let Some(done) = inbox.recv().await {
-            answer(done);
-        }
-    });
-    local.block_on(&runtime(), local.spawn_local(ask(requests))).unwrap()
-}
-
-#[cfg(feature = "fiber")]
-pub fn trip_fiber([calls, ..]: Sizes) -> Outcome {
-    let answer = |done: anyevent::Sender<usize>| done.send(1);
-    trips(answer, |requests| async move {
-        let body = move || repeat(calls, || capture(|done| requests.send(done)).unwrap());
-        anyevent::fiber::run(body).await.unwrap()
-    })
-}
-
-#[cfg(feature = "fiber")]
-pub fn trip_task([calls, ..]: Sizes) -> Outcome {
-    let answer = |done: oneshot::Sender<usize>| done.send(1).unwrap();
-    trips(answer, |requests| async move {
-        let (start, mut events) = (Instant::now(), 0);
-        for _ in 0..calls {
-            let (done, result) = oneshot::channel();
-            requests.send(done).unwrap();
-            events += result.await.unwrap();
-        }
-        (events, vec![each(start, calls)])
     })
 }

@@ -41,12 +41,7 @@ impl On {
                 async_io::block_on(work)
             }
             #[cfg(feature = "smol")]
-            Self::Smol => {
-                let executor = std::rc::Rc::new(smol::LocalExecutor::new());
-                anyevent::host::set_default(anyevent::host::Smol::local_executor(&executor))
-                    .unwrap();
-                smol::block_on(executor.run(work))
-            }
+            Self::Smol => smol::block_on(choose_smol().run(work)),
         }
     }
 
@@ -54,4 +49,12 @@ impl On {
     pub async fn finish<T>(self, result: anyevent::CondVar<T>) -> T {
         if self == Self::Native { result.recv() } else { result.await }.unwrap()
     }
+}
+
+/// Makes a new executor the default host.
+#[cfg(feature = "smol")]
+pub fn choose_smol() -> std::rc::Rc<smol::LocalExecutor<'static>> {
+    let executor = std::rc::Rc::new(smol::LocalExecutor::new());
+    anyevent::host::set_default(anyevent::host::Smol::local_executor(&executor)).unwrap();
+    executor
 }

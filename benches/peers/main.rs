@@ -7,6 +7,8 @@
 mod bridge;
 mod chart;
 mod churn;
+#[cfg(feature = "fiber")]
+mod fibers;
 mod hosts;
 mod plan;
 mod report;

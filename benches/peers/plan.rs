@@ -133,11 +133,11 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
             name: "fiber",
             sizes: [scale(500_000), 0, 0],
             units: &["ns a round trip"],
-            contestants: vec![
-                rust("anyevent", bridge::trip_fiber),
-                rust("tokio", bridge::trip_task),
+            contestants: field(crate::fibers::ours, [rust("tokio", crate::fibers::tokio)]),
+            targets: vec![
+                ("anyevent", 0, Ratio(2.0, "tokio")),
+                ("anyevent on tokio", 0, Ratio(2.0, "tokio")),
             ],
-            targets: vec![("anyevent", 0, Ratio(2.0, "tokio"))],
         },
         Workload {
             name: "reset",

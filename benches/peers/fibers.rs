@@ -1,0 +1,64 @@
+//! One task hands senders to another on the same thread, and waits for each answer.
+
+use std::time::Instant;
+
+use anyevent::{Sender, capture, fiber};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::bridge::repeat;
+use crate::hosts::On;
+use crate::plan::{Outcome, Sizes};
+use crate::support::{each, runtime};
+
+fn answerer<S>(answer: fn(S)) -> (mpsc::UnboundedSender<S>, impl Future<Output = ()>) {
+    let (requests, mut inbox) = mpsc::unbounded_channel();
+    (requests, async move {
+        while let Some(done) = inbox.recv().await {
+            answer(done);
+        }
+    })
+}
+
+fn as_tokio_tasks<T: 'static>(
+    answers: impl Future<Output = ()> + 'static,
+    asks: impl Future<Output = T> + 'static,
+) -> T {
+    let local = tokio::task::LocalSet::new();
+    local.spawn_local(answers);
+    local.block_on(&runtime(), local.spawn_local(asks)).unwrap()
+}
+
+/// The host's executor runs both tasks. Where it has none, the loop does.
+pub fn ours(on: On, [calls, ..]: Sizes) -> Outcome {
+    let (requests, answers) = answerer(|done: Sender<usize>| done.send(1));
+    let asks = move || repeat(calls, || capture(|done| requests.send(done)).unwrap());
+    match on {
+        #[cfg(feature = "tokio")]
+        On::Tokio => as_tokio_tasks(answers, fiber::run(asks)),
+        #[cfg(feature = "smol")]
+        On::Smol => {
+            let executor = crate::hosts::choose_smol();
+            let _answers = executor.spawn(answers);
+            smol::block_on(executor.run(executor.spawn(fiber::run(asks))))
+        }
+        _ => on.run(async {
+            let _answers = anyevent::spawn_local(answers);
+            let fiber = fiber::spawn(asks);
+            if on == On::Native { fiber.join() } else { anyevent::with_local(fiber).await? }
+        }),
+    }
+    .unwrap()
+}
+
+pub fn tokio([calls, ..]: Sizes) -> Outcome {
+    let (requests, answers) = answerer(|done: oneshot::Sender<usize>| done.send(1).unwrap());
+    as_tokio_tasks(answers, async move {
+        let (start, mut events) = (Instant::now(), 0);
+        for _ in 0..calls {
+            let (done, result) = oneshot::channel();
+            requests.send(done).unwrap();
+            events += result.await.unwrap();
+        }
+        (events, vec![each(start, calls)])
+    })
+}

@@ -14,6 +14,8 @@ lone_tests!(
     the_program_overrules_the_variable ["ANYEVENT_MODEL" = "tokio"],
     post_detect_waits_for_the_choice,
     a_panic_without_a_hook_is_printed prints "anyevent: the callback of a Timer watcher panicked: boom",
+    the_choice_is_traced prints "INFO anyevent: using the native host",
+    a_panic_without_a_hook_is_traced prints "ERROR anyevent: the callback of a Timer watcher panicked: boom",
 );
 
 /// The hosts that are current on a plain thread, and inside tokio.
@@ -91,4 +93,18 @@ fn post_detect_waits_for_the_choice() -> Result<()> {
 fn a_panic_without_a_hook_is_printed() -> Result<()> {
     postpone(|| panic!("boom"))?;
     Loop::current()?.run().map(drop)
+}
+
+fn trace_to_standard_error() {
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(false).init();
+}
+
+fn the_choice_is_traced() -> Result<()> {
+    trace_to_standard_error();
+    Loop::current().map(drop)
+}
+
+fn a_panic_without_a_hook_is_traced() -> Result<()> {
+    trace_to_standard_error();
+    a_panic_without_a_hook_is_printed()
 }

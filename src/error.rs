@@ -33,7 +33,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum ErrorKind {
     /// Every sender was dropped without a result.
     Abandoned,
-    /// The sender reported a failure, which is the error's `source`.
+    /// The sender reported a failure. See [`Sender::croak`](crate::Sender::croak).
     Croaked,
     /// A timeout or deadline passed.
     TimedOut,
@@ -86,6 +86,9 @@ impl ErrorKind {
 
 /// A failure. Its message names the cause, the caller's file and line, and the remedy.
 ///
+/// What the message says is not repeated by the chain of `source`s, so a reporter that prints both,
+/// as `anyhow` does, shows each cause once.
+///
 /// ```
 /// use anyevent::{ErrorKind, Signal, Source};
 ///
@@ -101,7 +104,9 @@ pub struct Error(Arc<Details>);
 struct Details {
     kind: ErrorKind,
     cause: Cow<'static, str>,
-    source: Option<Arc<dyn StdError + Send + Sync>>,
+    inner: Option<Arc<dyn StdError + Send + Sync>>,
+    /// Whether `inner` is part of the message. Otherwise it is the `source`.
+    inner_in_message: bool,
     site: Site,
     remedy: Cow<'static, str>,
     watchers: Option<String>,
@@ -122,7 +127,8 @@ impl Error {
         Self(Arc::new(Details {
             kind,
             cause: cause.into(),
-            source: None,
+            inner: None,
+            inner_in_message: false,
             site: Location::caller(),
             remedy: kind.remedy().into(),
             watchers: None,
@@ -192,7 +198,8 @@ impl Error {
         self
     }
 
-    /// Attaches the error that led to this one. Its message joins this one's.
+    /// Attaches the error that led to this one. Its message joins this one's, and its `source`
+    /// becomes this one's. [`get_ref`](Self::get_ref) reaches it.
     ///
     /// ```
     /// # use anyevent::{Error, ErrorKind};
@@ -201,8 +208,23 @@ impl Error {
     /// assert!(error.to_string().starts_with("bad port: invalid digit"));
     /// ```
     #[must_use]
-    pub fn with_source(mut self, source: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
-        Arc::make_mut(&mut self.0).source = Some(source.into().into());
+    pub fn with_source(self, source: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        self.with_inner(source.into(), true)
+    }
+
+    /// Attaches an error that programs find by downcasting `source`, and so leaves it out of the
+    /// message. Plain text has no type to find, and an `io::Error` has [`Self::io_error`].
+    pub(crate) fn caused_by(self, cause: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        let cause = cause.into();
+        // The type that std boxes a string in has no public name, but it prints as a string does.
+        let is_text = format!("{cause:?}") == format!("{:?}", cause.to_string());
+        let in_message = is_text || cause.is::<io::Error>();
+        self.with_inner(cause, in_message)
+    }
+
+    fn with_inner(mut self, inner: Box<dyn StdError + Send + Sync>, in_message: bool) -> Self {
+        let details = Arc::make_mut(&mut self.0);
+        (details.inner, details.inner_in_message) = (Some(inner.into()), in_message);
         self
     }
 
@@ -228,7 +250,19 @@ impl Error {
     /// assert_eq!(error.io_error().unwrap().kind(), std::io::ErrorKind::NotFound);
     /// ```
     pub fn io_error(&self) -> Option<&io::Error> {
-        self.0.source.as_deref()?.downcast_ref()
+        self.get_ref()?.downcast_ref()
+    }
+
+    /// The error that led to this one, whether it is part of the message or the `source`.
+    ///
+    /// ```
+    /// # use anyevent::{Error, ErrorKind};
+    /// let failure = "x".parse::<u16>().unwrap_err();
+    /// let error = Error::new(ErrorKind::InvalidInput, "bad port").with_source(failure);
+    /// assert!(error.get_ref().unwrap().is::<std::num::ParseIntError>());
+    /// ```
+    pub fn get_ref(&self) -> Option<&(dyn StdError + Send + Sync + 'static)> {
+        self.0.inner.as_deref()
     }
 }
 
@@ -251,10 +285,10 @@ pub(crate) fn discard_panic(payload: Box<dyn Any + Send>) {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Details { cause, source, site, remedy, watchers, .. } = &*self.0;
+        let Details { cause, inner, inner_in_message, site, remedy, watchers, .. } = &*self.0;
         f.write_str(cause)?;
-        if let Some(source) = source {
-            write!(f, "{}{source}", if cause.is_empty() { "" } else { ": " })?;
+        if let Some(inner) = inner.as_ref().filter(|_| *inner_in_message) {
+            write!(f, "{}{inner}", if cause.is_empty() { "" } else { ": " })?;
         }
         write!(f, " (at {}:{})", site.file(), site.line())?;
         if !remedy.is_empty() {
@@ -265,15 +299,18 @@ impl fmt::Display for Error {
 }
 
 impl fmt::Debug for Error {
-    /// `unwrap` and `main` print this form, so it carries the whole message.
+    /// `unwrap` and `main` print this form, so it carries the message and every source.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}: {self}", self.kind())
+        write!(f, "{:?}: {self}", self.kind())?;
+        std::iter::successors(self.source(), |&source| source.source())
+            .try_for_each(|source| write!(f, ". Caused by: {source}"))
     }
 }
 
 impl StdError for Error {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        Some(self.0.source.as_deref()?)
+        let inner = self.get_ref()?;
+        if self.0.inner_in_message { inner.source() } else { Some(inner) }
     }
 }
 

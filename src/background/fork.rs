@@ -140,7 +140,7 @@ fn collect((pid, mut reader): (u32, PipeReader)) -> Result<Vec<u8>> {
             Err(Error::new(ErrorKind::Panicked, cause))
         }
         _ => Err(Error::new(ErrorKind::Panicked, "a forked job ended without a result")
-            .with_source(Crash(status))),
+            .caused_by(Crash(status))),
     }
 }
 

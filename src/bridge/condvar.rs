@@ -56,7 +56,10 @@ impl<T> Sender<T> {
         self.0.complete(Ok(value)).and_then(Result::ok).map_or(Ok(()), Err)
     }
 
-    /// Fails the condvar as [`ErrorKind::Croaked`], with `error` as the source.
+    /// Fails the condvar as [`ErrorKind::Croaked`].
+    ///
+    /// Text or an `io::Error` becomes part of that error's message. Any other `error` is its
+    /// `source`. [`Error::get_ref`] reaches either.
     ///
     /// ```
     /// let error = anyevent::capture::<(), _>(|done| done.croak("no such host")).unwrap_err();
@@ -108,7 +111,7 @@ impl<T> Sender<T> {
 
 #[track_caller]
 pub(super) fn croaked(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Error {
-    Error::new(ErrorKind::Croaked, "the sender croaked").with_source(error)
+    Error::new(ErrorKind::Croaked, "the sender croaked").caused_by(error)
 }
 
 impl<T> Clone for Sender<T> {

@@ -61,8 +61,9 @@ impl Probe {
     }
 
     fn next(&self) -> Result<Instant> {
-        let silence =
-            |_| Error::new(ErrorKind::TimedOut, format!("no event came from {:?}", self.0));
+        let silence = |_| {
+            Error::new(ErrorKind::TimedOut, format!("{:?} had no event in {PATIENCE:?}", self.0))
+        };
         self.1.recv_timeout(PATIENCE).map_err(silence)
     }
 }

@@ -101,10 +101,11 @@ impl Blocked<'_> {
         let least = if frozen { Duration::ZERO } else { SLOWEST_PULSE };
         let patience = frame.stall_after.unwrap_or(STALL_AFTER).max(least);
         let mut deadline = frame
-            .deadline
+            .timeout
+            .map(|timeout| timeout.deadline)
             .unwrap_or_else(|| if effect == Effect::None { NEVER } else { clock::after(patience) });
         // A worker that is handed off runs only if its runtime has a thread to spare.
-        let mut pulse = (effect == Effect::HandsOff && frame.deadline.is_none()).then(Pulse::take);
+        let mut pulse = (effect == Effect::HandsOff && frame.timeout.is_none()).then(Pulse::take);
         let mut loops = frame.loops();
         let mut tasks = host_tasks(&loops);
         let repolls = !tasks.is_empty() || (frozen && Deferrals::from_now().is_none());
@@ -129,8 +130,8 @@ impl Blocked<'_> {
             let deferrals = frozen.then(Deferrals::from_now).flatten();
             if self.is_ready() {
                 return Ok(());
-            } else if late && frame.deadline.is_some() {
-                return Err(frame.timed_out());
+            } else if let Some(timeout) = frame.timeout.filter(|_| late) {
+                return Err(frame.timed_out(timeout));
             } else if late && pulse.as_ref().is_some_and(Pulse::was_felt) {
                 (deadline, pulse) = (clock::after(patience), Some(Pulse::take()));
             } else if late {

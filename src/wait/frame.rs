@@ -38,12 +38,29 @@ pub(crate) struct Frame {
     _isolation: Option<Box<Isolation>>,
     _depth: Depth,
     pub(super) site: Site,
-    /// On the real clock, if the caller gave one.
-    pub(super) deadline: Option<u64>,
+    pub(super) timeout: Option<Timeout>,
     pub(super) stall_after: Option<Duration>,
     pub(super) refuse_freezing: bool,
     /// The one loop to serve, if not all.
     pub(super) only: Option<Arc<Core>>,
+}
+
+/// The earlier of a wait's timeout and deadline.
+#[derive(Clone, Copy)]
+pub(super) struct Timeout {
+    /// On the real clock.
+    pub(super) deadline: u64,
+    length: u64,
+}
+
+impl Timeout {
+    fn starting_now(limits: &Limits) -> Self {
+        let now = clock::now();
+        let until_deadline = limits.deadline.map(|at| clock::from_instant(at).saturating_sub(now));
+        let length =
+            limits.timeout.map_or(NEVER, clock::nanos).min(until_deadline.unwrap_or(NEVER));
+        Self { deadline: now.saturating_add(length), length }
+    }
 }
 
 struct Depth(Waits);
@@ -79,7 +96,8 @@ impl Frame {
     #[inline(always)]
     pub(super) fn open(limits: &Limits, guest: Guest, site: Site) -> Result<Self> {
         let depth = Depth::descend(limits.max_depth, site)?;
-        let ends = [limits.timeout.map(clock::after), limits.deadline.map(clock::from_instant)];
+        let is_limited = limits.timeout.is_some() || limits.deadline.is_some();
+        let timeout = is_limited.then(|| Timeout::starting_now(limits));
         let isolation = if limits.isolated { Some(Isolation::begin(site)?) } else { None };
         let suspends = can_suspend();
         let lends = guest != Guest::Nobody && !suspends;
@@ -90,7 +108,7 @@ impl Frame {
             _isolation: isolation,
             _depth: depth,
             site,
-            deadline: ends.into_iter().flatten().min(),
+            timeout,
             stall_after: limits.stall_after,
             refuse_freezing: limits.refuse_freezing,
             only: None,
@@ -139,8 +157,9 @@ impl Frame {
     }
 
     #[cold]
-    pub(super) fn timed_out(&self) -> Error {
-        self.error(ErrorKind::TimedOut, "the wait timed out")
+    pub(super) fn timed_out(&self, timeout: Timeout) -> Error {
+        let length = Duration::from_nanos(timeout.length);
+        self.error(ErrorKind::TimedOut, format!("the wait timed out after {length:?}"))
             .with_watchers(summarize(&self.loops()))
     }
 }

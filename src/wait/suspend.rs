@@ -4,15 +4,15 @@ use std::task::{Context, Waker};
 
 use super::attendance::Attendance;
 use super::coroutine::{self, Link};
-use super::frame::{Frame, Poller};
+use super::frame::{Frame, Poller, Timeout};
 use crate::engine::{After, First, Handler, Options, Trigger, Watcher, WatcherKind};
 use crate::error::{ErrorKind, Result};
 use crate::host;
 use crate::sys::clock::NEVER;
 
 /// Ends a suspended wait's time. No thread sleeps for such a wait, so a loop must.
-struct Timeout {
-    timer: Watcher,
+struct Timer {
+    watcher: Watcher,
     waker: Waker,
     attendance: Attendance,
 }
@@ -24,7 +24,7 @@ impl Frame {
     }
 
     fn suspend_in(&self, link: &Link, poll: Poller<'_>) -> Result<()> {
-        let (mut timeout, mut attendance) = (None, Attendance::default());
+        let (mut timer, mut attendance) = (None, Attendance::default());
         let mut waker = Waker::noop().clone();
         loop {
             link.copy_waker(&mut waker);
@@ -33,8 +33,8 @@ impl Frame {
             if poll(&mut cx).is_ready() {
                 return Ok(());
             }
-            if let Some(deadline) = self.deadline.filter(|&deadline| deadline != NEVER) {
-                self.keep_time(&mut timeout, deadline, &cx)?;
+            if let Some(timeout) = self.timeout.filter(|timeout| timeout.deadline != NEVER) {
+                self.keep_time(&mut timer, timeout, &cx)?;
             }
             // Whatever the future is, a wait keeps this thread's watchers firing.
             attendance
@@ -49,23 +49,23 @@ impl Frame {
 
     fn keep_time(
         &self,
-        timeout: &mut Option<Timeout>,
-        deadline: u64,
+        timer: &mut Option<Timer>,
+        timeout: Timeout,
         cx: &Context<'_>,
     ) -> Result<()> {
-        if let Some(old) = timeout.as_ref().filter(|old| !old.timer.is_active()) {
-            let closed = old.timer.core().closed().map(|closed| closed.with_location(self.site));
-            return Err(closed.unwrap_or_else(|| self.timed_out()));
+        if let Some(old) = timer.as_ref().filter(|old| !old.watcher.is_active()) {
+            let closed = old.watcher.core().closed().map(|closed| closed.with_location(self.site));
+            return Err(closed.unwrap_or_else(|| self.timed_out(timeout)));
         }
-        let timeout = match timeout.take().filter(|old| old.waker.will_wake(cx.waker())) {
-            Some(old) => timeout.insert(old),
-            None => timeout.insert(self.start_timer(deadline, cx.waker())?),
+        let timer = match timer.take().filter(|old| old.waker.will_wake(cx.waker())) {
+            Some(old) => timer.insert(old),
+            None => timer.insert(self.start_timer(timeout.deadline, cx.waker())?),
         };
-        let attended = timeout.attendance.attend(cx, Some(timeout.timer.core()));
+        let attended = timer.attendance.attend(cx, Some(timer.watcher.core()));
         attended.map_err(|error| error.with_location(self.site))
     }
 
-    fn start_timer(&self, deadline: u64, waker: &Waker) -> Result<Timeout> {
+    fn start_timer(&self, deadline: u64, waker: &Waker) -> Result<Timer> {
         // The callback is dropped both when it has fired and when its loop closes.
         let wakes = scopeguard::guard(waker.clone(), Waker::wake);
         let handler = Handler::new(move |_| {
@@ -75,7 +75,7 @@ impl Frame {
         let trigger =
             (WatcherKind::Timer, Trigger::Timer { first: First::At(deadline), interval: 0 });
         let core = host::current().map_err(|error| error.with_location(self.site))?;
-        let timer = Watcher::new(core, trigger, handler, Options::HELPER, self.site)?;
-        Ok(Timeout { timer, waker: waker.clone(), attendance: Attendance::default() })
+        let watcher = Watcher::new(core, trigger, handler, Options::HELPER, self.site)?;
+        Ok(Timer { watcher, waker: waker.clone(), attendance: Attendance::default() })
     }
 }

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::task::Wake;
+use std::task::{Wake, Waker};
 
 use crate::engine::Core;
 use crate::sync::{AtomicBool, Condvar, Mutex};
@@ -23,6 +23,8 @@ enum Bed {
 #[derive(Default)]
 pub(super) struct Alarm {
     pub(super) woken: AtomicBool,
+    /// Whether the awaited future's waker has been used. `woken` orders it.
+    progressed: std::sync::atomic::AtomicBool,
     bed: Mutex<Bed>,
     ringing: Condvar,
 }
@@ -58,14 +60,19 @@ impl Alarm {
         *self.bed.lock() = Bed::None;
         result
     }
-}
 
-impl Wake for Alarm {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
+    /// Whether the awaited future has been woken since the last call.
+    pub(super) fn take_progress(&self) -> bool {
+        self.progressed.swap(false, Ordering::Relaxed)
     }
 
-    fn wake_by_ref(self: &Arc<Self>) {
+    /// A waker that calls [`interrupt`](Self::interrupt).
+    pub(super) fn interrupter(self: &Arc<Self>) -> Waker {
+        Arc::new(Interrupter(self.clone())).into()
+    }
+
+    /// Ends the sleep, without counting as the awaited future's progress.
+    pub(super) fn interrupt(&self) {
         if self.woken.swap(true, Ordering::AcqRel) {
             return;
         }
@@ -78,5 +85,25 @@ impl Wake for Alarm {
             Some(core) => core.interrupt(),
             None => self.ringing.notify_all(),
         }
+    }
+}
+
+/// The awaited future's waker.
+impl Wake for Alarm {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.progressed.store(true, Ordering::Relaxed);
+        self.interrupt();
+    }
+}
+
+struct Interrupter(Arc<Alarm>);
+
+impl Wake for Interrupter {
+    fn wake(self: Arc<Self>) {
+        self.0.interrupt();
     }
 }

@@ -2,40 +2,20 @@
 
 use std::sync::Arc;
 use std::task::{Context, Waker};
-use std::time::Duration;
 
 use super::alarm::Alarm;
-use super::frame::{Frame, Poller, has_passed};
+use super::frame::{Frame, Poller};
 use super::serve::{Loops, serve};
-use crate::engine::summarize;
+use super::stall::{Effect, StallTimer, UNFREEZE};
 use crate::engine::thread::{self, Scope};
 use crate::env::STRICT;
-use crate::error::{Error, ErrorKind, Result};
-use crate::host::{self, Deferrals, Pulse, Tasks, host_of};
-use crate::sys::clock::{self, NEVER};
-
-const STALL_AFTER: Duration = Duration::from_secs(30);
-
-/// How long even a healthy runtime may take to run a new task.
-const SLOWEST_PULSE: Duration = Duration::from_secs(1);
+use crate::error::{ErrorKind, Result};
+use crate::host::{self, Deferrals, Tasks, host_of};
+use crate::sys::clock::{self, NEVER, NOW};
 
 /// A nested smol executor may give its wakes to the blocked call beneath us, and a frozen tokio may
 /// keep wakes unnoticed. Such waits poll unasked, ever more rarely, within these nanoseconds.
 const REPOLL: (u64, u64) = (200_000, 5_000_000);
-
-const UNFREEZE: &str = "`.await` instead, or run this code in `fiber::run` or `spawn_blocking`, \
-    or use a multi-thread runtime";
-
-const UNCROWD: &str = "`.await` instead, let fewer tasks block at once, or raise the runtime's \
-                       `max_blocking_threads`";
-
-/// What a blocked call does to the tokio runtime around it.
-#[derive(Clone, Copy, Eq, PartialEq)]
-enum Effect {
-    None,
-    HandsOff,
-    Freezes,
-}
 
 /// The state of one blocked call.
 struct Blocked<'a> {
@@ -76,7 +56,7 @@ impl Blocked<'_> {
         let mut result = Ok(());
         // Polled again inside, because the worker that we leave may have deferred a wake.
         let mut inside =
-            || result = if self.is_ready() { Ok(()) } else { self.sleep(Effect::HandsOff) };
+            || result = if self.is_ready() { Ok(()) } else { self.sleep(Some(Effect::HandsOff)) };
         if worker && host::hand_off(&mut inside) {
             return result;
         }
@@ -86,7 +66,7 @@ impl Blocked<'_> {
             let cause = format!("{who} refuses to freeze a current-thread tokio runtime");
             return Err(self.frame.error(ErrorKind::Refused, cause).with_remedy(UNFREEZE));
         }
-        self.sleep(if frozen { Effect::Freezes } else { Effect::None })
+        self.sleep(frozen.then_some(Effect::Freezes))
     }
 
     fn is_ready(&mut self) -> bool {
@@ -96,71 +76,67 @@ impl Blocked<'_> {
         (self.poll)(&mut Context::from_waker(&self.waker)).is_ready()
     }
 
-    fn sleep(&mut self, effect: Effect) -> Result<()> {
-        let (frame, frozen) = (self.frame, effect == Effect::Freezes);
-        let least = if frozen { Duration::ZERO } else { SLOWEST_PULSE };
-        let patience = frame.stall_after.unwrap_or(STALL_AFTER).max(least);
-        let mut deadline = frame
-            .timeout
-            .map(|timeout| timeout.deadline)
-            .unwrap_or_else(|| if effect == Effect::None { NEVER } else { clock::after(patience) });
-        // A worker that is handed off runs only if its runtime has a thread to spare.
-        let mut pulse = (effect == Effect::HandsOff && frame.timeout.is_none()).then(Pulse::take);
+    fn sleep(&mut self, effect: Option<Effect>) -> Result<()> {
+        let (frame, frozen) = (self.frame, effect == Some(Effect::Freezes));
+        let mut stall =
+            effect.zip(frame.stall_limit()).map(|(it, limit)| StallTimer::start(it, limit));
+        // The loops and the host's tasks wake the wait too, which must not put off a stall.
+        let waker = if stall.is_some() { self.alarm.interrupter() } else { self.waker.clone() };
         let mut loops = frame.loops();
         let mut tasks = host_tasks(&loops);
         let repolls = !tasks.is_empty() || (frozen && Deferrals::from_now().is_none());
         if frozen {
             // The first poll may have deferred a wake.
-            self.waker.wake_by_ref();
+            self.alarm.interrupt();
         }
         let mut quiet_since = if repolls { clock::now() } else { NEVER };
         loop {
-            let mut limit = deadline;
+            let deadlines =
+                [frame.timeout.map(|it| it.deadline), stall.as_ref().map(|it| it.deadline)];
+            let mut limit = deadlines.into_iter().flatten().min().unwrap_or(NEVER);
             if repolls {
-                self.run_tasks(&mut tasks);
+                run_tasks(&mut tasks, &waker);
                 let now = clock::now();
                 limit = limit.min(now + ((now - quiet_since) / 16).clamp(REPOLL.0, REPOLL.1));
             }
-            serve(&self.alarm, &self.waker, &loops, limit)
+            serve(&self.alarm, &waker, &loops, limit)
                 .map_err(|error| error.with_location(frame.site))?;
+            // Read before the poll, so that a result which came in time is never refused.
+            let now = if limit == NEVER { NOW } else { clock::now() };
             if repolls && self.alarm.is_woken() {
-                quiet_since = clock::now();
+                quiet_since = now;
             }
-            let late = has_passed(deadline);
             let deferrals = frozen.then(Deferrals::from_now).flatten();
             if self.is_ready() {
                 return Ok(());
-            } else if let Some(timeout) = frame.timeout.filter(|_| late) {
-                return Err(frame.timed_out(timeout));
-            } else if late && pulse.as_ref().is_some_and(Pulse::was_felt) {
-                (deadline, pulse) = (clock::after(patience), Some(Pulse::take()));
-            } else if late {
-                return Err(self.stalled(effect, patience));
             }
+            if let Some(timeout) = frame.timeout.filter(|timeout| now >= timeout.deadline) {
+                return Err(frame.timed_out(timeout));
+            }
+            stall.iter_mut().try_for_each(|stall| self.check(stall, now))?;
             if deferrals.is_some_and(Deferrals::any) {
-                self.waker.wake_by_ref();
+                self.alarm.interrupt();
             }
             loops = frame.loops();
         }
     }
 
-    fn run_tasks(&self, tasks: &mut Vec<Tasks>) {
-        let _nested = thread::scoped(|_, _| Scope { polling: None, in_fiber: false, nested: true });
-        let mut cx = Context::from_waker(&self.waker);
-        tasks.retain_mut(|tasks| tasks.as_mut().poll(&mut cx).is_pending());
+    fn check(&self, stall: &mut StallTimer, now: u64) -> Result<()> {
+        if self.alarm.take_progress() {
+            stall.restart();
+        } else if stall.has_expired(now) {
+            let advice = "; if it is only slow, give it a `Wait::timeout`";
+            let stalled = stall.error("its result may need that runtime", advice);
+            return Err(self.frame.with_watchers(stalled.with_location(self.frame.site)));
+        }
+        Ok(())
     }
+}
 
-    #[cold]
-    fn stalled(&self, effect: Effect, patience: Duration) -> Error {
-        let (what, remedy) = match effect {
-            Effect::Freezes => ("the wait has frozen a current-thread tokio runtime", UNFREEZE),
-            _ => ("the wait has left a tokio runtime without a thread for its tasks", UNCROWD),
-        };
-        let cause = format!("{what} for {patience:?}, and its result may need that runtime");
-        let remedy = format!("{remedy}; if it is only slow, give it a `Wait::timeout`");
-        let stalled = self.frame.error(ErrorKind::Stalled, cause).with_remedy(remedy);
-        stalled.with_watchers(summarize(&self.frame.loops()))
-    }
+fn run_tasks(tasks: &mut Vec<Tasks>, waker: &Waker) {
+    let _nested = thread::scoped(|_, _| Scope { polling: None, in_fiber: false, nested: true });
+    let mut cx = Context::from_waker(waker);
+    tasks.retain_mut(|tasks| tasks.as_mut().poll(&mut cx).is_pending());
 }
 
 /// The executors that can go on running inside this wait.

@@ -10,6 +10,7 @@ use super::isolation::Isolation;
 use super::mode::can_suspend;
 use super::options::Limits;
 use super::serve::{self, Loops};
+use super::stall::STALL_AFTER;
 use crate::engine::thread::{self, Waits};
 use crate::engine::{Core, summarize};
 use crate::error::{Error, ErrorKind, Result, Site};
@@ -39,7 +40,7 @@ pub(crate) struct Frame {
     _depth: Depth,
     pub(super) site: Site,
     pub(super) timeout: Option<Timeout>,
-    pub(super) stall_after: Option<Duration>,
+    stall_after: Option<Duration>,
     pub(super) refuse_freezing: bool,
     /// The one loop to serve, if not all.
     pub(super) only: Option<Arc<Core>>,
@@ -147,6 +148,11 @@ impl Frame {
         })
     }
 
+    /// How long the future may go without a wake while a runtime stands still for it.
+    pub(super) fn stall_limit(&self) -> Option<Duration> {
+        self.timeout.is_none().then(|| self.stall_after.unwrap_or(STALL_AFTER))
+    }
+
     pub(super) fn loops(&self) -> Loops {
         self.only.clone().map_or_else(serve::loops, |only| Loops::from_iter([only]))
     }
@@ -159,11 +165,12 @@ impl Frame {
     #[cold]
     pub(super) fn timed_out(&self, timeout: Timeout) -> Error {
         let length = Duration::from_nanos(timeout.length);
-        self.error(ErrorKind::TimedOut, format!("the wait timed out after {length:?}"))
-            .with_watchers(summarize(&self.loops()))
+        let cause = format!("the wait timed out after {length:?}");
+        self.with_watchers(self.error(ErrorKind::TimedOut, cause))
     }
-}
 
-pub(super) fn has_passed(deadline: u64) -> bool {
-    deadline != NEVER && clock::now() >= deadline
+    #[cold]
+    pub(super) fn with_watchers(&self, error: Error) -> Error {
+        error.with_watchers(summarize(&self.loops()))
+    }
 }

@@ -12,6 +12,7 @@ mod mode;
 mod options;
 mod run;
 mod serve;
+mod stall;
 mod stand_in;
 #[cfg(feature = "fiber")]
 mod suspend;

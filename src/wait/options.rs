@@ -127,8 +127,9 @@ impl<C: IntoFuture> Wait<C> {
     }
 
     /// Sets when a wait that [freezes](crate::WaitMode::Freeze) a runtime, and has no timeout, fails
-    /// as [`Stalled`](crate::ErrorKind::Stalled). The default is 30 seconds. A worker that is
-    /// handed off counts as frozen for as long as its runtime has no thread left to run a task.
+    /// as [`Stalled`](crate::ErrorKind::Stalled). It counts from the future's last wake, so one that
+    /// keeps moving goes on. The default is 30 seconds. A worker that is handed off counts as frozen
+    /// for as long as its runtime has no thread left to run a task.
     ///
     /// ```
     /// let impatient = anyevent::Wait::new().stall_after(std::time::Duration::from_secs(2));

@@ -192,7 +192,7 @@ impl StandIn {
             let fds = [Some(bell.as_fd()), listens.then(|| self.core.fd())];
             // If the sleep fails, the turn that follows finds out what is wrong.
             let woke = poller::wait_for_any(fds.into_iter().flatten(), clock::until(deadline));
-            let late = super::frame::has_passed(deadline);
+            let late = clock::now() >= deadline;
             let rung =
                 poller::ready_now(std::os::fd::AsRawFd::as_raw_fd(&bell.as_fd()), poller::READ)
                     != 0;

@@ -27,6 +27,15 @@ pub fn current_thread() -> Runtime {
     Builder::new_current_thread().enable_all().build().unwrap()
 }
 
+/// A runtime whose one worker has no thread to be handed off to, while the second value lives.
+pub fn without_spare_threads() -> (Runtime, impl Sized) {
+    let mut builder = Builder::new_multi_thread();
+    let runtime = builder.worker_threads(1).max_blocking_threads(1).enable_all().build().unwrap();
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    runtime.spawn_blocking(move || released.recv());
+    (runtime, release)
+}
+
 /// Where a test runs, and how it waits.
 #[derive(Clone, Copy, Debug)]
 pub struct Rig {

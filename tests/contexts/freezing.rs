@@ -9,6 +9,8 @@ use crate::common::*;
 tests!(
     a_wait_on_a_frozen_task_stalls_and_succeeds_in_a_fiber,
     the_default_patience_is_thirty_seconds,
+    the_stall_limit_counts_from_the_last_wake,
+    only_the_futures_own_wakes_put_off_a_stall,
     a_wait_can_refuse_to_freeze,
     many_yields_finish_on_a_frozen_runtime,
     another_executor_works_inside_a_wait_and_a_callback,
@@ -42,6 +44,40 @@ fn the_default_patience_is_thirty_seconds() -> Result<()> {
     fails(stalled, ErrorKind::Stalled, &["30s"]);
     assert!(start.elapsed() >= secs(30));
     Ok(())
+}
+
+fn the_stall_limit_counts_from_the_last_wake() -> Result<()> {
+    let wait = Wait::new().stall_after(secs(1));
+    // Our own timer, so that a pause of the machine cannot end the limit and withhold the tick.
+    let trickle = || async { Timer::every(ms(50)).stream().unwrap().take(30).count().await };
+    let moves_and_then_stalls = move || {
+        assert_eq!(wait.await_value(trickle())?, 30);
+        let (start, frozen) = (Instant::now(), tokio::spawn(async {}));
+        let stalled = wait.await_value(trickle().then(|_| frozen));
+        assert!(start.elapsed() >= ms(2500));
+        fails(stalled, ErrorKind::Stalled, &["1s"]);
+        Ok(())
+    };
+    current_thread().block_on(async { moves_and_then_stalls() })?;
+    let (starved, _hog) = without_spare_threads();
+    starved.block_on(starved.spawn(async move { moves_and_then_stalls() })).unwrap()
+}
+
+fn only_the_futures_own_wakes_put_off_a_stall() -> Result<()> {
+    let executor = Arc::new(smol::Executor::new());
+    let _entered = Loop::with_host(host::Smol::executor(&executor))?.enter();
+    let _busy = (ticker()?, executor.spawn(smol::Timer::interval(ms(1)).count()));
+    current_thread().block_on(async {
+        let (wait, task) = (Wait::new().stall_after(ms(200)), tokio::spawn(async {}));
+        let yielding = async {
+            while !task.is_finished() {
+                tokio::task::yield_now().await;
+            }
+        };
+        fails(wait.await_value(yielding), ErrorKind::Stalled, &[]);
+        fails(wait.await_value(task), ErrorKind::Stalled, &[]);
+        Ok(())
+    })
 }
 
 fn a_wait_can_refuse_to_freeze() -> Result<()> {

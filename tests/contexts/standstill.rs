@@ -100,14 +100,10 @@ fn more_tasks_may_block_than_tokio_has_threads() -> Result<()> {
 }
 
 fn a_runtime_out_of_threads_stalls() -> Result<()> {
-    let mut builder = tokio::runtime::Builder::new_multi_thread();
-    let runtime = builder.worker_threads(1).max_blocking_threads(1).enable_all().build()?;
-    let (release, released) = std::sync::mpsc::channel::<()>();
-    runtime.spawn_blocking(move || released.recv());
+    let (runtime, _hog) = without_spare_threads();
     let wait = Wait::new().stall_after(ms(1));
     let task = runtime.spawn(async move { wait.await_value(tokio::spawn(async {})) });
     fails(runtime.block_on(task).unwrap(), ErrorKind::Stalled, &["max_blocking_threads"]);
-    drop(release);
     Ok(())
 }
 

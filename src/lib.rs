@@ -26,10 +26,12 @@ mod sys;
 pub mod test_util;
 mod wait;
 
+#[cfg(feature = "tokio")]
+pub use bridge::TokioIo;
 pub use bridge::{
-    BlockingIo, BlockingIter, Canceller, Captured, CondVar, Emitted, Emitter, Group, Sender,
-    Ticket, WhenFull, blocking_io, blocking_iter, capture, capture_async, capture_stream, condvar,
-    spawn, spawn_local, try_capture,
+    Blocking, BlockingBuilder, BlockingIo, BlockingIter, Canceller, Captured, CondVar, Emitted,
+    Emitter, Group, Sender, Ticket, WhenFull, blocking_io, blocking_iter, capture, capture_async,
+    capture_stream, condvar, spawn, spawn_local, try_capture,
 };
 pub use engine::{Break, EnterGuard, Loop, Watcher, WatcherInfo, WatcherKind, WatcherRef};
 pub use error::{Error, ErrorKind, Result};
@@ -41,6 +43,7 @@ pub use wait::{Uncancellable, Wait, WaitMode, await_value, with_local};
 
 /// Has the manual's code doctested.
 #[cfg(all(doctest, feature = "full"))]
+#[doc = include_str!("../docs/wrapping.md")]
 #[doc = include_str!("../docs/blocking.md")]
 #[doc = include_str!("../docs/watchers.md")]
 #[doc = include_str!("../docs/toolbox.md")]

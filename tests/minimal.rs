@@ -4,12 +4,16 @@
 #[allow(dead_code, unused_macros, unused_imports)]
 mod common;
 
+use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
 use anyevent::prelude::*;
-use anyevent::{Loop, Result, Timer, await_value, capture, process};
+use anyevent::{Blocking, Break, Loop, Result, Sender, Timer, await_value, capture, capture_async};
+use anyevent::{fd, postpone, process, spawn};
+use futures::channel::mpsc;
+use futures::{AsyncReadExt, AsyncWriteExt, StreamExt};
 
-common::tests!(every_style_of_wait_works);
+common::tests!(every_style_of_wait_works, a_wrapped_connection_is_always_served);
 #[cfg(not(feature = "smol"))]
 common::lone_tests!(
     a_compiled_out_model_is_reported ["ANYEVENT_MODEL" = "Smol"] prints "built without its `smol` feature",
@@ -23,6 +27,48 @@ fn every_style_of_wait_works() -> Result<()> {
     assert_eq!(process::shell("exec cat").stdin("back").wait()?.stdout, b"back");
     assert_eq!(Loop::current()?.host_name(), "native");
     Ok(())
+}
+
+/// A client in smol's style: one task has the connection, and the callers have a channel to it.
+fn a_wrapped_connection_is_always_served() -> Result<()> {
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    let mut socket = fd::Handle::new(TcpStream::connect(listener.local_addr()?)?)?;
+    let (echo, _) = listener.accept()?;
+    std::thread::spawn(move || std::io::copy(&mut &echo, &mut &echo));
+
+    let connect = async || {
+        let (client, mut requests) = mpsc::unbounded::<(u8, Sender<u8>)>();
+        spawn(async move {
+            while let Some((byte, reply)) = requests.next().await {
+                let mut byte = [byte];
+                socket.write_all(&byte).await?;
+                smol::Timer::after(Duration::from_millis(1)).await;
+                socket.read_exact(&mut byte).await?;
+                reply.send(byte[0]);
+            }
+            std::io::Result::Ok(())
+        });
+        // The helper is not the program's to stop.
+        Loop::current().unwrap().break_run(Break::All);
+        client
+    };
+    // The thread that makes it ends.
+    let client = std::thread::spawn(|| Blocking::new(connect)).join().unwrap()?;
+    let ask = move |byte: u8| {
+        let reply =
+            client.call(async |it| capture_async(|done| it.unbounded_send((byte, done))).await);
+        reply?.map(|reply| assert_eq!(reply, byte))
+    };
+    std::thread::scope(|scope| {
+        let ask = &ask;
+        let callers: Vec<_> = (0..8).map(|byte| scope.spawn(move || ask(byte))).collect();
+        callers.into_iter().try_for_each(|caller| caller.join().unwrap())
+    })?;
+    smol::block_on(async { ask(8) })?;
+    let (in_a_task, in_the_helper) = (ask.clone(), ask);
+    smol::block_on(smol::spawn(async move { in_a_task(9) }))?;
+    let helper = anyevent::Wait::new().on_helper();
+    helper.capture(|done| postpone(move || done.complete(in_the_helper(10))))
 }
 
 #[cfg(not(feature = "smol"))]

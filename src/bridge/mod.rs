@@ -1,5 +1,6 @@
 //! Between callbacks, futures and blocking code, in every direction.
 
+mod adapters;
 mod blocking;
 mod cancel;
 mod capture;
@@ -7,9 +8,13 @@ mod condvar;
 mod emitter;
 mod group;
 mod oneshot;
+mod runtime_box;
 mod task;
+#[cfg(feature = "tokio")]
+mod tokio_io;
 
-pub use blocking::{BlockingIo, BlockingIter, blocking_io, blocking_iter};
+pub use adapters::{BlockingIo, BlockingIter, blocking_io, blocking_iter};
+pub use blocking::{Blocking, BlockingBuilder};
 pub use cancel::Canceller;
 pub use capture::{Captured, capture, capture_async, try_capture};
 pub use condvar::{CondVar, Sender, condvar};
@@ -18,3 +23,5 @@ pub use group::{Group, Ticket};
 #[cfg(feature = "fiber")]
 pub(crate) use task::start_local;
 pub use task::{spawn, spawn_local};
+#[cfg(feature = "tokio")]
+pub use tokio_io::TokioIo;

@@ -18,6 +18,9 @@ use crate::host::{self, Deferrals, Lent, is_frozen};
 /// the loop's end [`ErrorKind::Closed`]. tokio's futures work as in
 /// [`await_value`](crate::await_value).
 ///
+/// A plain thread's loop runs only while that thread waits. Spawn what must serve other threads, such
+/// as a client's connection, inside [`Blocking::new`](crate::Blocking::new).
+///
 /// ```
 /// use anyevent::spawn;
 ///

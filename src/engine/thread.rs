@@ -67,6 +67,16 @@ pub(crate) enum How {
     Serving,
     /// It is current and stands in for the thread's own. The entries below it are hidden.
     Isolated,
+    /// It is current, and is left to the helper's thread to serve. `reported` says that the wait
+    /// which entered it has been reported for freezing a runtime.
+    Helper { reported: bool },
+}
+
+impl Entry {
+    #[inline]
+    pub(crate) fn is_helper(&self) -> bool {
+        matches!(self.how, How::Helper { .. })
+    }
 }
 
 pub(crate) struct Context {

@@ -228,7 +228,8 @@ pub(crate) fn guarded(who: &str, site: Site, action: impl FnOnce()) {
 impl Loop {
     /// The loop that new watchers go to. It is the first of:
     ///
-    /// 1. the one entered on this thread: by a callback, an isolated wait or [`Loop::enter`];
+    /// 1. the one entered on this thread: by a callback, an isolated wait, a wait
+    ///    [on the helper](crate::Wait::on_helper) or [`Loop::enter`];
     /// 2. the default host's, if the program or `ANYEVENT_MODEL` chose one;
     /// 3. that of the tokio runtime that the thread is in;
     /// 4. the thread's own native loop.

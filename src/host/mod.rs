@@ -46,6 +46,6 @@ pub use interface::{Host, Sleeper, Tasks};
 #[cfg(feature = "tokio")]
 pub use runtimes::set_helper_runtime;
 pub(crate) use runtimes::{
-    Deferrals, Lent, Pulse, doubtful_loop, hand_off, is_frozen, is_worker, prospect, trust,
-    unconstrained,
+    Deferrals, HelperRuntime, Lent, Pulse, doubtful_loop, hand_off, is_frozen, is_worker, prospect,
+    trust, unconstrained,
 };

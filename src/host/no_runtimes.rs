@@ -53,11 +53,26 @@ pub(crate) fn unconstrained<R>(action: impl FnOnce() -> R) -> R {
     action()
 }
 
+/// The helper is only a loop.
+#[derive(Clone)]
+pub(crate) struct HelperRuntime {
+    pub(crate) core: Arc<Core>,
+}
+
 pub(crate) struct Lent;
 
 impl Lent {
     #[inline]
     pub(crate) fn if_needed(_: bool, _: bool) -> Option<Self> {
+        None
+    }
+
+    pub(crate) fn helper(_: &HelperRuntime) -> Self {
+        Self
+    }
+
+    #[inline]
+    pub(crate) fn host_of(_: &Core) -> Option<Self> {
         None
     }
 

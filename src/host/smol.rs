@@ -16,7 +16,8 @@ use crate::{Error, ErrorKind, Result};
 /// Drives a loop as one task of a smol executor.
 ///
 /// A wait also runs the tasks of an executor that was given here, so blocking does not freeze it.
-/// Dropping the executor closes the loop.
+/// A wait cannot run the global executor: one in a task of that holds up one of its threads, and by
+/// default it has just one. Dropping the executor closes the loop.
 ///
 /// ```
 /// use anyevent::{Loop, await_value, host::Smol};

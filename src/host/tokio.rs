@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -29,15 +30,15 @@ use crate::{Error, ErrorKind, Result};
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct Tokio(Handle);
+pub struct Tokio(Arc<Handle>);
 
 impl Tokio {
     /// The host for this runtime.
     pub fn new(handle: Handle) -> Self {
-        Self(handle)
+        Self(Arc::new(handle))
     }
 
-    pub(super) fn handle(&self) -> &Handle {
+    pub(super) fn handle(&self) -> &Arc<Handle> {
         &self.0
     }
 }
@@ -83,7 +84,7 @@ impl Host for Tokio {
 struct TokioSleeper {
     poller: AsyncFd<OwnedFd>,
     timer: Pin<Box<Sleep>>,
-    handle: Handle,
+    handle: Arc<Handle>,
 }
 
 impl Sleeper for TokioSleeper {

@@ -145,25 +145,33 @@ fn is_all_hosted(target: Option<&Arc<Core>>, cx: &Context<'_>) -> bool {
         }
 }
 
-/// The current loop, unless it is a host's. `make` is for a future whose event
+/// The caller's current loop, unless it is a host's. `make` is for a future whose event
 /// may come from a watcher that this thread has yet to start.
 fn unhosted_current(make: bool) -> Option<Arc<Core>> {
     let is_own = || (make || thread::with(thread::Context::has_own)) && !host::has_host();
     // A loop that cannot be made has no watchers to serve.
-    thread::entered().or_else(|| is_own().then(thread::own)?.ok())
+    let entered = thread::with(|context| {
+        context.entered.borrow().iter().rfind(|entry| !entry.is_helper()).map(|it| it.core.clone())
+    });
+    entered.or_else(|| is_own().then(thread::own)?.ok())
 }
 
 /// Has the wait that polls us serve `target` too.
 fn adopt(target: &Arc<Core>) -> Result<()> {
     thread::with(|context| {
+        let is_target = |core: &Arc<Core>| Arc::ptr_eq(core, target);
+        let is_entered = |as_helper: bool| {
+            context.visible().iter().any(|it| it.is_helper() == as_helper && is_target(&it.core))
+        };
         if context.isolated().is_none() {
-            context.adopt(target);
+            if !is_entered(true) {
+                context.adopt(target);
+            }
             return Ok(());
         }
-        let is_target = |core: &Arc<Core>| Arc::ptr_eq(core, target);
         let ours = context.own().as_ref().is_some_and(is_target)
             || target.reserved_for() == Some(thread::key());
-        if ours && !context.visible().iter().any(|entry| is_target(&entry.core)) {
+        if ours && !is_entered(false) {
             let cause = "an isolated wait cannot serve a watcher that was started outside it";
             return Err(
                 Error::new(ErrorKind::Refused, cause).with_remedy("start it inside the wait")

@@ -5,12 +5,15 @@ use std::task::{Context, Waker};
 
 use super::alarm::Alarm;
 use super::frame::{Frame, Poller};
+use super::helper::{entered_helper, mark_reported};
 use super::serve::{Loops, serve};
-use super::stall::{Effect, StallTimer, UNFREEZE};
-use crate::engine::thread::{self, Scope};
+use super::stall::{Effect, STALL_AFTER, StallTimer, UNFREEZE};
+use crate::engine::Core;
+use crate::engine::thread::{self, How, Scope};
 use crate::env::STRICT;
 use crate::error::{ErrorKind, Result};
 use crate::host::{self, Deferrals, Tasks, host_of};
+use crate::report;
 use crate::sys::clock::{self, NEVER, NOW};
 
 /// A nested smol executor may give its wakes to the blocked call beneath us, and a frozen tokio may
@@ -80,6 +83,9 @@ impl Blocked<'_> {
         let (frame, frozen) = (self.frame, effect == Some(Effect::Freezes));
         let mut stall =
             effect.zip(frame.stall_limit()).map(|(it, limit)| StallTimer::start(it, limit));
+        let mut notice = effect
+            .filter(|_| frame.helper_loop().is_some())
+            .map(|it| StallTimer::start(it, STALL_AFTER));
         // The loops and the host's tasks wake the wait too, which must not put off a stall.
         let waker = if stall.is_some() { self.alarm.interrupter() } else { self.waker.clone() };
         let mut loops = frame.loops();
@@ -91,9 +97,8 @@ impl Blocked<'_> {
         }
         let mut quiet_since = if repolls { clock::now() } else { NEVER };
         loop {
-            let deadlines =
-                [frame.timeout.map(|it| it.deadline), stall.as_ref().map(|it| it.deadline)];
-            let mut limit = deadlines.into_iter().flatten().min().unwrap_or(NEVER);
+            let deadlines = stall.iter().chain(&notice).map(|timer| timer.deadline);
+            let mut limit = deadlines.fold(frame.timeout.map_or(NEVER, |it| it.deadline), u64::min);
             if repolls {
                 run_tasks(&mut tasks, &waker);
                 let now = clock::now();
@@ -114,6 +119,9 @@ impl Blocked<'_> {
                 return Err(frame.timed_out(timeout));
             }
             stall.iter_mut().try_for_each(|stall| self.check(stall, now))?;
+            if let Some(expired) = notice.take_if(|notice| notice.has_expired(now)) {
+                self.report(&expired, &loops);
+            }
             if deferrals.is_some_and(Deferrals::any) {
                 self.alarm.interrupt();
             }
@@ -131,15 +139,32 @@ impl Blocked<'_> {
         }
         Ok(())
     }
+
+    /// Tells the caller's loop, and not the helper's, of a standstill that the wait outlasts.
+    #[cold]
+    fn report(&self, expired: &StallTimer, loops: &Loops) {
+        if mark_reported() {
+            let stalled = expired.error("goes on waiting", "").with_location(self.frame.site);
+            match loops.first() {
+                Some(core) => core.report(stalled),
+                None => report::error(stalled),
+            }
+        }
+    }
 }
 
-fn run_tasks(tasks: &mut Vec<Tasks>, waker: &Waker) {
+fn run_tasks(tasks: &mut Vec<(Arc<Core>, Tasks)>, waker: &Waker) {
     let _nested = thread::scoped(|_, _| Scope { polling: None, in_fiber: false, nested: true });
     let mut cx = Context::from_waker(waker);
-    tasks.retain_mut(|tasks| tasks.as_mut().poll(&mut cx).is_pending());
+    tasks.retain_mut(|(core, tasks)| {
+        // They are no part of the call, so their watchers must not go to its helper.
+        let _current = entered_helper().map(|_| thread::enter(core, How::Entered));
+        tasks.as_mut().poll(&mut cx).is_pending()
+    });
 }
 
-/// The executors that can go on running inside this wait.
-fn host_tasks(loops: &Loops) -> Vec<Tasks> {
-    loops.iter().filter(|core| core.is_driven()).filter_map(|core| host_of(core)?.tasks()).collect()
+/// The executors that can go on running inside this wait, each with the loop that it hosts.
+fn host_tasks(loops: &Loops) -> Vec<(Arc<Core>, Tasks)> {
+    let driven = loops.iter().filter(|core| core.is_driven());
+    driven.filter_map(|core| Some((core.clone(), host_of(core)?.tasks()?))).collect()
 }

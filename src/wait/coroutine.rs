@@ -12,7 +12,8 @@ use corosensei::stack::DefaultStack;
 use corosensei::{CoroutineResult, Yielder};
 
 use crate::engine::thread::{self, Entry, Scope, Waits};
-use crate::host::{self, Lent};
+use crate::error::Error;
+use crate::host::{self, HelperRuntime, Lent};
 
 /// How many idle stacks a thread keeps.
 const POOLED: usize = 64;
@@ -33,9 +34,10 @@ pub(crate) struct Link {
     suspensions: Cell<u64>,
     /// Once dropped: how many waits have failed since.
     refusals: Cell<Option<u32>>,
-    /// How many waits on this stack want a tokio runtime, and the helper if they need it.
-    lendings: Cell<u32>,
-    lent: RefCell<Option<Lent>>,
+    /// What each [`Lending`] on this stack asked for, outermost first.
+    wanted: RefCell<Vec<Option<HelperRuntime>>>,
+    /// What has been entered for each. It is empty while the fiber is suspended.
+    lent: RefCell<Vec<Option<Lent>>>,
     /// Fiber-local values, by the address of their key.
     pub(crate) locals: RefCell<Vec<(usize, Rc<dyn Any>)>>,
 }
@@ -66,8 +68,8 @@ impl<R> Coroutine<R> {
             waker: RefCell::new(Waker::noop().clone()),
             suspensions: Cell::new(0),
             refusals: Cell::new(None),
-            lendings: Cell::new(0),
-            lent: RefCell::new(None),
+            wanted: RefCell::new(Vec::new()),
+            lent: RefCell::new(Vec::new()),
             locals: RefCell::new(Vec::new()),
         });
         // Boxed, because only a small closure can be copied to the new stack.
@@ -126,7 +128,7 @@ impl<R> Drop for Coroutine<R> {
         if let Some(Err(payload)) = self.resume(Waker::noop())
             && !payload.is::<Evicted>()
         {
-            host::report(crate::Error::panicked("a dropped fiber", payload));
+            host::report(Error::panicked("a dropped fiber", payload));
         }
     }
 }
@@ -159,9 +161,7 @@ impl Link {
             return false;
         }
         // tokio's guards must be dropped in order, so none may stay behind on this stack.
-        if self.lendings.get() > 0 {
-            self.lent.take();
-        }
+        while self.lent.borrow_mut().pop().is_some() {}
         self.suspensions.set(self.suspensions.get() + 1);
         // SAFETY: only the innermost running coroutine is lent out, and its yielder lives at the
         // base of the stack that we are on.
@@ -170,33 +170,38 @@ impl Link {
         self.refusals.get().is_none()
     }
 
+    /// Enters the runtimes that the waits on this stack want and that are not entered.
     fn lend(&self) {
-        if self.lendings.get() > 0 && self.lent.borrow().is_none() {
-            self.lent.replace(Lent::if_needed(true, false));
+        let next = || self.wanted.borrow().get(self.lent.borrow().len()).cloned();
+        while let Some(wanted) = next() {
+            let lent =
+                wanted.map_or_else(|| Lent::if_needed(true, false), |it| Some(Lent::helper(&it)));
+            self.lent.borrow_mut().push(lent);
         }
     }
 }
 
-/// Keeps the helper runtime entered, where it is needed, whenever the current fiber runs.
+/// Keeps a runtime entered whenever the current fiber runs.
 pub(super) struct Lending(());
 
 impl Lending {
-    pub(super) fn begin() -> Self {
+    /// Without a `helper`, it enters the process's, and only where that is needed.
+    pub(super) fn begin(helper: Option<&HelperRuntime>) -> Self {
         with_current(|link| {
-            link.lendings.set(link.lendings.get() + 1);
+            link.wanted.borrow_mut().push(helper.cloned());
             link.lend();
         });
         Self(())
+    }
+
+    /// See [`Lent::explain`].
+    pub(super) fn explain(&self, payload: &(dyn Any + Send)) -> Option<Error> {
+        with_current(|link| link.lent.borrow().last()?.as_ref()?.explain(payload))?
     }
 }
 
 impl Drop for Lending {
     fn drop(&mut self) {
-        with_current(|link| {
-            link.lendings.set(link.lendings.get() - 1);
-            if link.lendings.get() == 0 {
-                link.lent.take();
-            }
-        });
+        with_current(|link| (link.lent.borrow_mut().pop(), link.wanted.borrow_mut().pop()));
     }
 }

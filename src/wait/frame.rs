@@ -1,41 +1,27 @@
 //! One blocking call, from its start to its result.
 
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use super::enter::{Guest, RuntimeGuard};
+use super::helper::{Helper, entered_helper};
 use super::isolation::Isolation;
-use super::mode::can_suspend;
 use super::options::Limits;
 use super::serve::{self, Loops};
 use super::stall::STALL_AFTER;
 use crate::engine::thread::{self, Waits};
 use crate::engine::{Core, summarize};
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::host::Lent;
 use crate::sys::clock::{self, NEVER};
-
-/// Whose code a wait runs, which decides whether it needs a tokio runtime that works.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Guest {
-    /// Only the crate's own.
-    Nobody,
-    /// A capture's block, which may spawn on the runtime around it.
-    Block,
-    /// Any future.
-    Future,
-}
 
 /// Polls what a wait is for. `Ready` means that the result has been put somewhere.
 pub(super) type Poller<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<()>;
 
 /// The fields drop in order, which is the reverse of how they were made.
 pub(crate) struct Frame {
-    lent: Option<Lent>,
-    #[cfg(feature = "fiber")]
-    _lending: Option<super::coroutine::Lending>,
+    runtime: RuntimeGuard,
     _isolation: Option<Box<Isolation>>,
     _depth: Depth,
     pub(super) site: Site,
@@ -95,17 +81,23 @@ impl Drop for Depth {
 
 impl Frame {
     #[inline(always)]
-    pub(super) fn open(limits: &Limits, guest: Guest, site: Site) -> Result<Self> {
+    pub(super) fn open(
+        limits: &Limits,
+        helper: Option<&Helper>,
+        guest: Guest,
+        site: Site,
+    ) -> Result<Self> {
         let depth = Depth::descend(limits.max_depth, site)?;
         let is_limited = limits.timeout.is_some() || limits.deadline.is_some();
         let timeout = is_limited.then(|| Timeout::starting_now(limits));
+        let helper = match helper {
+            Some(helper) => Some(helper.for_a_call()),
+            None => limits.on_helper.then(Helper::shared),
+        };
+        let helper = helper.transpose().map_err(|error| error.with_location(site))?;
         let isolation = if limits.isolated { Some(Isolation::begin(site)?) } else { None };
-        let suspends = can_suspend();
-        let lends = guest != Guest::Nobody && !suspends;
         Ok(Self {
-            lent: if lends { Lent::if_needed(guest == Guest::Future, true) } else { None },
-            #[cfg(feature = "fiber")]
-            _lending: (suspends && guest == Guest::Future).then(super::coroutine::Lending::begin),
+            runtime: RuntimeGuard::enter(helper.as_ref(), guest),
             _isolation: isolation,
             _depth: depth,
             site,
@@ -135,22 +127,26 @@ impl Frame {
     }
 
     fn wait(&self, poll: Poller<'_>) -> Result<()> {
-        #[cfg(feature = "fiber")]
-        if can_suspend() {
-            return self.suspend(poll);
-        }
-        let Some(lent) = &self.lent else { return self.block(poll) };
-        catch_unwind(AssertUnwindSafe(|| self.block(poll))).unwrap_or_else(|payload| {
-            match lent.explain(&*payload) {
-                Some(error) => Err(error.with_location(self.site)),
-                None => resume_unwind(payload),
+        let wait = || {
+            #[cfg(feature = "fiber")]
+            if super::mode::can_suspend() {
+                return self.suspend(poll);
             }
-        })
+            self.block(poll)
+        };
+        self.runtime.catch(wait).map_err(|error| error.with_location(self.site))?
+    }
+
+    /// The loop of the helper that this wait is on, or that the call which it is nested in is on.
+    pub(super) fn helper_loop(&self) -> Option<Arc<Core>> {
+        self.runtime.helper_loop().cloned().or_else(entered_helper)
     }
 
     /// How long the future may go without a wake while a runtime stands still for it.
     pub(super) fn stall_limit(&self) -> Option<Duration> {
-        self.timeout.is_none().then(|| self.stall_after.unwrap_or(STALL_AFTER))
+        // What is made in a helper does not need the runtime that stands still.
+        let default = self.helper_loop().is_none().then_some(STALL_AFTER);
+        self.stall_after.or(default).filter(|_| self.timeout.is_none())
     }
 
     pub(super) fn loops(&self) -> Loops {
@@ -171,6 +167,9 @@ impl Frame {
 
     #[cold]
     pub(super) fn with_watchers(&self, error: Error) -> Error {
-        error.with_watchers(summarize(&self.loops()))
+        let mut loops = self.loops();
+        let helper = self.helper_loop();
+        loops.insert_many(0, helper.filter(|it| !loops.iter().any(|known| Arc::ptr_eq(known, it))));
+        error.with_watchers(summarize(&loops))
     }
 }

@@ -5,7 +5,11 @@ mod attendance;
 mod block;
 #[cfg(feature = "fiber")]
 pub(crate) mod coroutine;
+mod enter;
 mod frame;
+mod helper;
+#[cfg(not(feature = "tokio"))]
+mod helper_thread;
 mod isolation;
 mod local;
 mod mode;
@@ -18,7 +22,9 @@ mod stand_in;
 mod suspend;
 
 pub(crate) use attendance::Attendance;
-pub(crate) use frame::{Frame, Guest};
+pub(crate) use enter::{Guest, RuntimeGuard, drop_in_runtime};
+pub(crate) use frame::Frame;
+pub(crate) use helper::Helper;
 pub use local::with_local;
 pub use mode::WaitMode;
 pub use options::{Uncancellable, Wait, await_value};

@@ -1,17 +1,23 @@
 //! `Wait`, and the plainest thing to do with one.
 
+use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use super::frame::{Frame, Guest};
-use crate::error::Result;
+use super::enter::{Guest, drop_in_runtime};
+use super::frame::Frame;
+use super::helper::Helper;
+use crate::error::{Result, Site};
 
 /// Drives a future to its end from synchronous code, wherever that code runs. Watchers keep firing.
 ///
 /// With the `tokio` feature, tokio's sockets, timers and spawns work inside the future even where
-/// there is no runtime, or only a frozen one. Make them inside it, in an `async` block.
+/// there is no runtime, or only a frozen one. Make them inside it, in an `async` block. Where
+/// the caller has a runtime that runs, they belong to that one and end with it, so keep a client's
+/// connections in a [`Blocking`](crate::Blocking).
+///
 /// [`WaitMode`](crate::WaitMode) tells what happens to other tasks, and [`Wait`] has the options.
 ///
 /// ```
@@ -42,6 +48,7 @@ pub(crate) struct Limits {
     pub(super) max_depth: Option<usize>,
     pub(super) refuse_freezing: bool,
     pub(super) isolated: bool,
+    pub(super) on_helper: bool,
 }
 
 /// Options for a blocking call. A result that is already there wins over all of them but the depth.
@@ -108,8 +115,9 @@ impl Default for Wait {
 }
 
 impl<C: IntoFuture> Wait<C> {
-    /// Fails the wait as [`TimedOut`](crate::ErrorKind::TimedOut) this long after it begins. See
-    /// [`Wait`] for an example.
+    /// Fails the wait as [`TimedOut`](crate::ErrorKind::TimedOut) this long after it begins. It
+    /// cannot interrupt a poll, so it acts only when the future returns `Pending`. See [`Wait`] for
+    /// an example.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.limits.timeout = Some(timeout);
         self
@@ -130,6 +138,8 @@ impl<C: IntoFuture> Wait<C> {
     /// as [`Stalled`](crate::ErrorKind::Stalled). It counts from the future's last wake, so one that
     /// keeps moving goes on. The default is 30 seconds. A worker that is handed off counts as frozen
     /// for as long as its runtime has no thread left to run a task.
+    ///
+    /// A wait [on the helper](Self::on_helper) has no such limit unless it is set here.
     ///
     /// ```
     /// let impatient = anyevent::Wait::new().stall_after(std::time::Duration::from_secs(2));
@@ -187,18 +197,104 @@ impl<C: IntoFuture> Wait<C> {
         self
     }
 
+    /// Has whatever the wait creates live in the helper runtime, and not in the caller's: tokio's
+    /// sockets, timers and tasks, and this crate's watchers and tasks. They go on running after the
+    /// wait. This is what [`Blocking`](crate::Blocking) does for each call.
+    ///
+    /// The wait does not fail as [`Stalled`](crate::ErrorKind::Stalled) unless
+    /// [`stall_after`](Self::stall_after) is set. If it freezes a runtime for 30 seconds, it tells
+    /// the [error hook](crate::Loop::set_error_hook) once, and goes on.
+    ///
+    /// ```
+    /// use anyevent::{Source, Timer, Wait};
+    ///
+    /// let (sender, ticks) = std::sync::mpsc::channel();
+    /// let ticker = Timer::every(std::time::Duration::from_millis(1));
+    /// let start = async { ticker.watch(move |_| _ = sender.send("tick")) };
+    /// let _ticker = Wait::new().on_helper().await_value(start)??;
+    /// assert_eq!(ticks.recv(), Ok("tick")); // although this thread serves no loop
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn on_helper(mut self) -> Self {
+        self.limits.on_helper = true;
+        self
+    }
+
     /// [`await_value`] with these options. See [`Wait`] for an example.
     #[track_caller]
     pub fn await_value<F: IntoFuture>(self, future: F) -> Result<F::Output> {
-        let (frame, cancel) = self.open(Guest::Future)?;
-        frame.finish(pin!(future.into_future()), pin!(cancel))
+        self.await_in(None, Location::caller(), future)
+    }
+
+    /// As `await_value`, in `helper` if one is given. Errors and reports name `site`.
+    pub(crate) fn await_in<F: IntoFuture>(
+        self,
+        helper: Option<&Helper>,
+        site: Site,
+        future: F,
+    ) -> Result<F::Output> {
+        match Frame::open(&self.limits, helper, Guest::Future, site) {
+            Ok(frame) => {
+                let cancel = self.cancel.into_future();
+                frame.finish(pin!(future.into_future()), pin!(cancel))
+            }
+            Err(error) => {
+                drop_in_runtime(helper.cloned().or_else(|| self.helper()).as_ref(), || {
+                    drop(future)
+                });
+                Err(error)
+            }
+        }
+    }
+
+    /// The helper that these options ask for, if it can be started.
+    pub(crate) fn helper(&self) -> Option<Helper> {
+        self.limits.on_helper.then(Helper::shared)?.ok()
+    }
+
+    /// These options, with those of `defaults` where none is set. Either's future cancels the wait.
+    pub(crate) fn or<D: IntoFuture>(self, defaults: Wait<D>) -> Wait<impl IntoFuture> {
+        let (ours, theirs) = (self.limits, defaults.limits);
+        let limits = Limits {
+            timeout: ours.timeout.or(theirs.timeout),
+            deadline: ours.deadline.or(theirs.deadline),
+            stall_after: ours.stall_after.or(theirs.stall_after),
+            max_depth: ours.max_depth.or(theirs.max_depth),
+            refuse_freezing: ours.refuse_freezing || theirs.refuse_freezing,
+            isolated: ours.isolated || theirs.isolated,
+            on_helper: ours.on_helper || theirs.on_helper,
+        };
+        let cancel = MakeFuture(|| {
+            let (first, second) = (self.cancel.into_future(), defaults.cancel.into_future());
+            async {
+                let (mut first, mut second) = (pin!(first), pin!(second));
+                poll_fn(|cx| match first.as_mut().poll(cx) {
+                    Poll::Ready(_) => Poll::Ready(()),
+                    Poll::Pending => second.as_mut().poll(cx).map(drop),
+                })
+                .await;
+            }
+        });
+        Wait { limits, cancel }
     }
 
     /// Begins the wait. What it awaits is made afterwards, so that it is made inside the frame.
     #[inline(always)]
     #[track_caller]
     pub(crate) fn open(self, guest: Guest) -> Result<(Frame, C::IntoFuture)> {
-        let frame = Frame::open(&self.limits, guest, Location::caller())?;
+        let frame = Frame::open(&self.limits, None, guest, Location::caller())?;
         Ok((frame, self.cancel.into_future()))
+    }
+}
+
+/// Makes a future when the wait opens, so that a `Signal` in it is caught before the first poll.
+struct MakeFuture<F>(F);
+
+impl<F: FnOnce() -> T, T: Future> IntoFuture for MakeFuture<F> {
+    type Output = T::Output;
+    type IntoFuture = T;
+
+    fn into_future(self) -> T {
+        self.0()
     }
 }

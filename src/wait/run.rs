@@ -3,7 +3,7 @@
 use std::panic::Location;
 use std::pin::pin;
 
-use super::frame::Guest;
+use super::enter::Guest;
 use super::options::Wait;
 use crate::engine::{Loop, Run, RunMode};
 use crate::error::Result;

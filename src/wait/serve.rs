@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::alarm::Alarm;
 use crate::engine::{Core, Outcome, Seat, thread};
 use crate::error::{Error, Result};
-use crate::host;
+use crate::host::{self, Lent};
 use crate::sys::clock::{self, NEVER, NOW};
 use crate::sys::poller;
 
@@ -23,7 +23,8 @@ pub(super) fn loops() -> Loops {
         }
     };
     let isolated = thread::with(|context| {
-        context.visible().iter().rev().for_each(|entry| add(&entry.core));
+        let entered = context.visible();
+        entered.iter().rev().filter(|entry| !entry.is_helper()).for_each(|entry| add(&entry.core));
         context.isolated().is_some()
     });
     if !isolated {
@@ -62,6 +63,7 @@ pub(super) fn serve(
 
 fn take_turns(alarm: &Alarm, seats: &[Seat<'_>], limit: u64) -> Result<()> {
     let had_own = thread::with(thread::Context::has_own);
+    let _runtime = if let [seat] = seats { Lent::host_of(seat.core()) } else { None };
     loop {
         let outcome = match seats {
             [seat] => seat.turn(limit, &alarm.woken)?,
@@ -82,7 +84,10 @@ fn take_turns(alarm: &Alarm, seats: &[Seat<'_>], limit: u64) -> Result<()> {
 }
 
 fn turn_all(alarm: &Alarm, seats: &[Seat<'_>], limit: u64) -> Result<Outcome> {
-    seats.iter().for_each(Seat::prepare);
+    for seat in seats {
+        let _runtime = Lent::host_of(seat.core());
+        seat.prepare();
+    }
     let deadline = seats.iter().map(|seat| seat.doze(limit, &alarm.woken)).min().unwrap_or(NOW);
     let fds = seats.iter().map(|seat| seat.core().fd());
     let slept =
@@ -91,6 +96,7 @@ fn turn_all(alarm: &Alarm, seats: &[Seat<'_>], limit: u64) -> Result<Outcome> {
     slept.map_err(|error| Error::io("cannot sleep on the loops' pollers", error))?;
     let mut all = Outcome { ran_callbacks: false, unseated: false, rest_until: NEVER };
     for seat in seats {
+        let _runtime = Lent::host_of(seat.core());
         let outcome = seat.turn(NOW, &alarm.woken)?;
         all.unseated |= outcome.unseated;
         all.rest_until = all.rest_until.min(outcome.rest_until);

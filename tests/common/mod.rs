@@ -1,12 +1,16 @@
 //! What the test programs share. Each uses only some of it.
 #![allow(dead_code, unused_macros, unused_imports)]
 
+mod contexts;
+mod forks;
 mod heap;
 mod hosts;
 mod probes;
 mod runner;
 mod sandbox;
 
+pub use contexts::*;
+pub use forks::*;
 pub use heap::*;
 pub use hosts::*;
 pub use probes::*;

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod clients;
 mod detection;
 mod fibers;
 mod freezing;
@@ -10,3 +11,5 @@ mod matrix;
 mod runtimes;
 mod standstill;
 mod streams;
+mod wrapper_options;
+mod wrappers;

@@ -264,6 +264,15 @@ mod calls {
         blocking_iter(rest.into_stream()).collect()
     }
 
+    pub fn a_wrapped_call(rest: Rest) -> Result<()> {
+        Blocking::new(async || ())?.call(async |()| {
+            tokio::time::sleep(ms(1)).await;
+            Timer::after(ms(1)).await?;
+            rest.await;
+            Ok(())
+        })?
+    }
+
     pub fn a_read(rest: Rest) -> Result<()> {
         let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
         remotely(rest, || drop(theirs));
@@ -290,6 +299,6 @@ matrix!(
     [
         woken_by_a_thread, tokio_sockets_timers_and_spawns, a_thousand_ready_receives_and_a_yield,
         an_async_io_timer, our_watchers, a_capture, a_capture_that_spawns_on_tokio, a_recv,
-        a_source_wait, a_run, an_iterator, a_read
+        a_source_wait, a_run, an_iterator, a_read, a_wrapped_call
     ]
 );

@@ -12,6 +12,7 @@ tests!(
     dropping_the_stream_frees_a_blocked_emitter,
     an_iterator_goes_on_after_a_timeout_only,
     async_io_becomes_blocking_io,
+    adapters_drop_their_value_where_it_has_a_runtime,
 );
 
 fn read<G>(stream: Emitted<u32, G>) -> Vec<String> {
@@ -107,4 +108,28 @@ fn async_io_becomes_blocking_io() -> Result<()> {
     let lines = BufReader::new(blocking_io(right)).lines().collect::<std::io::Result<Vec<_>>>()?;
     assert!(lines.into_iter().eq((0..20_000).map(|n| format!("line {n}"))));
     Ok(writer.join()??)
+}
+
+fn adapters_drop_their_value_where_it_has_a_runtime() -> Result<()> {
+    in_every_context(|| {
+        let (sender, cleaned_up) = futures::channel::mpsc::unbounded();
+        // As a pooled connection does.
+        let spawns = || {
+            scopeguard::guard(sender.clone(), |sender| {
+                tokio::spawn(async move { sender.unbounded_send(()) });
+            })
+        };
+        let rows = |count| {
+            let spawns = spawns();
+            futures::stream::iter(0..count).inspect(move |_| _ = &spawns)
+        };
+        assert_eq!(blocking_iter(rows(2)).take(1).count(), 1);
+        assert_eq!(blocking_iter(rows(2)).count(), 2);
+        drop((blocking_iter(rows(2)), blocking_io(spawns())));
+        let refused = Wait::new().max_depth(0).blocking_iter(rows(2)).next().unwrap();
+        fails(refused, ErrorKind::TooDeep, &[]);
+        drop(sender);
+        assert_eq!(await_value(cleaned_up.count())?, 5);
+        Ok(())
+    })
 }

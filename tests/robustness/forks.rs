@@ -1,7 +1,6 @@
 //! Real forks.
 
 use std::io::{Read, Write};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::common::*;
 
@@ -10,22 +9,6 @@ lone_tests!(
     a_fork_inside_a_callback,
     a_hosted_loop_runs_as_native_in_the_child
 );
-
-/// Returns the child's pid in the parent, and `None` in the child.
-fn fork() -> Option<u32> {
-    // SAFETY: the process's other threads only wait, and the child ends in `exit`.
-    let pid = unsafe { libc::fork() };
-    assert!(pid >= 0);
-    (pid > 0).then_some(pid as u32)
-}
-
-fn exit(test: impl FnOnce() -> Result<()>) -> ! {
-    // SAFETY: the calls take only numbers. The alarm is the child's watchdog.
-    unsafe {
-        libc::alarm(50);
-        libc::_exit(catch_unwind(AssertUnwindSafe(|| test().unwrap())).is_err().into())
-    }
-}
 
 fn succeeds(pid: u32) -> Result<()> {
     assert_eq!(Child::pid(pid).wait()?.status().code(), Some(0));

@@ -1,16 +1,18 @@
-//! Puts the helper runtime in the place of one that is missing or cannot run.
+//! Enters a runtime that works in the place of the one around the thread.
 
 use std::any::Any;
 use std::sync::Arc;
 
 use tokio::runtime::{self, EnterGuard, Handle, RuntimeFlavor};
 
-use super::ambient::{HIDDEN, Hidden};
-use super::loops::{helper, loop_of};
+use super::ambient::{HIDDEN, Hidden, ambient};
+use super::helper::{HelperRuntime, helper};
+use super::loops::{Hosting, loop_of};
 use super::scheduler::is_crowded;
+use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result, panic_message};
 
-/// The helper runtime, entered on this thread; or why it could not be.
+/// A runtime, mostly the helper, entered on this thread; or why it could not be.
 pub(crate) struct Lent(Result<Loan>);
 
 struct Loan {
@@ -28,13 +30,31 @@ impl Lent {
     pub(crate) fn if_needed(for_future: bool, blocking: bool) -> Option<Self> {
         match Handle::try_current() {
             Ok(current) => Self::unless_usable(current, for_future, blocking),
-            // Entering would panic once tokio's thread-local has been destroyed.
-            Err(missing) => (for_future && missing.is_missing_context()).then(|| Self::over(None)),
+            Err(_) => for_future.then(|| Self::enter(helper(|_| true))),
         }
     }
 
+    /// Enters `helper`, whichever runtime the thread is in.
+    pub(crate) fn helper(helper: &HelperRuntime) -> Self {
+        Self::enter(Ok(helper.handle.clone()))
+    }
+
+    /// Enters the multi-thread runtime that hosts `core`, for a turn of that loop.
+    #[inline]
+    pub(crate) fn host_of(core: &Core) -> Option<Self> {
+        let hosting =
+            Hosting::of(core).filter(|hosting| !hosting.threadless && core.is_driven())?;
+        if Handle::try_current().is_ok_and(|current| current.id() == hosting.id) {
+            return None;
+        }
+        Some(Self::enter(Ok(hosting.handle.upgrade()?)))
+    }
+
     fn unless_usable(current: Handle, for_future: bool, blocking: bool) -> Option<Self> {
-        if HIDDEN.with(|hidden| hidden.borrow().as_ref().is_some_and(|it| it.0 == current.id())) {
+        let hides_another = |(lent, origin): &Hidden| {
+            *lent == current.id() && origin.as_ref().is_none_or(|origin| origin.id() != *lent)
+        };
+        if HIDDEN.with(|hidden| hidden.borrow().as_ref().is_some_and(hides_another)) {
             return None;
         }
         // Unless this thread is its running scheduler, nobody may be driving a current-thread one.
@@ -43,11 +63,19 @@ impl Lent {
         // Once the pool is used up, no worker runs until some wait ends without the runtime's help.
         let stands_still = stands_still || (blocking && is_crowded());
         let unusable = || loop_of(&current).is_err_and(|error| error.kind() != ErrorKind::Io);
-        (stands_still || (for_future && unusable())).then(|| Self::over(Some(current)))
+        let is_other = |supplied: &Handle| supplied.id() != current.id();
+        (stands_still || (for_future && unusable())).then(|| Self::enter(helper(is_other)))
     }
 
-    fn over(origin: Option<Handle>) -> Self {
-        Self(helper(origin.as_ref().map(Handle::id)).map(|handle| {
+    fn enter(handle: Result<Arc<Handle>>) -> Self {
+        // Entering would panic.
+        if Handle::try_current().is_err_and(|missing| missing.is_thread_local_destroyed()) {
+            let cause = "this thread is ending, and tokio cannot be used on it any more";
+            let remedy = "do this before the destructors of the thread's thread-locals run";
+            return Self(Err(Error::new(ErrorKind::Closed, cause).with_remedy(remedy)));
+        }
+        Self(handle.map(|handle| {
+            let origin = ambient();
             // SAFETY: the guard borrows from the `Arc`'s contents, and is dropped before the `Arc`.
             let guard = unsafe { &*Arc::as_ptr(&handle) }.enter();
             let outer = HIDDEN.with(|hidden| hidden.replace(Some((handle.id(), origin))));
@@ -55,9 +83,14 @@ impl Lent {
         }))
     }
 
-    /// If the helper is missing and this panic is tokio's complaint about that, the real cause.
+    /// If no runtime could be entered and this panic comes of that, the real cause.
     pub(crate) fn explain(&self, payload: &(dyn Any + Send)) -> Option<Error> {
-        self.0.as_ref().err().filter(|_| panic_message(payload).contains("Tokio 1.x")).cloned()
+        let (error, message) = (self.0.as_ref().err()?, panic_message(payload));
+        match error.kind() {
+            // A panic that leaves a thread-local's destructor ends the process.
+            ErrorKind::Closed => Some(error.clone().with_source(message)),
+            _ => message.contains("Tokio 1.x").then(|| error.clone()),
+        }
     }
 }
 

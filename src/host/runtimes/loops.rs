@@ -1,21 +1,19 @@
-//! Finds or makes each runtime's loop, and the helper runtime where there can be none.
+//! Finds or makes each runtime's loop.
 
 use std::any::Any;
 use std::cell::RefCell;
-use std::mem::ManuallyDrop;
 use std::os::fd::OwnedFd;
-use std::panic::{AssertUnwindSafe, Location, catch_unwind};
+use std::panic::Location;
 use std::sync::{Arc, Mutex, Weak};
 
-use tokio::runtime::{self, Handle, Id, Runtime, RuntimeFlavor};
+use tokio::runtime::{Handle, Id, RuntimeFlavor};
 
 use super::ambient::ambient;
 use crate::engine::{Core, Loop};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 use crate::host::{Driver, Host, Sleeper, Tokio};
 use crate::report;
 use crate::sync::lock_static;
-use crate::sys::fork::Process;
 
 /// Each live runtime's loop, or why it can have none.
 static LOOPS: Mutex<Vec<(Id, Result<Loop>)>> = Mutex::new(Vec::new());
@@ -23,31 +21,6 @@ static LOOPS: Mutex<Vec<(Id, Result<Loop>)>> = Mutex::new(Vec::new());
 thread_local! {
     /// The last answer of `loop_of`.
     static RECENT: RefCell<Option<(Id, Weak<Core>)>> = const { RefCell::new(None) };
-}
-
-/// The loop of the runtime that this thread is in, unless that has shut down.
-#[inline]
-#[track_caller]
-pub(crate) fn ambient_loop() -> Result<Option<Arc<Core>>> {
-    let Some(handle) = ambient() else { return Ok(None) };
-    match loop_of(&handle) {
-        Err(error) if error.kind() == ErrorKind::Closed => Ok(None),
-        Err(error) if error.kind() == ErrorKind::Unsupported => helper_loop().map(Some),
-        found => found.map(Some),
-    }
-}
-
-#[track_caller]
-pub(crate) fn loop_or_helper() -> Result<Arc<Core>> {
-    match ambient_loop()? {
-        Some(core) => Ok(core),
-        None => helper_loop(),
-    }
-}
-
-#[track_caller]
-fn helper_loop() -> Result<Arc<Core>> {
-    loop_of(&*helper(None)?)
 }
 
 fn recent(id: Id) -> Option<Arc<Core>> {
@@ -73,6 +46,14 @@ pub(super) fn loop_of(handle: &Handle) -> Result<Arc<Core>> {
     if let Some(core) = recent(id) {
         return Ok(core);
     }
+    let core = find_or_register(handle)?;
+    let _ = RECENT.try_with(|recent| recent.replace(Some((id, Arc::downgrade(&core)))));
+    Ok(core)
+}
+
+#[track_caller]
+pub(super) fn find_or_register(handle: &Handle) -> Result<Arc<Core>> {
+    let id = handle.id();
     let known = lock_static(&LOOPS).iter().find(|entry| entry.0 == id).map(|entry| entry.1.clone());
     let core = match known {
         Some(known) => known,
@@ -82,9 +63,8 @@ pub(super) fn loop_of(handle: &Handle) -> Result<Arc<Core>> {
     let core = core.map_err(|error| error.with_location(site))?.core().clone();
     if let Some(closed) = core.closed() {
         unregister(id);
-        return Err(closed);
+        return Err(closed.with_location(site));
     }
-    let _ = RECENT.try_with(|recent| recent.replace(Some((id, Arc::downgrade(&core)))));
     Ok(core)
 }
 
@@ -151,65 +131,20 @@ pub(super) struct Hosting {
     pub(super) id: Id,
     /// It runs only while some thread is in its `block_on`.
     pub(super) threadless: bool,
+    /// Weak, because a handle keeps the descriptors of a runtime that has shut down.
+    pub(super) handle: Weak<Handle>,
+}
+
+impl Hosting {
+    #[inline]
+    pub(super) fn of(core: &Core) -> Option<&Self> {
+        core.note.as_ref()?.downcast_ref()
+    }
 }
 
 pub(crate) fn note_host(host: &dyn Any) -> Option<Box<dyn Any + Send + Sync>> {
     let tokio = host.downcast_ref::<Registered>().map(|it| &it.0).or(host.downcast_ref())?;
     let threadless = tokio.handle().runtime_flavor() == RuntimeFlavor::CurrentThread;
-    Some(Box::new(Hosting { id: tokio.handle().id(), threadless }))
-}
-
-struct Helpers {
-    supplied: Option<(Arc<Handle>, Weak<Core>)>,
-    /// Never dropped, so that it cannot hold up the process's exit.
-    own: Option<(Arc<Handle>, ManuallyDrop<Runtime>, Process)>,
-}
-
-static HELPERS: Mutex<Helpers> = Mutex::new(Helpers { supplied: None, own: None });
-
-/// Has waits use this runtime where they would start the helper.
-///
-/// The helper is a tokio runtime with one worker. It starts the first time that a tokio future may
-/// be polled where no runtime could serve it. If the supplied runtime shuts down, or is the one that
-/// a wait freezes, the helper is used after all.
-///
-/// ```
-/// let runtime = tokio::runtime::Runtime::new()?;
-/// anyevent::host::set_helper_runtime(runtime.handle().clone())?;
-/// let used = anyevent::await_value(async { tokio::runtime::Handle::current() })?;
-/// assert_eq!(used.id(), runtime.handle().id());
-/// # anyevent::Result::<()>::Ok(())
-/// ```
-#[track_caller]
-pub fn set_helper_runtime(handle: Handle) -> Result<()> {
-    // Its loop proves that it has both drivers, and tells when it shuts down.
-    let alive = Arc::downgrade(&loop_of(&handle)?);
-    let old = lock_static(&HELPERS).supplied.replace((Arc::new(handle), alive));
-    drop(old);
-    Ok(())
-}
-
-#[track_caller]
-pub(super) fn helper(except: Option<Id>) -> Result<Arc<Handle>> {
-    let mut helpers = lock_static(&HELPERS);
-    if let Some((handle, alive)) = &helpers.supplied
-        && Some(handle.id()) != except
-        && alive.upgrade().is_some_and(|core| core.closed().is_none() && core.is_driven())
-    {
-        return Ok(handle.clone());
-    }
-    if let Some((handle, ..)) = helpers.own.as_ref().filter(|own| !own.2.has_forked()) {
-        return Ok(handle.clone());
-    }
-    // Not current-thread: its own tasks may block, and then hand the worker off.
-    let mut builder = runtime::Builder::new_multi_thread();
-    builder.worker_threads(1).thread_name("anyevent-tokio").enable_all();
-    let runtime = match catch_unwind(AssertUnwindSafe(|| builder.build())) {
-        Ok(Ok(runtime)) => runtime,
-        Ok(Err(error)) => return Err(Error::io("cannot start the helper tokio runtime", error)),
-        Err(payload) => return Err(Error::panicked("starting the helper tokio runtime", payload)),
-    };
-    let handle = Arc::new(runtime.handle().clone());
-    helpers.own = Some((handle.clone(), ManuallyDrop::new(runtime), Process::current()));
-    Ok(handle)
+    let handle = Arc::downgrade(tokio.handle());
+    Some(Box::new(Hosting { id: tokio.handle().id(), threadless, handle }))
 }

@@ -47,7 +47,7 @@ pub(crate) fn doubtful_loop(waker: &Waker) -> Option<Arc<Core>> {
 
 #[inline]
 pub(crate) fn prospect(core: &Core, waker: &Waker) -> Prospect {
-    let Some(hosting) = core.note.as_ref().and_then(|note| note.downcast_ref::<Hosting>()) else {
+    let Some(hosting) = Hosting::of(core) else {
         return Prospect::Runs;
     };
     if runtime::worker_index().is_none() || ambient().is_none_or(|around| around.id() != hosting.id)

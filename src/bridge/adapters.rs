@@ -1,0 +1,198 @@
+//! Streams and async I/O, for blocking code.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::io::{self, Read, Write};
+use std::iter::FusedIterator;
+use std::panic::Location;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures_core::Stream;
+use futures_io::{AsyncRead, AsyncWrite};
+
+use super::runtime_box::RuntimeBox;
+use crate::error::{ErrorKind, Result, Site};
+use crate::wait::{Uncancellable, Wait};
+
+/// Reads any stream from blocking code. Each item is one [`await_value`](crate::await_value), and
+/// the stream is dropped where it has a runtime too.
+///
+/// ```
+/// use anyevent::{Source, Timer, blocking_iter};
+///
+/// let ticks = Timer::every(std::time::Duration::from_millis(1)).stream()?;
+/// for tick in blocking_iter(ticks).take(3) {
+///     println!("{:?}", tick?);
+/// }
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn blocking_iter<S: Stream>(stream: S) -> BlockingIter<S> {
+    Wait::new().blocking_iter(stream)
+}
+
+/// Gives an `AsyncRead` or `AsyncWrite` the blocking `Read` or `Write`. Each call is one
+/// [`await_value`](crate::await_value), and the value is dropped where it has a runtime too.
+///
+/// It takes the traits of the `futures` crate. Put a value with tokio's in a `TokioIo`.
+///
+/// ```
+/// let mut reader = anyevent::blocking_io(futures::io::Cursor::new("async bytes"));
+/// assert_eq!(std::io::read_to_string(&mut reader)?, "async bytes");
+/// assert_eq!(reader.get_ref().position(), 11);
+/// reader.get_mut().set_position(0);
+/// assert_eq!(reader.into_inner().position(), 0);
+/// # std::io::Result::Ok(())
+/// ```
+///
+/// What the value borrows must still be there for its `Drop`:
+///
+/// ```compile_fail,E0597
+/// let reader;
+/// let lock = std::sync::Mutex::new(());
+/// reader = anyevent::blocking_io(lock.lock());
+/// ```
+#[track_caller]
+pub fn blocking_io<T>(io: T) -> BlockingIo<T> {
+    Wait::new().blocking_io(io)
+}
+
+impl<C: IntoFuture + Clone> Wait<C> {
+    /// [`blocking_iter`] with these options for each item.
+    ///
+    /// ```
+    /// let wait = anyevent::Wait::new().timeout(std::time::Duration::from_millis(1));
+    /// assert!(wait.blocking_iter(futures::stream::pending::<()>()).next().unwrap().is_err());
+    /// ```
+    #[track_caller]
+    pub fn blocking_iter<S: Stream>(self, stream: S) -> BlockingIter<S, C> {
+        BlockingIter::new(RuntimeBox::new(Box::pin(stream), self.helper()), self)
+    }
+
+    /// [`blocking_io`] with these options for each call.
+    ///
+    /// ```
+    /// use std::io::Write;
+    ///
+    /// let wait = anyevent::Wait::new().timeout(std::time::Duration::from_secs(5));
+    /// let mut writer = wait.blocking_io(futures::io::sink());
+    /// writer.write_all(b"bye")?;
+    /// writer.close()?;
+    /// # std::io::Result::Ok(())
+    /// ```
+    #[track_caller]
+    pub fn blocking_io<T>(self, io: T) -> BlockingIo<T, C> {
+        BlockingIo::new(RuntimeBox::new(io, self.helper()), self)
+    }
+}
+
+/// The options for many waits, and the place that their errors name.
+struct Waits<C>(Wait<C>, Site);
+
+impl<C: IntoFuture + Clone> Waits<C> {
+    fn until<T: Unpin, R>(
+        &self,
+        value: &mut RuntimeBox<T>,
+        mut poll: impl FnMut(Pin<&mut T>, &mut Context<'_>) -> Poll<R>,
+    ) -> Result<R> {
+        let (value, helper) = value.parts();
+        self.0.clone().await_in(helper, self.1, poll_fn(|cx| poll(Pin::new(value), cx)))
+    }
+}
+
+/// The iterator of [`blocking_iter`], which has an example.
+///
+/// An `Err` is a failed wait. The iterator goes on after a timeout, and ends after any other.
+#[must_use = "iterators are lazy"]
+pub struct BlockingIter<S, C = Uncancellable> {
+    stream: Option<RuntimeBox<Pin<Box<S>>>>,
+    waits: Waits<C>,
+}
+
+impl<S, C> BlockingIter<S, C> {
+    #[track_caller]
+    pub(super) fn new(stream: RuntimeBox<Pin<Box<S>>>, wait: Wait<C>) -> Self {
+        Self { stream: Some(stream), waits: Waits(wait, Location::caller()) }
+    }
+}
+
+impl<S: Stream, C: IntoFuture + Clone> Iterator for BlockingIter<S, C> {
+    type Item = Result<S::Item>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let stream = self.stream.as_mut()?;
+        let item = self.waits.until(stream, Stream::poll_next).transpose();
+        match &item {
+            Some(Ok(_)) => {}
+            Some(Err(error)) if error.kind() == ErrorKind::TimedOut => {}
+            _ => self.stream = None,
+        }
+        item
+    }
+}
+
+impl<S: Stream, C: IntoFuture + Clone> FusedIterator for BlockingIter<S, C> {}
+
+impl<S, C> fmt::Debug for BlockingIter<S, C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BlockingIter").field("ended", &self.stream.is_none()).finish()
+    }
+}
+
+/// The reader or writer of [`blocking_io`], which has an example.
+pub struct BlockingIo<T, C = Uncancellable> {
+    io: RuntimeBox<T>,
+    waits: Waits<C>,
+}
+
+impl<T, C> BlockingIo<T, C> {
+    #[track_caller]
+    pub(super) fn new(io: RuntimeBox<T>, wait: Wait<C>) -> Self {
+        Self { io, waits: Waits(wait, Location::caller()) }
+    }
+
+    /// The async value.
+    pub fn get_ref(&self) -> &T {
+        &self.io
+    }
+
+    /// The async value.
+    pub fn get_mut(&mut self) -> &mut T {
+        &mut self.io
+    }
+
+    /// Gives the async value back.
+    pub fn into_inner(self) -> T {
+        self.io.into_inner()
+    }
+}
+
+impl<T: AsyncWrite + Unpin, C: IntoFuture + Clone> BlockingIo<T, C> {
+    /// Flushes and closes the writer, which dropping does not. See [`Wait::blocking_io`].
+    pub fn close(&mut self) -> io::Result<()> {
+        self.waits.until(&mut self.io, T::poll_close)?
+    }
+}
+
+impl<T: AsyncRead + Unpin, C: IntoFuture + Clone> Read for BlockingIo<T, C> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.waits.until(&mut self.io, |io, cx| io.poll_read(cx, buffer))?
+    }
+}
+
+impl<T: AsyncWrite + Unpin, C: IntoFuture + Clone> Write for BlockingIo<T, C> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.waits.until(&mut self.io, |io, cx| io.poll_write(cx, bytes))?
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.waits.until(&mut self.io, T::poll_flush)?
+    }
+}
+
+impl<T: fmt::Debug, C> fmt::Debug for BlockingIo<T, C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("BlockingIo").field(self.get_ref()).finish()
+    }
+}

@@ -1,0 +1,131 @@
+//! The helper runtime, which takes the place of one that is missing, cannot run or may end.
+
+use std::mem::ManuallyDrop;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex, Weak};
+
+use tokio::runtime::{self, Handle, Runtime, RuntimeFlavor};
+
+use super::ambient::ambient;
+use super::loops::{find_or_register, loop_of};
+use crate::engine::Core;
+use crate::error::{Error, ErrorKind, Result};
+use crate::sync::lock_static;
+use crate::sys::fork::Process;
+
+/// Each of the helper's tasks that waits takes a thread, and needs one more to be left for the
+/// worker. No other runtime could take over from it, so tokio's 512 are too few.
+const MAX_THREADS: usize = 10_000;
+
+/// The loop of the runtime that this thread is in, unless that has shut down.
+#[inline]
+#[track_caller]
+pub(crate) fn ambient_loop() -> Result<Option<Arc<Core>>> {
+    let Some(handle) = ambient() else { return Ok(None) };
+    match loop_of(&handle) {
+        Err(error) if error.kind() == ErrorKind::Closed => Ok(None),
+        Err(error) if error.kind() == ErrorKind::Unsupported => helper_loop().map(Some),
+        found => found.map(Some),
+    }
+}
+
+#[track_caller]
+pub(crate) fn loop_or_helper() -> Result<Arc<Core>> {
+    match ambient_loop()? {
+        Some(core) => Ok(core),
+        None => helper_loop(),
+    }
+}
+
+#[track_caller]
+fn helper_loop() -> Result<Arc<Core>> {
+    loop_of(&*helper(|_| true)?)
+}
+
+struct Helpers {
+    supplied: Option<(Arc<Handle>, Weak<Core>)>,
+    /// Never dropped, so that it cannot hold up the process's exit.
+    own: Option<(Arc<Handle>, ManuallyDrop<Runtime>, Process)>,
+}
+
+static HELPERS: Mutex<Helpers> = Mutex::new(Helpers { supplied: None, own: None });
+
+/// Has waits use this runtime where they would start the helper.
+///
+/// The helper is a tokio runtime with one worker. It starts the first time that a tokio future may
+/// be polled where no runtime could serve it. If the supplied runtime shuts down, or is the one that
+/// a wait freezes, the helper is used after all.
+///
+/// [`Blocking`](crate::Blocking) and [`Wait::on_helper`](crate::Wait::on_helper) take only a
+/// multi-thread runtime from here, and a wrapper that exists already stays where it is.
+///
+/// ```
+/// let runtime = tokio::runtime::Runtime::new()?;
+/// anyevent::host::set_helper_runtime(runtime.handle().clone())?;
+/// let used = anyevent::await_value(async { tokio::runtime::Handle::current() })?;
+/// assert_eq!(used.id(), runtime.handle().id());
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn set_helper_runtime(handle: Handle) -> Result<()> {
+    // Its loop proves that it has both drivers, and tells when it shuts down.
+    let alive = Arc::downgrade(&loop_of(&handle)?);
+    let old = lock_static(&HELPERS).supplied.replace((Arc::new(handle), alive));
+    drop(old);
+    Ok(())
+}
+
+#[track_caller]
+pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Handle>> {
+    let mut helpers = lock_static(&HELPERS);
+    if let Some((handle, alive)) = &helpers.supplied
+        && is_usable(handle)
+        && alive.upgrade().is_some_and(|core| core.closed().is_none() && core.is_driven())
+    {
+        return Ok(handle.clone());
+    }
+    if let Some((handle, ..)) = helpers.own.as_ref().filter(|own| !own.2.has_forked()) {
+        return Ok(handle.clone());
+    }
+    // Not current-thread: its own tasks may block, and then hand the worker off.
+    let mut builder = runtime::Builder::new_multi_thread();
+    builder.worker_threads(1).max_blocking_threads(MAX_THREADS);
+    builder.thread_name("anyevent-tokio").enable_all();
+    let runtime = match catch_unwind(AssertUnwindSafe(|| builder.build())) {
+        Ok(Ok(runtime)) => runtime,
+        Ok(Err(error)) => return Err(Error::io("cannot start the helper tokio runtime", error)),
+        Err(payload) => return Err(Error::panicked("starting the helper tokio runtime", payload)),
+    };
+    let handle = Arc::new(runtime.handle().clone());
+    helpers.own = Some((handle.clone(), ManuallyDrop::new(runtime), Process::current()));
+    Ok(handle)
+}
+
+/// A runtime with threads of its own, and its loop. What is made in it needs no caller to drive it.
+#[derive(Clone)]
+pub(crate) struct HelperRuntime {
+    pub(super) handle: Arc<Handle>,
+    pub(crate) core: Arc<Core>,
+}
+
+impl HelperRuntime {
+    /// The process's helper.
+    pub(crate) fn shared() -> Result<Self> {
+        let handle = helper(has_threads)?;
+        Ok(Self { core: find_or_register(&handle)?, handle })
+    }
+
+    /// A runtime that the program names for one wrapper.
+    pub(crate) fn named(handle: Handle) -> Result<Self> {
+        if !has_threads(&handle) {
+            let cause = "a current-thread tokio runtime runs only while a caller drives it";
+            return Err(Error::new(ErrorKind::Unsupported, cause)
+                .with_remedy("name a multi-thread one, such as one with `worker_threads(1)`"));
+        }
+        Ok(Self { core: find_or_register(&handle)?, handle: Arc::new(handle) })
+    }
+}
+
+fn has_threads(handle: &Handle) -> bool {
+    handle.runtime_flavor() != RuntimeFlavor::CurrentThread
+}

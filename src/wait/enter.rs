@@ -1,0 +1,96 @@
+//! Gives the program's code a runtime that works, for the length of a wait or of a `Drop`.
+
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+
+#[cfg(feature = "fiber")]
+use super::coroutine::Lending;
+use super::helper::Helper;
+use crate::engine::Core;
+use crate::engine::thread::{self, Entered, How};
+use crate::error::{Error, Result, discard_panic};
+use crate::host::{self, Lent};
+
+/// Whose code a wait runs, which decides whether it needs a tokio runtime that works.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Guest {
+    /// Only the crate's own.
+    Nobody,
+    /// A capture's block, which may spawn on the runtime around it.
+    Block,
+    /// Any future.
+    Future,
+}
+
+#[derive(Default)]
+pub(crate) struct RuntimeGuard {
+    lent: Option<Lent>,
+    /// Takes the place of `lent` in a fiber, which must leave the runtime whenever it suspends.
+    #[cfg(feature = "fiber")]
+    lending: Option<Lending>,
+    helper: Option<(Entered, Helper)>,
+}
+
+impl RuntimeGuard {
+    /// Enters `helper` and its loop. Without one, it enters the process's helper runtime, and only
+    /// where `guest` would have no runtime that works.
+    #[inline(always)]
+    pub(super) fn enter(helper: Option<&Helper>, guest: Guest) -> Self {
+        let runtime = helper.map(|helper| &helper.runtime);
+        let how = How::Helper { reported: false };
+        let helper = helper.map(|it| (thread::enter(&it.runtime.core, how), it.clone()));
+        let mut guard = Self { helper, ..Self::default() };
+        #[cfg(feature = "fiber")]
+        if super::mode::can_suspend() {
+            let is_needed = runtime.is_some() || guest == Guest::Future;
+            guard.lending = is_needed.then(|| Lending::begin(runtime));
+            return guard;
+        }
+        guard.lent = match runtime {
+            Some(runtime) => Some(Lent::helper(runtime)),
+            None if guest == Guest::Nobody => None,
+            None => Lent::if_needed(guest == Guest::Future, true),
+        };
+        guard
+    }
+
+    /// For a value's `Drop` or `Clone`, which cannot fail as a call does.
+    pub(crate) fn for_a_value(helper: Option<&Helper>) -> Self {
+        // A runtime that has shut down still takes spawns, and drops them.
+        let fallback = helper.filter(|helper| !helper.is_inherited());
+        let usable = helper.and_then(|helper| helper.for_a_call().ok());
+        Self::enter(usable.as_ref().or(fallback), Guest::Future)
+    }
+
+    /// The loop of the helper that it has entered.
+    pub(super) fn helper_loop(&self) -> Option<&Arc<Core>> {
+        self.helper.as_ref().map(|(_, helper)| &helper.runtime.core)
+    }
+
+    /// Runs `action`. tokio panics where its runtime is missing or has shut down, and such a panic
+    /// becomes the error that says why.
+    pub(super) fn catch<R>(&self, action: impl FnOnce() -> R) -> Result<R> {
+        catch_unwind(AssertUnwindSafe(action)).map_err(|payload| {
+            let Some(error) = self.explain(&*payload) else { resume_unwind(payload) };
+            discard_panic(payload);
+            error
+        })
+    }
+
+    #[cold]
+    fn explain(&self, payload: &(dyn Any + Send)) -> Option<Error> {
+        #[cfg(feature = "fiber")]
+        if let Some(error) = self.lending.as_ref().and_then(|lending| lending.explain(payload)) {
+            return Some(error);
+        }
+        let closed = || self.helper.as_ref()?.1.closed();
+        self.lent.as_ref().and_then(|lent| lent.explain(payload)).or_else(closed)
+    }
+}
+
+/// Runs `drop` where a wait in `helper` would have polled what it drops.
+pub(crate) fn drop_in_runtime(helper: Option<&Helper>, drop: impl FnOnce()) {
+    let dropped = RuntimeGuard::for_a_value(helper).catch(drop);
+    dropped.unwrap_or_else(host::report);
+}

@@ -1,0 +1,43 @@
+//! The helper of a build without tokio: a native loop, and a thread that serves it for good.
+
+use std::future::pending;
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+
+use super::enter::Guest;
+use super::options::Wait;
+use crate::engine::{Core, Loop};
+use crate::error::{Error, ErrorKind, Result};
+use crate::sync::lock_static;
+use crate::sys::fork::Process;
+
+static SHARED: Mutex<Option<(Arc<Core>, Process)>> = Mutex::new(None);
+
+pub(super) fn shared_loop() -> Result<Arc<Core>> {
+    let mut shared = lock_static(&SHARED);
+    if let Some((core, process)) = &*shared
+        && !process.has_forked()
+        && core.is_driven()
+    {
+        return Ok(core.clone());
+    }
+    // It counts as hosted, so that futures leave its turns to the thread.
+    let event_loop = Loop::hosted("native", Arc::new(()), None)?;
+    let core = event_loop.core().clone();
+    let thread = std::thread::Builder::new().name("anyevent-helper".into());
+    let started = thread.spawn(move || {
+        let closed = Error::new(ErrorKind::Closed, "the helper's loop has failed");
+        let cause = serve(&event_loop).err();
+        event_loop.core().close(cause.into_iter().fold(closed, Error::with_source));
+    });
+    started.map_err(|error| Error::io("cannot start the helper's thread", error))?;
+    *shared = Some((core.clone(), Process::current()));
+    Ok(core)
+}
+
+/// Unlike `Loop::run`, it goes on when the loop is empty, and `break_run` does not end it.
+fn serve(event_loop: &Loop) -> Result<()> {
+    let _current = event_loop.enter();
+    let (frame, cancel) = Wait::new().open(Guest::Nobody)?;
+    frame.finish(pin!(pending()), pin!(cancel))
+}

@@ -1,9 +1,13 @@
-//! The same blocking code on each host in turn, while a ticker runs.
+//! The same blocking code on each host in turn, while a ticker runs. Then an async HTTP client
+//! behind a synchronous API, which keeps its connection while runtimes come and go.
 //!
 //! Usage: `tour [NAME [COMMAND [ARGUMENT...]]]`
 
+#[path = "support/http.rs"]
+mod http;
+
 use std::io::{Read, Write};
-use std::net::{IpAddr, TcpStream, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, TcpStream, ToSocketAddrs};
 use std::process::{Command, ExitCode};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -12,8 +16,11 @@ use std::time::Duration;
 use anyevent::host::{AsyncIo, Smol};
 use anyevent::net::Listener;
 use anyevent::prelude::*;
-use anyevent::{Child, Error, Io, Loop, Result, Timer, capture, spawn};
+use anyevent::{Blocking, Child, Error, Io, Loop, Result, Timer, capture, spawn};
 use futures::{AsyncReadExt, AsyncWriteExt};
+use http_body_util::BodyExt;
+use hyper::client::conn::http1::{SendRequest, handshake};
+use hyper_util::rt::TokioIo;
 
 fn main() -> ExitCode {
     let mut arguments = std::env::args_os().skip(1).map(|text| text.to_string_lossy().into_owned());
@@ -22,10 +29,11 @@ fn main() -> ExitCode {
     if command.is_empty() {
         command = vec!["sleep".into(), "0.05".into()];
     }
-    match on_each_host(|| visit(&name, &command)) {
+    let toured = on_each_host(|| visit(&name, &command)).map_err(Into::into);
+    match toured.and_then(|()| wrap_a_client()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("tour: {error}");
+            eprintln!("tour: {error:#}");
             ExitCode::FAILURE
         }
     }
@@ -95,4 +103,50 @@ fn exchange(request: &[u8; 4]) -> Result<String> {
     let mut reply = String::new();
     (&*client).read_to_string(&mut reply)?;
     Ok(reply)
+}
+
+/// One connection of hyper's, for callers that know nothing of async.
+struct Pages(Blocking<SendRequest<String>>);
+
+impl Pages {
+    fn connect(server: SocketAddr) -> anyhow::Result<Self> {
+        let connect = async || {
+            let socket = tokio::net::TcpStream::connect(server).await?;
+            let (requests, connection) = handshake(TokioIo::new(socket)).await?;
+            tokio::spawn(connection);
+            anyhow::Ok(requests)
+        };
+        Blocking::try_new(connect)?.map(Self)
+    }
+
+    fn get(&mut self, path: &str) -> anyhow::Result<String> {
+        self.0.call_mut(async |requests| {
+            requests.ready().await?;
+            let request =
+                hyper::Request::get(path).header("host", "localhost").body(String::new())?;
+            let body = requests.send_request(request).await?.collect().await?;
+            Ok(String::from_utf8(body.to_bytes().into())?)
+        })?
+    }
+}
+
+fn wrap_a_client() -> anyhow::Result<()> {
+    println!("a wrapped client");
+    let server = http::Server::start(http::echo)?;
+    let mut requests = 0;
+    let mut fetch = |pages: &mut Pages, place: &str| {
+        requests += 1;
+        pages.get(place).map(|page| println!("  {page}"))
+    };
+
+    // The runtime that it is made in ends with this statement.
+    let mut pages = tokio::runtime::Runtime::new()?.block_on(async {
+        let mut pages = Pages::connect(server.address)?;
+        fetch(&mut pages, "/multi-thread-runtime").map(|()| pages)
+    })?;
+    fetch(&mut pages, "/plain-thread")?;
+    let current_thread = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    current_thread.block_on(async { fetch(&mut pages, "/current-thread-runtime") })?;
+    println!("  {requests} requests over {} connection", server.connections());
+    Ok(())
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 #[cfg(feature = "fiber")]
 use super::coroutine::Lending;
 use super::helper::Helper;
+use super::mode::can_suspend;
 use crate::engine::Core;
 use crate::engine::thread::{self, Entered, How};
 use crate::error::{Error, Result, discard_panic};
@@ -23,49 +24,60 @@ pub(crate) enum Guest {
     Future,
 }
 
-#[derive(Default)]
+/// The fields drop in order, which is the reverse of how they were made.
 pub(crate) struct RuntimeGuard {
     lent: Option<Lent>,
     /// Takes the place of `lent` in a fiber, which must leave the runtime whenever it suspends.
     #[cfg(feature = "fiber")]
     lending: Option<Lending>,
-    helper: Option<(Entered, Helper)>,
+    helper: Option<Box<EnteredHelper>>,
+}
+
+/// Keeps a helper's loop current.
+pub(super) struct EnteredHelper {
+    _entered: Entered,
+    helper: Helper,
+}
+
+impl EnteredHelper {
+    /// Boxed, so that the waits without one stay small.
+    pub(super) fn new(helper: Helper) -> Box<Self> {
+        let entered = thread::enter(&helper.runtime.core, How::Helper { reported: false });
+        Box::new(Self { _entered: entered, helper })
+    }
 }
 
 impl RuntimeGuard {
-    /// Enters `helper` and its loop. Without one, it enters the process's helper runtime, and only
+    /// Enters the runtime of `helper`. Without one, it enters the process's helper runtime, but only
     /// where `guest` would have no runtime that works.
     #[inline(always)]
-    pub(super) fn enter(helper: Option<&Helper>, guest: Guest) -> Self {
-        let runtime = helper.map(|helper| &helper.runtime);
-        let how = How::Helper { reported: false };
-        let helper = helper.map(|it| (thread::enter(&it.runtime.core, how), it.clone()));
-        let mut guard = Self { helper, ..Self::default() };
-        #[cfg(feature = "fiber")]
-        if super::mode::can_suspend() {
-            let is_needed = runtime.is_some() || guest == Guest::Future;
-            guard.lending = is_needed.then(|| Lending::begin(runtime));
-            return guard;
+    pub(super) fn enter(helper: Option<Box<EnteredHelper>>, guest: Guest) -> Self {
+        let (runtime, suspends) = (helper.as_ref().map(|it| &it.helper.runtime), can_suspend());
+        Self {
+            lent: match runtime {
+                _ if suspends => None,
+                Some(runtime) => Some(Lent::helper(runtime)),
+                None if guest == Guest::Nobody => None,
+                None => Lent::if_needed(guest == Guest::Future, true),
+            },
+            #[cfg(feature = "fiber")]
+            lending: (suspends && (runtime.is_some() || guest == Guest::Future))
+                .then(|| Lending::begin(runtime)),
+            helper,
         }
-        guard.lent = match runtime {
-            Some(runtime) => Some(Lent::helper(runtime)),
-            None if guest == Guest::Nobody => None,
-            None => Lent::if_needed(guest == Guest::Future, true),
-        };
-        guard
     }
 
     /// For a value's `Drop` or `Clone`, which cannot fail as a call does.
     pub(crate) fn for_a_value(helper: Option<&Helper>) -> Self {
         // A runtime that has shut down still takes spawns, and drops them.
-        let fallback = helper.filter(|helper| !helper.is_inherited());
-        let usable = helper.and_then(|helper| helper.for_a_call().ok());
-        Self::enter(usable.as_ref().or(fallback), Guest::Future)
+        let usable = |helper: &Helper| helper.for_a_call().unwrap_or_else(|_| helper.clone());
+        let helper = helper.filter(|helper| !helper.is_inherited()).map(usable);
+        Self::enter(helper.map(EnteredHelper::new), Guest::Future)
     }
 
     /// The loop of the helper that it has entered.
     pub(super) fn helper_loop(&self) -> Option<&Arc<Core>> {
-        self.helper.as_ref().map(|(_, helper)| &helper.runtime.core)
+        self.helper.as_ref().map(|entered| &entered.helper.runtime.core)
     }
 
     /// Runs `action`. tokio panics where its runtime is missing or has shut down, and such a panic
@@ -84,7 +96,7 @@ impl RuntimeGuard {
         if let Some(error) = self.lending.as_ref().and_then(|lending| lending.explain(payload)) {
             return Some(error);
         }
-        let closed = || self.helper.as_ref()?.1.closed();
+        let closed = || self.helper.as_ref()?.helper.closed();
         self.lent.as_ref().and_then(|lent| lent.explain(payload)).or_else(closed)
     }
 }

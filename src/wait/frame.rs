@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use super::enter::{Guest, RuntimeGuard};
+use super::enter::{EnteredHelper, Guest, RuntimeGuard};
 use super::helper::{Helper, entered_helper};
 use super::isolation::Isolation;
 use super::options::Limits;
@@ -79,6 +79,11 @@ impl Drop for Depth {
     }
 }
 
+fn enter_helper(given: Option<&Helper>, site: Site) -> Result<Box<EnteredHelper>> {
+    let helper = given.map_or_else(Helper::shared, Helper::for_a_call);
+    helper.map(EnteredHelper::new).map_err(|error| error.with_location(site))
+}
+
 impl Frame {
     #[inline(always)]
     pub(super) fn open(
@@ -90,14 +95,11 @@ impl Frame {
         let depth = Depth::descend(limits.max_depth, site)?;
         let is_limited = limits.timeout.is_some() || limits.deadline.is_some();
         let timeout = is_limited.then(|| Timeout::starting_now(limits));
-        let helper = match helper {
-            Some(helper) => Some(helper.for_a_call()),
-            None => limits.on_helper.then(Helper::shared),
-        };
-        let helper = helper.transpose().map_err(|error| error.with_location(site))?;
         let isolation = if limits.isolated { Some(Isolation::begin(site)?) } else { None };
+        let is_on_helper = helper.is_some() || limits.on_helper;
+        let helper = if is_on_helper { Some(enter_helper(helper, site)?) } else { None };
         Ok(Self {
-            runtime: RuntimeGuard::enter(helper.as_ref(), guest),
+            runtime: RuntimeGuard::enter(helper, guest),
             _isolation: isolation,
             _depth: depth,
             site,

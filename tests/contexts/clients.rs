@@ -120,6 +120,8 @@ fn the_clients_own_timeout_works_in_every_context() -> Result<()> {
         let response =
             pages.client.call(|client: &Client| client.get(pages.url("/never")).send())?;
         assert!(response.unwrap_err().is_timeout());
+        let request = pages.client.get_ref().get(pages.url("/never"));
+        assert!(await_value(async { request.send().await })?.unwrap_err().is_timeout());
         Ok(())
     })
 }

@@ -57,6 +57,7 @@ pub(crate) fn unconstrained<R>(action: impl FnOnce() -> R) -> R {
 #[derive(Clone)]
 pub(crate) struct HelperRuntime {
     pub(crate) core: Arc<Core>,
+    pub(crate) named: bool,
 }
 
 pub(crate) struct Lent;

@@ -12,8 +12,6 @@ use crate::sys::fork::Process;
 #[derive(Clone)]
 pub(crate) struct Helper {
     pub(super) runtime: HelperRuntime,
-    /// The program chose it for one wrapper, so that no other takes its place.
-    named: bool,
     process: Process,
 }
 
@@ -27,14 +25,14 @@ impl Helper {
         #[cfg(feature = "tokio")]
         let runtime = HelperRuntime::shared()?;
         #[cfg(not(feature = "tokio"))]
-        let runtime = HelperRuntime { core: super::helper_thread::shared_loop()? };
-        Ok(Self { runtime, named: false, process: Process::current() })
+        let runtime = HelperRuntime { core: super::helper_thread::shared_loop()?, named: false };
+        Ok(Self { runtime, process: Process::current() })
     }
 
     #[cfg(feature = "tokio")]
     pub(crate) fn named(handle: tokio::runtime::Handle) -> Result<Self> {
         let runtime = HelperRuntime::named(handle)?;
-        Ok(Self { runtime, named: true, process: Process::current() })
+        Ok(Self { runtime, process: Process::current() })
     }
 
     /// The helper for one more call on a value that was made in this one.
@@ -44,7 +42,7 @@ impl Helper {
             Err(Error::new(ErrorKind::Closed, cause).with_remedy("make a new one after the fork"))
         } else if let Some(closed) = self.closed() {
             // The crate's own helper takes over from a supplied one.
-            if self.named { Err(closed) } else { Self::shared() }
+            if self.runtime.named { Err(closed) } else { Self::shared() }
         } else {
             Ok(self.clone())
         }

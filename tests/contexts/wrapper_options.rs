@@ -13,6 +13,7 @@ tests!(
     a_calls_options_go_over_the_wrappers,
     a_call_stalls_only_if_asked_to,
     a_named_runtime_that_shuts_down_is_an_error,
+    a_named_runtime_gets_none_of_the_callers_tasks,
 );
 lone_tests!(
     ctrl_c_ends_a_call,
@@ -98,6 +99,23 @@ fn a_named_runtime_leaves_the_helper_alone() -> Result<()> {
     assert_eq!(dropped.iter().collect::<Vec<_>>(), vec![place.clone(); 3]);
     assert_ne!(the_helper()?, place);
     Ok(())
+}
+
+fn a_named_runtime_gets_none_of_the_callers_tasks() -> Result<()> {
+    let own = multi_thread(1);
+    let wrapper = Blocking::builder().runtime(own.handle().clone()).build(async || ())?;
+    let (named, runtime) = (own.handle().id(), || async { here().0 });
+    let used = || {
+        let ((waited, in_a_callback), task, local) =
+            (condvar(), spawn(runtime()), spawn_local(runtime()));
+        postpone(move || waited.complete(await_value(runtime())))?;
+        let all = futures::future::try_join3(task, local, in_a_callback);
+        let (used, nested) = wrapper.call(async |_| (all.await, await_value(runtime())))?;
+        assert!(nested? == named && !<[_; 3]>::from(used?).contains(&named));
+        Ok(())
+    };
+    used()?;
+    [current_thread(), multi_thread(1)].iter().try_for_each(|it| it.block_on(async { used() }))
 }
 
 fn a_named_runtime_must_run_by_itself() -> Result<()> {

@@ -5,8 +5,13 @@ use std::mem::ManuallyDrop;
 
 use tokio::runtime::{Handle, Id};
 
-/// A lent helper's id, and the runtime that it hides.
-pub(super) type Hidden = (Id, Option<Handle>);
+/// A runtime that the crate has entered, and the one that this hides.
+pub(super) struct Hidden {
+    pub(super) entered: Id,
+    /// The entered one is a wrapper's own, and is only for that wrapper's code.
+    pub(super) named: bool,
+    pub(super) origin: Option<Handle>,
+}
 
 thread_local! {
     pub(super) static HIDDEN: ManuallyDrop<RefCell<Option<Hidden>>> =
@@ -18,7 +23,7 @@ thread_local! {
 pub(super) fn ambient() -> Option<Handle> {
     let current = Handle::try_current().ok()?;
     HIDDEN.with(|hidden| match &*hidden.borrow() {
-        Some((helper, origin)) if *helper == current.id() => origin.clone(),
+        Some(hidden) if hidden.entered == current.id() => hidden.origin.clone(),
         _ => Some(current),
     })
 }

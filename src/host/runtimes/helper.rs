@@ -106,13 +106,15 @@ pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Hand
 pub(crate) struct HelperRuntime {
     pub(super) handle: Arc<Handle>,
     pub(crate) core: Arc<Core>,
+    /// The program chose it for one wrapper, so that no other takes its place.
+    pub(crate) named: bool,
 }
 
 impl HelperRuntime {
     /// The process's helper.
     pub(crate) fn shared() -> Result<Self> {
         let handle = helper(has_threads)?;
-        Ok(Self { core: find_or_register(&handle)?, handle })
+        Ok(Self { core: find_or_register(&handle)?, handle, named: false })
     }
 
     /// A runtime that the program names for one wrapper.
@@ -122,7 +124,7 @@ impl HelperRuntime {
             return Err(Error::new(ErrorKind::Unsupported, cause)
                 .with_remedy("name a multi-thread one, such as one with `worker_threads(1)`"));
         }
-        Ok(Self { core: find_or_register(&handle)?, handle: Arc::new(handle) })
+        Ok(Self { core: find_or_register(&handle)?, handle: Arc::new(handle), named: true })
     }
 }
 

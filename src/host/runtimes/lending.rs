@@ -9,7 +9,7 @@ use super::ambient::{HIDDEN, Hidden, ambient};
 use super::helper::{HelperRuntime, helper};
 use super::loops::{Hosting, loop_of};
 use super::scheduler::is_crowded;
-use crate::engine::Core;
+use crate::engine::{Core, thread};
 use crate::error::{Error, ErrorKind, Result, panic_message};
 
 /// A runtime, mostly the helper, entered on this thread; or why it could not be.
@@ -30,13 +30,13 @@ impl Lent {
     pub(crate) fn if_needed(for_future: bool, blocking: bool) -> Option<Self> {
         match Handle::try_current() {
             Ok(current) => Self::unless_usable(current, for_future, blocking),
-            Err(_) => for_future.then(|| Self::enter(helper(|_| true))),
+            Err(_) => for_future.then(Self::shared_helper),
         }
     }
 
     /// Enters `helper`, whichever runtime the thread is in.
     pub(crate) fn helper(helper: &HelperRuntime) -> Self {
-        Self::enter(Ok(helper.handle.clone()))
+        Self::enter(Ok(helper.handle.clone()), helper.named)
     }
 
     /// Enters the multi-thread runtime that hosts `core`, for a turn of that loop.
@@ -47,15 +47,20 @@ impl Lent {
         if Handle::try_current().is_ok_and(|current| current.id() == hosting.id) {
             return None;
         }
-        Some(Self::enter(Ok(hosting.handle.upgrade()?)))
+        Some(Self::enter(Ok(hosting.handle.upgrade()?), false))
     }
 
     fn unless_usable(current: Handle, for_future: bool, blocking: bool) -> Option<Self> {
-        let hides_another = |(lent, origin): &Hidden| {
-            *lent == current.id() && origin.as_ref().is_none_or(|origin| origin.id() != *lent)
+        let id = current.id();
+        let hides_another = |it: &&Hidden| {
+            it.entered == id && it.origin.as_ref().is_none_or(|origin| origin.id() != id)
         };
-        if HIDDEN.with(|hidden| hidden.borrow().as_ref().is_some_and(hides_another)) {
-            return None;
+        let named = HIDDEN.with(|it| Some(it.borrow().as_ref().filter(hides_another)?.named));
+        if let Some(named) = named {
+            // The caller's tasks and callbacks run inside a wrapper's call, but are no part of it.
+            let is_its_loop = |core: Arc<Core>| Hosting::of(&core).is_some_and(|it| it.id == id);
+            let is_foreign = named && !thread::entered().is_some_and(is_its_loop);
+            return is_foreign.then(Self::shared_helper);
         }
         // Unless this thread is its running scheduler, nobody may be driving a current-thread one.
         let stands_still = current.runtime_flavor() == RuntimeFlavor::CurrentThread
@@ -63,11 +68,16 @@ impl Lent {
         // Once the pool is used up, no worker runs until some wait ends without the runtime's help.
         let stands_still = stands_still || (blocking && is_crowded());
         let unusable = || loop_of(&current).is_err_and(|error| error.kind() != ErrorKind::Io);
-        let is_other = |supplied: &Handle| supplied.id() != current.id();
-        (stands_still || (for_future && unusable())).then(|| Self::enter(helper(is_other)))
+        (stands_still || (for_future && unusable())).then(Self::shared_helper)
     }
 
-    fn enter(handle: Result<Arc<Handle>>) -> Self {
+    /// A supplied helper will not do if it is the very runtime that the thread is in.
+    fn shared_helper() -> Self {
+        let is_other = |supplied: &Handle| ambient().is_none_or(|it| it.id() != supplied.id());
+        Self::enter(helper(is_other), false)
+    }
+
+    fn enter(handle: Result<Arc<Handle>>, named: bool) -> Self {
         // Entering would panic.
         if Handle::try_current().is_err_and(|missing| missing.is_thread_local_destroyed()) {
             let cause = "this thread is ending, and tokio cannot be used on it any more";
@@ -75,10 +85,10 @@ impl Lent {
             return Self(Err(Error::new(ErrorKind::Closed, cause).with_remedy(remedy)));
         }
         Self(handle.map(|handle| {
-            let origin = ambient();
+            let hidden = Hidden { entered: handle.id(), named, origin: ambient() };
             // SAFETY: the guard borrows from the `Arc`'s contents, and is dropped before the `Arc`.
             let guard = unsafe { &*Arc::as_ptr(&handle) }.enter();
-            let outer = HIDDEN.with(|hidden| hidden.replace(Some((handle.id(), origin))));
+            let outer = HIDDEN.with(|outer| outer.replace(Some(hidden)));
             Loan { _guard: guard, _handle: handle, outer }
         }))
     }

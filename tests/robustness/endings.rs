@@ -11,6 +11,7 @@ lone_tests!(
     tokio_shuts_down_under_waiters,
     smol_shuts_down_under_waiters,
     a_wait_works_in_a_thread_local_destructor,
+    a_wait_that_outlives_tokio_starts_no_helper,
     a_thread_takes_its_local_watchers_with_it,
     a_loop_can_be_dropped_in_its_own_callback,
 );
@@ -100,6 +101,23 @@ fn a_wait_works_in_a_thread_local_destructor() -> Result<()> {
         waited.recv().unwrap()?;
         assert_eq!(count_entries("/proc/self/fd"), descriptors);
     }
+    Ok(())
+}
+
+/// tokio panics if a runtime is built there, which ends a program that has `panic = "abort"`.
+fn a_wait_that_outlives_tokio_starts_no_helper() -> Result<()> {
+    thread_local!(static LAST: RefCell<Option<Box<dyn Send>>> = const { RefCell::new(None) });
+    let (panics, (sender, waited)) = (Count::default(), mpsc::channel());
+    let (counter, print) = (panics.clone(), std::panic::take_hook());
+    std::panic::set_hook(Box::new(move |panic| (print(panic), counter.bump()).0));
+    let thread = std::thread::spawn(move || {
+        let wait = move |()| sender.send(await_value(async { 42 })).unwrap();
+        LAST.set(Some(Box::new(scopeguard::guard((), wait))));
+        // Used last, so destroyed first.
+        drop(current_thread().enter());
+    });
+    thread.join().unwrap();
+    assert_eq!((waited.recv().unwrap()?, panics.get()), (42, 0));
     Ok(())
 }
 

@@ -21,7 +21,12 @@ thread_local! {
 /// It looks through a lent helper.
 #[inline]
 pub(super) fn ambient() -> Option<Handle> {
-    let current = Handle::try_current().ok()?;
+    origin_of(Handle::try_current().ok()?)
+}
+
+/// The runtime that `current` hides, if the crate has entered it, or else `current` itself.
+#[inline]
+pub(super) fn origin_of(current: Handle) -> Option<Handle> {
     HIDDEN.with(|hidden| match &*hidden.borrow() {
         Some(hidden) if hidden.entered == current.id() => hidden.origin.clone(),
         _ => Some(current),

@@ -3,9 +3,9 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use tokio::runtime::{self, EnterGuard, Handle, RuntimeFlavor};
+use tokio::runtime::{self, EnterGuard, Handle, Id, RuntimeFlavor};
 
-use super::ambient::{HIDDEN, Hidden, ambient};
+use super::ambient::{HIDDEN, Hidden, origin_of};
 use super::helper::{HelperRuntime, helper};
 use super::loops::{Hosting, loop_of};
 use super::scheduler::is_crowded;
@@ -36,7 +36,7 @@ impl Lent {
 
     /// Enters `helper`, whichever runtime the thread is in.
     pub(crate) fn helper(helper: &HelperRuntime) -> Self {
-        Self::enter(Ok(helper.handle.clone()), helper.named)
+        Self::enter(helper.named, |_| Ok(helper.handle.clone()))
     }
 
     /// Enters the multi-thread runtime that hosts `core`, for a turn of that loop.
@@ -47,7 +47,7 @@ impl Lent {
         if Handle::try_current().is_ok_and(|current| current.id() == hosting.id) {
             return None;
         }
-        Some(Self::enter(Ok(hosting.handle.upgrade()?), false))
+        hosting.handle.upgrade().map(|host| Self::enter(false, |_| Ok(host)))
     }
 
     fn unless_usable(current: Handle, for_future: bool, blocking: bool) -> Option<Self> {
@@ -73,19 +73,23 @@ impl Lent {
 
     /// A supplied helper will not do if it is the very runtime that the thread is in.
     fn shared_helper() -> Self {
-        let is_other = |supplied: &Handle| ambient().is_none_or(|it| it.id() != supplied.id());
-        Self::enter(helper(is_other), false)
+        Self::enter(false, |origin| helper(|supplied| Some(supplied.id()) != origin))
     }
 
-    fn enter(handle: Result<Arc<Handle>>, named: bool) -> Self {
-        // Entering would panic.
-        if Handle::try_current().is_err_and(|missing| missing.is_thread_local_destroyed()) {
-            let cause = "this thread is ending, and tokio cannot be used on it any more";
-            let remedy = "do this before the destructors of the thread's thread-locals run";
-            return Self(Err(Error::new(ErrorKind::Closed, cause).with_remedy(remedy)));
-        }
-        Self(handle.map(|handle| {
-            let hidden = Hidden { entered: handle.id(), named, origin: ambient() };
+    /// `choose` is told which runtime the program put the thread in.
+    fn enter(named: bool, choose: impl FnOnce(Option<Id>) -> Result<Arc<Handle>>) -> Self {
+        let origin = match Handle::try_current() {
+            Ok(current) => origin_of(current),
+            Err(missing) if missing.is_missing_context() => None,
+            // Entering a runtime would panic, and so would starting one.
+            Err(_) => {
+                let cause = "this thread is ending, and tokio cannot be used on it any more";
+                let remedy = "do this before the destructors of the thread's thread-locals run";
+                return Self(Err(Error::new(ErrorKind::Closed, cause).with_remedy(remedy)));
+            }
+        };
+        Self(choose(origin.as_ref().map(Handle::id)).map(|handle| {
+            let hidden = Hidden { entered: handle.id(), named, origin };
             // SAFETY: the guard borrows from the `Arc`'s contents, and is dropped before the `Arc`.
             let guard = unsafe { &*Arc::as_ptr(&handle) }.enter();
             let outer = HIDDEN.with(|outer| outer.replace(Some(hidden)));

@@ -81,8 +81,7 @@ impl Blocked<'_> {
 
     fn sleep(&mut self, effect: Option<Effect>) -> Result<()> {
         let (frame, frozen) = (self.frame, effect == Some(Effect::Freezes));
-        let mut stall =
-            effect.zip(frame.stall_limit()).map(|(it, limit)| StallTimer::start(it, limit));
+        let mut stall = effect.and_then(|it| Some(StallTimer::start(it, frame.stall_limit()?)));
         let mut notice = effect
             .filter(|_| frame.helper_loop().is_some())
             .map(|it| StallTimer::start(it, STALL_AFTER));

@@ -4,10 +4,10 @@ use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, Weak};
 
-use tokio::runtime::{self, Handle, Runtime, RuntimeFlavor};
+use tokio::runtime::{self, Handle, Runtime};
 
 use super::ambient::ambient;
-use super::loops::{find_or_register, loop_of};
+use super::loops::{find_or_register, has_threads, loop_of};
 use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
@@ -126,8 +126,4 @@ impl HelperRuntime {
         }
         Ok(Self { core: find_or_register(&handle)?, handle: Arc::new(handle), named: true })
     }
-}
-
-fn has_threads(handle: &Handle) -> bool {
-    handle.runtime_flavor() != RuntimeFlavor::CurrentThread
 }

@@ -142,9 +142,13 @@ impl Hosting {
     }
 }
 
+pub(super) fn has_threads(handle: &Handle) -> bool {
+    handle.runtime_flavor() != RuntimeFlavor::CurrentThread
+}
+
 pub(crate) fn note_host(host: &dyn Any) -> Option<Box<dyn Any + Send + Sync>> {
     let tokio = host.downcast_ref::<Registered>().map(|it| &it.0).or(host.downcast_ref())?;
-    let threadless = tokio.handle().runtime_flavor() == RuntimeFlavor::CurrentThread;
+    let threadless = !has_threads(tokio.handle());
     let handle = Arc::downgrade(tokio.handle());
     Some(Box::new(Hosting { id: tokio.handle().id(), threadless, handle }))
 }

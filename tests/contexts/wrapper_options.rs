@@ -10,12 +10,13 @@ use crate::wrappers::{Witness, here, the_helper};
 
 tests!(
     a_wrappers_timeout_holds_for_all_that_comes_of_it,
-    a_calls_options_go_over_the_wrappers,
     a_call_stalls_only_if_asked_to,
     a_named_runtime_that_shuts_down_is_an_error,
     a_named_runtime_gets_none_of_the_callers_tasks,
 );
 lone_tests!(
+    // Its error lists only the first few of the helper's watchers.
+    a_calls_options_go_over_the_wrappers,
     ctrl_c_ends_a_call,
     a_named_runtime_leaves_the_helper_alone,
     a_named_runtime_must_run_by_itself,

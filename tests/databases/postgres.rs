@@ -239,12 +239,12 @@ impl Relay {
         let connections = relay.connections.clone();
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
+                connections.lock().unwrap().push(near.try_clone().unwrap());
                 let far = TcpStream::connect(server()).unwrap();
                 for (from, to) in [(&near, &far), (&far, &near)] {
                     let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
                     std::thread::spawn(move || std::io::copy(&mut from, &mut to));
                 }
-                connections.lock().unwrap().push(near);
             }
         });
         Ok(relay)
@@ -252,14 +252,17 @@ impl Relay {
 
     /// Has `database` run a query of an hour, and cuts it off once the server is working on that.
     fn cut_off(&self, observer: &Blocking<Client>, database: &impl Database) -> Result<()> {
-        let (backend, connections) = (database.backend()?, self.connections.clone());
-        let cutter = std::thread::spawn(move || {
-            let observer = client(server()).unwrap();
-            eventually(|| activity(&observer, backend).as_deref() == Some("PgSleep"));
-            connections.lock().unwrap().drain(..).for_each(|it| _ = it.shutdown(Shutdown::Both));
+        let backend = database.backend()?;
+        let cut = || {
+            eventually(|| activity(observer, backend).as_deref() == Some("PgSleep"));
+            let mut connections = self.connections.lock().unwrap();
+            connections.drain(..).for_each(|it| _ = it.shutdown(Shutdown::Both));
+        };
+        let answer = std::thread::scope(|scope| {
+            scope.spawn(cut);
+            database.try_number("SELECT 1 FROM pg_sleep(3600)")
         });
-        database.try_number("SELECT 1 FROM pg_sleep(3600)")?.unwrap_err();
-        cutter.join().unwrap();
+        answer?.unwrap_err();
         let end = "SELECT pg_terminate_backend($1)";
         observer.call(async |client| client.execute(end, &[&backend]).await)?.unwrap();
         Ok(())

@@ -8,7 +8,7 @@ use futures_core::FusedFuture;
 
 use super::condvar::{CondVar, Sender, condvar};
 use crate::error::Result;
-use crate::wait::{Guest, Wait};
+use crate::wait::{UserCode, Wait};
 
 /// Calls `block` with a sender, and blocks until that has a result. Watchers keep firing.
 ///
@@ -103,7 +103,7 @@ impl<C: IntoFuture> Wait<C> {
     #[inline]
     #[track_caller]
     pub fn try_capture<T, G>(self, block: impl FnOnce(Sender<T>) -> Result<G>) -> Result<T> {
-        let (frame, cancel) = self.open(Guest::Block)?;
+        let (frame, cancel) = self.open(UserCode::Block)?;
         let cancel = pin!(cancel);
         let (sender, mut result) = condvar();
         let _guard = block(sender)?;

@@ -12,7 +12,7 @@ use futures_core::FusedFuture;
 use super::oneshot::{Key, ORIGINAL, Oneshot};
 use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result};
-use crate::wait::{Attendance, Frame, Guest, Wait};
+use crate::wait::{Attendance, Frame, UserCode, Wait};
 
 /// Makes the two ends of a result that arrives later: await it, block for it, or be called back.
 ///
@@ -204,7 +204,7 @@ impl<C: IntoFuture> Wait<C> {
     /// ```
     #[track_caller]
     pub fn recv<T>(self, mut condvar: CondVar<T>) -> Result<T> {
-        let (frame, cancel) = self.open(Guest::Nobody)?;
+        let (frame, cancel) = self.open(UserCode::None)?;
         condvar.recv_in(&frame, pin!(cancel))
     }
 }

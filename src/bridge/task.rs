@@ -97,7 +97,7 @@ fn start<F: Future>(
         Watcher::new(core, (WatcherKind::Task, Trigger::Manual), handler, Options::DEFAULT, site)
     });
     let watcher =
-        started.inspect(|watcher| watcher.poke()).map_err(|error| sender.complete(Err(error)));
+        started.inspect(|watcher| watcher.recheck()).map_err(|error| sender.complete(Err(error)));
     (watcher.ok(), result)
 }
 

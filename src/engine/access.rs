@@ -7,7 +7,7 @@ use std::task::Wake;
 use super::callback::{After, Callback, Fired};
 use super::compound::Parts;
 use super::core::{Core, Locked};
-use super::life::{Options, Role, Trigger};
+use super::lifecycle::{Options, Role, Trigger};
 use super::slot::{Data, Key, WatcherKind, flag, ready};
 use super::state::State;
 use super::thread;
@@ -30,7 +30,7 @@ impl Handler {
     #[inline]
     pub(crate) fn local(closure: impl FnMut(Fired) -> After + 'static) -> Self {
         // SAFETY: the handler stays on this thread until a slot takes it, flagged `LOCAL`, on a
-        // loop pinned to this thread. `Seat::call` and `State::dispose` respect that flag, and the
+        // loop pinned to this thread. `Owner::call` and `State::dispose` respect that flag, and the
         // thread keeps the loop alive until it has dropped all such callbacks itself.
         let callback = unsafe { Callback::new_local(closure) };
         Self { callback, local: true, _this_thread: PhantomData }
@@ -75,7 +75,7 @@ impl Watcher {
         state.set_trigger(index, trigger);
         state.set_callback(index, handler.callback, handler.local);
         if options.role == Role::Pull && state.clock.task_returned() {
-            state.hurry_up();
+            state.request_turn();
         }
         let key = state.slots.key(index);
         let started = if options.start && !compound { state.activate(index) } else { Ok(()) };
@@ -205,16 +205,16 @@ impl WatcherRef {
     }
 
     /// Has the watcher's source look again, if the watcher is active or about to be.
-    pub(crate) fn poke(&self) {
+    pub(crate) fn recheck(&self) {
         self.with(|state, index| {
             if state.slots[index].has(flag::ACTIVE) {
-                state.fire(index, ready::POKE);
+                state.fire(index, ready::RECHECK);
                 if state.slots[index].kind == WatcherKind::Task {
                     // Virtual time need not wait for a task that is in the loop's own queue.
                     state.clock.task_returned();
                 }
             } else {
-                state.slots[index].ready |= ready::POKE;
+                state.slots[index].ready |= ready::RECHECK;
             }
         });
     }
@@ -229,7 +229,7 @@ impl WatcherRef {
     }
 }
 
-/// Reaches a watcher from something that the watcher owns. As a waker, it pokes the watcher.
+/// Reaches a watcher from something that the watcher owns. As a waker, it has the watcher recheck.
 #[derive(Clone)]
 pub(crate) struct WeakWatcher {
     core: Weak<Core>,
@@ -237,19 +237,19 @@ pub(crate) struct WeakWatcher {
 }
 
 impl WeakWatcher {
-    pub(crate) fn poke(&self) {
+    pub(crate) fn recheck(&self) {
         if let Some(core) = self.core.upgrade() {
-            WatcherRef { core, key: self.key }.poke();
+            WatcherRef { core, key: self.key }.recheck();
         }
     }
 }
 
 impl Wake for WeakWatcher {
     fn wake(self: Arc<Self>) {
-        self.poke();
+        self.recheck();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.poke();
+        self.recheck();
     }
 }

@@ -1,4 +1,4 @@
-//! Watchers that are assembled from timers, descriptors and beacons.
+//! Watchers that are assembled from timers, descriptors and counters.
 //!
 //! Such a watcher fires whenever one of its *parts* does. Its source then decides, outside the lock,
 //! whether that is an event: by reaping a child, say, or by comparing a file's attributes.
@@ -9,14 +9,14 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::life::too_many;
+use super::lifecycle::too_many;
 use super::slot::{Data, Key, List, flag, ready};
-use super::state::{Chore, State};
+use super::state::{Deferred, State};
 use super::timers::Repeat;
 use super::watcher::WatcherRef;
 use crate::error::Result;
-use crate::sys::beacon::Beacon;
 use crate::sys::clock::{NEVER, NOW};
+use crate::sys::counter::Counter;
 
 /// What a watcher holds on to between a start and a stop. It keeps its parts' descriptors open.
 pub(crate) type Live = Arc<dyn Any + Send + Sync>;
@@ -38,7 +38,7 @@ pub(crate) enum Part {
     /// A time on the loop's clock.
     At(u64),
     /// Fires when the count exceeds the one given.
-    Beacon(Arc<Beacon>, u64),
+    Counter(Arc<Counter>, u64),
 }
 
 pub(super) struct Compound {
@@ -68,7 +68,7 @@ impl State {
         recipe: &Arc<dyn Recipe>,
         armed: Armed,
     ) -> Result<()> {
-        self.chores.push(Chore::DropShared(armed.live.clone()));
+        self.deferred.push(Deferred::DropShared(armed.live.clone()));
         let Some(index) = self.slots.find(key) else { return Ok(()) };
         let Some(compound) = self.compound(index) else { return Ok(()) };
         if compound.live.is_some() || !Arc::ptr_eq(&compound.recipe, recipe) {
@@ -76,9 +76,9 @@ impl State {
         }
         compound.live = Some(armed.live);
         self.mark_active(index);
-        if self.slots[index].ready & ready::POKE != 0 {
+        if self.slots[index].ready & ready::RECHECK != 0 {
             // A helper had news before the parts were in place.
-            self.fire(index, ready::POKE);
+            self.fire(index, ready::RECHECK);
         }
         self.set_parts(index, armed.parts).inspect_err(|_| self.halt(index))
     }
@@ -102,7 +102,7 @@ impl State {
             self.slots[index].flags = flag::PART;
             self.slots[index].data = match part {
                 Part::Io(fd, interest) => Data::Io { owner: None, fd, interest },
-                Part::Beacon(beacon, seen) => Data::Beacon { beacon, seen },
+                Part::Counter(counter, seen) => Data::Counter { counter, seen },
                 Part::At(deadline) => Data::Timer {
                     deadline: NEVER,
                     first: deadline,
@@ -127,6 +127,6 @@ impl State {
         let emptied = self.set_parts(index, Parts::new());
         debug_assert!(emptied.is_ok());
         let live = self.compound(index).and_then(|compound| compound.live.take());
-        self.chores.extend(live.map(Chore::DropShared));
+        self.deferred.extend(live.map(Deferred::DropShared));
     }
 }

@@ -1,4 +1,4 @@
-//! One loop's shared heart, and the lock that keeps user code out of it.
+//! What all handles of one loop share, and the lock that keeps user code out of it.
 
 use std::any::{Any, TypeId};
 use std::mem::ManuallyDrop;
@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::clock::Clock;
-use super::state::{Chore, State};
+use super::state::{Deferred, State};
 use super::thread;
 use crate::error::{Error, Result, discard_panic};
 use crate::report;
@@ -23,7 +23,7 @@ type Shared = dyn Any + Send + Sync;
 pub(crate) struct Core {
     state: Mutex<State>,
     pub(super) poller: Arc<Poller>,
-    /// See `Chore::Notify`.
+    /// See `Deferred::WakeSleepers`.
     changed: Condvar,
     /// A callback has been taken from its slot, and its call has not begun.
     pub(super) launching: AtomicBool,
@@ -35,15 +35,15 @@ pub(crate) struct Core {
     /// What the host layer must know of the host without a lock.
     #[cfg_attr(not(feature = "tokio"), allow(dead_code))]
     pub(crate) note: Option<Box<Shared>>,
-    extras: Mutex<Extras>,
+    attachments: Mutex<Attachments>,
 }
 
 /// What the layers above keep with a loop.
 #[derive(Default)]
-struct Extras {
+struct Attachments {
     hook: Option<Hook>,
     host: Option<Arc<Shared>>,
-    helpers: Vec<(TypeId, Weak<Shared>)>,
+    extensions: Vec<(TypeId, Weak<Shared>)>,
 }
 
 impl Core {
@@ -66,7 +66,7 @@ impl Core {
             driven: AtomicBool::new(host.is_some()),
             host_name,
             note,
-            extras: Mutex::new(Extras { host, ..Extras::default() }),
+            attachments: Mutex::new(Attachments { host, ..Attachments::default() }),
         }))
     }
 
@@ -92,41 +92,41 @@ impl Core {
     }
 
     pub(crate) fn host<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
-        let host = self.extras.lock().host.clone();
+        let host = self.attachments.lock().host.clone();
         host.filter(|_| self.is_driven())?.downcast().ok()
     }
 
     pub(super) fn release_host(&self) {
         self.driven.store(false, Ordering::Relaxed);
-        let host = self.extras.lock().host.take();
+        let host = self.attachments.lock().host.take();
         self.guarded("a host's `Drop`", || drop(host));
     }
 
     /// The loop's one `T`, which lives for as long as somebody holds it.
-    pub(crate) fn helper<T: Any + Send + Sync>(&self, make: impl FnOnce() -> T) -> Arc<T> {
-        let helpers = &mut self.extras.lock().helpers;
-        let known = helpers.iter().find(|(id, _)| *id == TypeId::of::<T>());
+    pub(crate) fn extension<T: Any + Send + Sync>(&self, make: impl FnOnce() -> T) -> Arc<T> {
+        let extensions = &mut self.attachments.lock().extensions;
+        let known = extensions.iter().find(|(id, _)| *id == TypeId::of::<T>());
         known.and_then(|(_, weak)| weak.upgrade()?.downcast().ok()).unwrap_or_else(|| {
-            let helper = Arc::new(make());
-            helpers.retain(|(id, _)| *id != TypeId::of::<T>());
-            helpers.push((TypeId::of::<T>(), Arc::downgrade(&helper) as Weak<Shared>));
-            helper
+            let extension = Arc::new(make());
+            extensions.retain(|(id, _)| *id != TypeId::of::<T>());
+            extensions.push((TypeId::of::<T>(), Arc::downgrade(&extension) as Weak<Shared>));
+            extension
         })
     }
 
     /// The loop's one `T`, if somebody holds it.
     #[cfg(feature = "test-util")]
-    pub(crate) fn existing_helper<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
-        let helpers = &self.extras.lock().helpers;
-        helpers.iter().find(|(id, _)| *id == TypeId::of::<T>())?.1.upgrade()?.downcast().ok()
+    pub(crate) fn existing_extension<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        let extensions = &self.attachments.lock().extensions;
+        extensions.iter().find(|(id, _)| *id == TypeId::of::<T>())?.1.upgrade()?.downcast().ok()
     }
 
     pub(crate) fn hook(&self) -> Option<Hook> {
-        self.extras.lock().hook.clone()
+        self.attachments.lock().hook.clone()
     }
 
     pub(crate) fn replace_hook(&self, hook: Option<Hook>) {
-        let old = std::mem::replace(&mut self.extras.lock().hook, hook);
+        let old = std::mem::replace(&mut self.attachments.lock().hook, hook);
         drop(old);
     }
 
@@ -156,8 +156,8 @@ impl Core {
 
     /// Has the loop take a turn soon, because its clock has been changed.
     #[cfg(feature = "test-util")]
-    pub(crate) fn hurry_up(&self) {
-        self.lock().hurry_up();
+    pub(crate) fn request_turn(&self) {
+        self.lock().request_turn();
     }
 
     /// Whether any active watcher keeps `Loop::run` running.
@@ -171,27 +171,29 @@ impl Core {
     }
 
     #[inline(never)]
-    fn unlock_with_chores(&self, mut guard: MutexGuard<'_, State>) {
-        let chores = std::mem::take(&mut guard.chores);
+    fn unlock_with_deferred(&self, mut guard: MutexGuard<'_, State>) {
+        let deferred = std::mem::take(&mut guard.deferred);
         drop(guard);
-        chores.into_iter().for_each(|chore| self.perform(chore));
+        deferred.into_iter().for_each(|action| self.perform(action));
     }
 
     #[inline]
-    fn perform(&self, chore: Chore) {
-        match chore {
-            Chore::DropCallback(callback) => self.guarded("a callback's `Drop`", || drop(callback)),
-            Chore::DropShared(shared) => self.guarded("a source's `Drop`", || drop(shared)),
-            Chore::Wake(waker) => self.guarded("a waker", || waker.wake()),
-            Chore::DropWaker(waker) => self.guarded("a waker's `Drop`", || drop(waker)),
-            Chore::Ring => self.poller.ring(),
-            Chore::Notify => self.changed.notify_all(),
-            Chore::Unpin => thread::unpin(self),
+    fn perform(&self, action: Deferred) {
+        match action {
+            Deferred::DropCallback(callback) => {
+                self.guarded("a callback's `Drop`", || drop(callback))
+            }
+            Deferred::DropShared(shared) => self.guarded("a source's `Drop`", || drop(shared)),
+            Deferred::Wake(waker) => self.guarded("a waker", || waker.wake()),
+            Deferred::DropWaker(waker) => self.guarded("a waker's `Drop`", || drop(waker)),
+            Deferred::InterruptPoll => self.poller.notify(),
+            Deferred::WakeSleepers => self.changed.notify_all(),
+            Deferred::Unpin => thread::unpin(self),
         }
     }
 }
 
-/// The locked state. Unlocking carries out the chores.
+/// The locked state. Unlocking carries out the deferred work.
 pub(super) struct Locked<'a> {
     core: &'a Core,
     /// An `Option` would cost a test at each of the engine's many accesses.
@@ -199,18 +201,18 @@ pub(super) struct Locked<'a> {
 }
 
 impl Locked<'_> {
-    /// Sleeps, unlocked, until a `Chore::Notify` or the timeout. It may return early.
+    /// Sleeps, unlocked, until a `Deferred::WakeSleepers` or the timeout. It may return early.
     pub(super) fn sleep(self, timeout: Duration) -> Self {
         let core = self.core;
-        if !self.chores.is_empty() {
+        if !self.deferred.is_empty() {
             drop(self);
             return core.lock();
         }
         // SAFETY: `self` is never used or dropped after this.
         let mut guard = unsafe { ManuallyDrop::take(&mut ManuallyDrop::new(self).guard) };
-        guard.seating.sleepers += 1;
+        guard.ownership.sleepers += 1;
         let mut guard = core.changed.wait(guard, Some(timeout));
-        guard.seating.sleepers -= 1;
+        guard.ownership.sleepers -= 1;
         Self { core, guard: ManuallyDrop::new(guard) }
     }
 }
@@ -236,8 +238,8 @@ impl Drop for Locked<'_> {
     fn drop(&mut self) {
         // SAFETY: this is the last use of the field.
         let guard = unsafe { ManuallyDrop::take(&mut self.guard) };
-        if !guard.chores.is_empty() {
-            self.core.unlock_with_chores(guard);
+        if !guard.deferred.is_empty() {
+            self.core.unlock_with_deferred(guard);
         }
     }
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::callback::{After, Callback, Fired};
 use super::core::{Core, Locked};
+use super::owner::Owner;
 use super::queue::LEVELS;
-use super::seat::Seat;
 use super::slot::{Data, WatcherKind, flag, ready};
 use super::state::State;
 use super::thread;
@@ -18,7 +18,7 @@ use crate::sys::clock;
 /// How long a stop waits for a callback that another thread has begun. See `await_callback`.
 const GRACE: Duration = Duration::from_millis(20);
 
-impl<'a> Seat<'a> {
+impl<'a> Owner<'a> {
     /// Runs what is pending now in the `levels` of the queue. Returns whether that was anything.
     #[inline]
     pub(super) fn dispatch(&self, mut state: Locked<'a>, levels: u16) -> (Locked<'a>, bool) {
@@ -46,9 +46,9 @@ impl<'a> Seat<'a> {
         let key = state.slots.key(index);
         let slot = &mut state.slots[index];
         let local = slot.has(flag::LOCAL) && slot.callback.is_some();
-        if local && state.seating.pin != Some(self.me) {
+        if local && state.ownership.pin != Some(self.me) {
             slot.set(flag::HELD | flag::DEFERRED, true);
-            state.seating.withheld.push(key);
+            state.ownership.withheld.push(key);
             return locked;
         }
         let Some(mut callback) = slot.callback.take() else {
@@ -144,7 +144,7 @@ impl State {
     /// A consumer is ready for its next event.
     pub(super) fn resume(&mut self, index: u32) {
         if self.clock.task_returned() {
-            self.hurry_up();
+            self.request_turn();
         }
         self.release(index);
     }
@@ -160,7 +160,7 @@ impl State {
             slot.set(flag::DEFERRED, false);
             self.fire(index, 0);
         } else if slot.kind == WatcherKind::Idle {
-            self.nudge(clock::NOW);
+            self.wake_for(clock::NOW);
         }
         self.unmute(index);
     }
@@ -173,7 +173,7 @@ impl Core {
     #[inline(always)]
     pub(super) fn await_callback(&self, state: Locked<'_>, index: u32) {
         if state.slots[index].flags & (flag::RUNNING | flag::PULL | flag::HIDDEN) == flag::RUNNING
-            && state.seating.holder.is_some_and(|holder| holder != thread::key())
+            && state.ownership.owner.is_some_and(|owner| owner != thread::key())
         {
             self.await_other_thread(state, index);
         }

@@ -9,7 +9,7 @@ use smallvec::smallvec;
 use super::callback::Fired;
 use super::compound::{Armed, Part, Parts, Recipe};
 use super::core::Core;
-use super::handle::Loop;
+use super::event_loop::Loop;
 use super::slot::ready;
 use super::turn::Step;
 use super::watcher::WatcherRef;
@@ -21,7 +21,7 @@ pub(crate) struct Embedding(pub(crate) Loop);
 
 struct Embedded {
     inner: Arc<Core>,
-    /// Pokes the watcher.
+    /// Has the watcher recheck.
     waker: Waker,
     /// A duplicate of the inner poller's descriptor, and which of its renewals that is.
     poller: Mutex<(Arc<OwnedFd>, u32)>,
@@ -57,7 +57,7 @@ impl Embedding {
         let (listen, until) = match step {
             Step::Again => (true, NOW),
             Step::Sleep(time) => (true, time),
-            Step::Rest(time) => (false, time),
+            Step::Pause(time) => (false, time),
             Step::Standby => (false, NEVER),
         };
         let mut parts = Parts::new();

@@ -119,7 +119,7 @@ impl State {
             self.fds.always_ready.remove(&fd);
         } else if entry.always_ready {
             self.fds.always_ready.insert(fd);
-            self.nudge(NOW);
+            self.wake_for(NOW);
         }
         Ok(())
     }

@@ -114,7 +114,7 @@ impl State {
         self.queue.levels[level].entries.push_back(entry(index, slot));
         self.queue.levels[level].live += 1;
         self.queue.occupied |= 1 << level;
-        self.nudge(NOW);
+        self.wake_for(NOW);
     }
 
     /// Takes back a watcher's undelivered event, and returns its bits, or zero if there was none.

@@ -1,4 +1,4 @@
-//! The ends and new beginnings of a loop: a fork, a lost descriptor, a host's shutdown.
+//! What closes a loop or renews its poller: a fork, a lost descriptor, a host's shutdown.
 
 use std::sync::atomic::Ordering;
 
@@ -15,16 +15,16 @@ impl State {
     #[cold]
     pub(super) fn after_fork(&mut self) {
         self.process = Process::current();
-        let seating = &mut self.seating;
-        if seating.holder != Some(thread::key()) {
-            (seating.holder, seating.holds) = (None, 0);
+        let ownership = &mut self.ownership;
+        if ownership.owner != Some(thread::key()) {
+            (ownership.owner, ownership.holds) = (None, 0);
             (self.depth, self.poll_in_flight) = (0, false);
         }
-        (seating.seizers, seating.sleepers, seating.asleep_until) = (0, 0, NOW);
+        (ownership.acquirers, ownership.sleepers, ownership.asleep_until) = (0, 0, NOW);
         // Waking these would reach into runtimes whose threads and pollers are the parent's.
-        std::mem::forget(std::mem::take(&mut seating.listeners));
-        self.update_horizon();
-        (self.needs_renewal, self.bell_is_shared, self.prepared) = (true, true, false);
+        std::mem::forget(std::mem::take(&mut ownership.listeners));
+        self.update_latest_sleep();
+        (self.needs_renewal, self.notifier_is_shared, self.prepared) = (true, true, false);
         // If this fails, the next turn tries again and reports it.
         let _ = self.renew();
         self.fire_phase(WatcherKind::Fork);
@@ -32,30 +32,30 @@ impl State {
         let embeds = self.slots.watchers().filter(|(_, slot)| slot.kind == WatcherKind::Embed);
         let embeds = embeds.filter(|(_, slot)| slot.has(flag::ACTIVE));
         for index in embeds.map(|(index, _)| index).collect::<Vec<_>>() {
-            self.fire(index, ready::POKE);
+            self.fire(index, ready::RECHECK);
         }
     }
 
     pub(super) fn request_renewal(&mut self) {
         self.needs_renewal = true;
-        self.nudge(NOW);
+        self.wake_for(NOW);
     }
 
     /// Replaces the poller's kernel state. Nobody may be polling.
     #[cold]
     pub(super) fn renew(&mut self) -> Result<()> {
         let failed = |error| Error::io("cannot reopen the loop's poller", error);
-        if self.bell_is_shared {
-            self.poller.bell().renew().map_err(failed)?;
-            self.bell_is_shared = false;
+        if self.notifier_is_shared {
+            self.poller.notifier().renew().map_err(failed)?;
+            self.notifier_is_shared = false;
         }
         self.poller.renew().map_err(failed)?;
         self.needs_renewal = false;
         self.renewals += 1;
         self.register_all();
-        // The old poller may have swallowed a ring, and hosts still watch the old descriptor.
-        self.collect_beacons();
-        self.hurry_up();
+        // The old poller may have swallowed a notification, and hosts still watch the old descriptor.
+        self.collect_counters();
+        self.request_turn();
         Ok(())
     }
 }
@@ -83,11 +83,11 @@ impl Core {
         let mut state = self.lock();
         if self.is_driven() {
             state.unreferenced = true;
-            state.hurry_up();
+            state.request_turn();
         } else {
             // Nobody could run the callbacks again. Futures and streams can serve themselves.
             state.remove_all(|flags| flags & (flag::PULL | flag::HIDDEN) == 0);
-            state.empty_graveyard(thread::key());
+            state.drop_abandoned_locals(thread::key());
         }
     }
 
@@ -101,15 +101,15 @@ impl Core {
     }
 
     /// Lets the loop's last watcher end whatever drives it, as if it had no handles.
-    pub(crate) fn wind_down(&self) {
+    pub(crate) fn end_with_last_watcher(&self) {
         self.lock().unreferenced = true;
     }
 
     /// The calling thread is ending, and takes its local watchers with it.
-    pub(super) fn evict_locals(&self) {
+    pub(super) fn remove_locals(&self) {
         let mut state = self.lock();
         state.remove_all(|flags| flags & flag::LOCAL != 0);
-        state.empty_graveyard(thread::key());
+        state.drop_abandoned_locals(thread::key());
     }
 
     /// Changes whenever whoever watches the poller's descriptor must fetch it anew.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use super::core::Core;
-use super::state::{Chore, State};
+use super::state::{Deferred, State};
 use super::thread;
 use crate::error::Result;
 use crate::sys::clock::NOW;
@@ -64,14 +64,14 @@ impl State {
         for run in self.runs.iter_mut().filter(|run| self.depth <= run.depth) {
             if run.broken || (poll > run.since && (idle || run.mode != RunMode::UntilDone)) {
                 run.over = true;
-                self.chores.extend(run.waker.take().map(Chore::Wake));
+                self.deferred.extend(run.waker.take().map(Deferred::Wake));
             }
         }
     }
 
     pub(super) fn end_runs(&mut self) {
-        self.chores
-            .extend(self.runs.iter_mut().filter_map(|run| run.waker.take()).map(Chore::Wake));
+        self.deferred
+            .extend(self.runs.iter_mut().filter_map(|run| run.waker.take()).map(Deferred::Wake));
     }
 
     pub(super) fn break_runs(&mut self, which: Break) {
@@ -79,7 +79,7 @@ impl State {
         for run in self.runs.iter_mut().rev().filter(|run| !run.over).take(count) {
             run.broken = true;
         }
-        self.nudge(NOW);
+        self.wake_for(NOW);
     }
 }
 
@@ -93,7 +93,7 @@ impl<'a> Run<'a> {
     pub(crate) fn begin(core: &'a Arc<Core>, mode: RunMode) -> Self {
         let mut state = core.lock();
         let id = state.runs.last().map_or(0, |run| run.id + 1);
-        let below = if state.seating.holder == Some(thread::key()) { state.depth } else { 0 };
+        let below = if state.ownership.owner == Some(thread::key()) { state.depth } else { 0 };
         let (since, depth) = (state.iteration, below + 1);
         state.runs.push(RunState {
             id,
@@ -105,7 +105,7 @@ impl<'a> Run<'a> {
             waker: None,
         });
         // A poll that began earlier does not count, so it must make way for one that does.
-        state.nudge(NOW);
+        state.wake_for(NOW);
         Self { core, id }
     }
 }
@@ -131,6 +131,6 @@ impl Drop for Run<'_> {
     fn drop(&mut self) {
         let mut state = self.core.lock();
         let run = state.runs.extract_if(.., |run| run.id == self.id).next();
-        state.chores.extend(run.and_then(|run| run.waker).map(Chore::DropWaker));
+        state.deferred.extend(run.and_then(|run| run.waker).map(Deferred::DropWaker));
     }
 }

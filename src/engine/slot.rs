@@ -9,7 +9,7 @@ use super::callback::Callback;
 use super::compound::Compound;
 use super::timers::Repeat;
 use crate::error::Site;
-use crate::sys::beacon::Beacon;
+use crate::sys::counter::Counter;
 
 /// Queue entries keep the other bits for a stamp.
 pub(super) const INDEX_BITS: u32 = 26;
@@ -59,9 +59,9 @@ pub enum WatcherKind {
 pub(crate) mod ready {
     pub(crate) use crate::sys::poller::{READ, WRITE};
     pub(crate) const TIMER: u8 = 4;
-    pub(crate) const BEACON: u8 = 8;
+    pub(crate) const COUNTER: u8 = 8;
     /// A phase of the turn came, or a helper asked the watcher to look again.
-    pub(crate) const POKE: u8 = 16;
+    pub(crate) const RECHECK: u8 = 16;
     /// The program made the event up.
     pub(crate) const FED: u8 = 32;
     pub(crate) const ERROR: u8 = 64;
@@ -119,8 +119,8 @@ pub(super) enum Data {
         fd: RawFd,
         interest: u8,
     },
-    Beacon {
-        beacon: Arc<Beacon>,
+    Counter {
+        counter: Arc<Counter>,
         seen: u64,
     },
     /// Fired by the phase of the turn that its kind names.

@@ -6,14 +6,14 @@ use std::task::Waker;
 
 use smallvec::SmallVec;
 
-use super::beacons::Beacons;
 use super::callback::Callback;
 use super::clock::Clock;
 use super::compound::Live;
+use super::counters::Counters;
 use super::fds::Fds;
+use super::owner::Ownership;
 use super::queue::Queue;
 use super::runs::RunState;
-use super::seat::Seating;
 use super::slot::{List, Sites, Slots, WatcherKind};
 use super::timers::Timers;
 use crate::error::Error;
@@ -21,24 +21,24 @@ use crate::sys::fork::Process;
 use crate::sys::poller::{Events, Poller};
 
 /// Something to do after unlocking, because it runs foreign code or a system call.
-pub(super) enum Chore {
+pub(super) enum Deferred {
     Wake(Waker),
     DropWaker(Waker),
     DropCallback(Callback),
     DropShared(Live),
     /// Interrupt the poll.
-    Ring,
-    /// Tell threads that wait for a callback's end or for the seat.
-    Notify,
+    InterruptPoll,
+    /// Tell threads that wait for a callback's end or to acquire the loop.
+    WakeSleepers,
     /// The last local watcher has gone.
     Unpin,
 }
 
 pub(super) struct State {
-    pub(super) chores: SmallVec<[Chore; 2]>,
+    pub(super) deferred: SmallVec<[Deferred; 2]>,
     pub(super) poller: Arc<Poller>,
     pub(super) clock: Clock,
-    pub(super) seating: Seating,
+    pub(super) ownership: Ownership,
 
     pub(super) slots: Slots,
     pub(super) sites: Sites,
@@ -51,18 +51,18 @@ pub(super) struct State {
 
     pub(super) timers: Timers,
     pub(super) fds: Fds,
-    pub(super) beacons: Beacons,
+    pub(super) counters: Counters,
     pub(super) phases: Phases,
     pub(super) queue: Queue,
 
     /// How many polls have begun.
     pub(super) iteration: u64,
-    /// How many turns are on the stack of the thread in the seat.
+    /// How many turns are on the owner's stack.
     pub(super) depth: u32,
     /// The prepare watchers have run for the coming poll.
     pub(super) prepared: bool,
     /// The coming poll must not block.
-    pub(super) hurry: bool,
+    pub(super) skip_sleep: bool,
     /// A poll has begun whose events are not collected yet.
     pub(super) poll_in_flight: bool,
     /// The last poll found ready descriptors, which a host's edge-triggered reactor will not repeat.
@@ -75,8 +75,8 @@ pub(super) struct State {
     pub(super) process: Process,
     /// The poller is the parent's, or reports a descriptor that cannot be deleted.
     pub(super) needs_renewal: bool,
-    /// The same, for the bell.
-    pub(super) bell_is_shared: bool,
+    /// The same, for the notifier.
+    pub(super) notifier_is_shared: bool,
     /// How many times the poller was renewed.
     pub(super) renewals: u32,
     /// The last `Loop` is gone, so the host's driver ends with the last watcher.
@@ -90,10 +90,10 @@ impl State {
         let mut clock = Clock::default();
         clock.start_turn();
         Self {
-            chores: SmallVec::new(),
+            deferred: SmallVec::new(),
             poller,
             clock,
-            seating: Seating::default(),
+            ownership: Ownership::default(),
             slots: Slots::new(),
             sites: Sites::default(),
             owners: HashMap::new(),
@@ -101,13 +101,13 @@ impl State {
             keepalive: 0,
             timers: Timers::default(),
             fds: Fds::default(),
-            beacons: Beacons::default(),
+            counters: Counters::default(),
             phases: Phases::default(),
             queue: Queue::default(),
             iteration: 0,
             depth: 0,
             prepared: false,
-            hurry: false,
+            skip_sleep: false,
             poll_in_flight: false,
             saw_io: false,
             events: Events::default(),
@@ -116,7 +116,7 @@ impl State {
             runs: Vec::new(),
             process: Process::current(),
             needs_renewal: false,
-            bell_is_shared: false,
+            notifier_is_shared: false,
             renewals: 0,
             unreferenced: false,
             closed: None,

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::Waker;
 
 use super::core::Core;
-use super::handle::Loop;
+use super::event_loop::Loop;
 use crate::error::Result;
 
 /// Names a thread, and is never reused.
@@ -202,7 +202,7 @@ pub(crate) fn with<R>(action: impl FnOnce(&Context) -> R) -> R {
 fn clear() {
     // Dropping a callback runs user code, which may fill the context again and so ask for a rerun.
     while let Some(core) = with(|context| context.pinned.borrow_mut().pop()) {
-        core.evict_locals();
+        core.remove_locals();
     }
     let rest = with(|context| {
         context.hooked.set(false);
@@ -333,7 +333,7 @@ pub(crate) fn polling(waker: &Waker, only: Option<&Arc<Core>>) -> Scoped {
     })
 }
 
-/// Sets the scene for a loop's callbacks.
+/// Makes a loop current for its callbacks.
 #[inline]
 pub(super) fn serve(core: &Arc<Core>) -> (Scoped, Entered) {
     let scope = Scope { polling: None, in_fiber: false, nested: true };

@@ -2,7 +2,7 @@
 //!
 //! A heap entry may be *earlier* than its timer's deadline: putting a timer off, as a timeout does
 //! at each sign of life, only writes the slot. The entry is corrected if it ever reaches the top.
-//! An entry is *later* only while its timer is listed in `hastened`, which is worked off before
+//! An entry is *later* only while its timer is listed in `advanced`, which is worked off before
 //! anybody looks at the top.
 
 use std::collections::HashMap;
@@ -12,7 +12,7 @@ use super::slot::{Data, NONE, flag, ready};
 use super::state::State;
 use crate::sys::clock::{NEVER, NOW};
 
-/// The most that `Timers::hastened` holds.
+/// The most that `Timers::advanced` holds.
 const BATCH: usize = 64;
 
 /// When a timer fires first.
@@ -41,7 +41,7 @@ pub(super) struct Timers {
     soon_live: usize,
     /// Timers that were brought forward. In a large heap each move misses the cache, and the misses
     /// of a batch overlap. A slot in here may have been stopped or reused since.
-    hastened: Vec<u32>,
+    advanced: Vec<u32>,
     intervals: HashMap<u32, u64>,
     starts: u32,
 }
@@ -110,18 +110,18 @@ impl State {
         } else if !linked {
             timers.heap.push(slots, entry);
         } else if new < old {
-            timers.hastened.push(index);
-            if timers.hastened.len() == BATCH {
-                self.raise_hastened();
+            timers.advanced.push(index);
+            if timers.advanced.len() == BATCH {
+                self.raise_advanced();
             }
         }
-        self.nudge(new);
+        self.wake_for(new);
     }
 
-    fn raise_hastened(&mut self) {
-        let Self { timers: Timers { heap, hastened, .. }, slots, .. } = self;
-        hastened.iter().for_each(|&index| heap.fetch(slots[index].position));
-        for index in hastened.drain(..) {
+    fn raise_advanced(&mut self) {
+        let Self { timers: Timers { heap, advanced, .. }, slots, .. } = self;
+        advanced.iter().for_each(|&index| heap.fetch(slots[index].position));
+        for index in advanced.drain(..) {
             let slot = &slots[index];
             if let Data::Timer { deadline, order, .. } = slot.data
                 && slot.has(flag::ACTIVE)
@@ -136,8 +136,8 @@ impl State {
     /// The top of the heap, which no timer is due before.
     #[inline]
     pub(super) fn top(&mut self) -> Option<Entry> {
-        if !self.timers.hastened.is_empty() {
-            self.raise_hastened();
+        if !self.timers.advanced.is_empty() {
+            self.raise_advanced();
         }
         self.timers.heap.first()
     }

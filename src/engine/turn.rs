@@ -5,15 +5,15 @@ use std::sync::atomic::Ordering;
 use std::task::Waker;
 
 use super::core::{Core, Locked};
+use super::owner::{Owner, When};
 use super::queue::{AFTER_POLL, BEFORE_POLL};
-use super::seat::{Seat, When};
 use super::slot::{WatcherKind, flag, ready};
 use super::state::State;
 use super::thread::{self, ThreadKey};
 use crate::error::{Error, Result};
 use crate::sync::AtomicBool;
 use crate::sys::clock::{self, NEVER, NOW};
-use crate::sys::poller::{BELL, Events};
+use crate::sys::poller::{Events, NOTIFIER};
 
 /// So many events are handled before fetching their watchers ahead would pay.
 const FEW: usize = 8;
@@ -21,10 +21,10 @@ const FEW: usize = 8;
 /// How a turn went.
 pub(crate) struct Outcome {
     pub(crate) ran_callbacks: bool,
-    /// The seat should be given up.
-    pub(crate) unseated: bool,
+    /// The owner should release the loop.
+    pub(crate) must_release: bool,
     /// With an I/O collect interval: the real time before which not to poll again.
-    pub(crate) rest_until: u64,
+    pub(crate) pause_until: u64,
 }
 
 /// What a driver, which sleeps elsewhere, does after a turn. Times are real.
@@ -35,7 +35,7 @@ pub(crate) enum Step {
     /// Sleep until the poller's descriptor is readable, this time, or a wake.
     Sleep(u64),
     /// Sleep until this time, whatever the descriptor says.
-    Rest(u64),
+    Pause(u64),
     /// Another thread has the loop. Sleep until a wake.
     Standby,
 }
@@ -63,7 +63,7 @@ impl State {
     #[inline]
     fn has_immediate_work(&self) -> bool {
         self.queue.occupied() != 0
-            || self.hurry
+            || self.skip_sleep
             || self.needs_renewal
             || self.has_soon_timer()
             || self.has_always_ready()
@@ -81,26 +81,26 @@ impl State {
         time.max(self.clock.turn_start().saturating_add(self.timeout_collect))
     }
 
-    /// Returns until when the seat's holder may sleep, and from then on has it rung for changes.
+    /// Returns until when the owner may sleep, and from then on has it notified for changes.
     #[inline]
-    fn fall_asleep(&mut self, me: ThreadKey, limit: u64, woken: &AtomicBool) -> u64 {
+    fn begin_sleep(&mut self, me: ThreadKey, limit: u64, woken: &AtomicBool) -> u64 {
         // Read under the lock, which a waker takes after setting it: one of us sees the other.
-        if limit == NOW || woken.load(Ordering::Acquire) || self.must_leave(me) {
+        if limit == NOW || woken.load(Ordering::Acquire) || self.must_release(me) {
             return NOW;
         }
         let due = self.next_due_if_busy().unwrap_or_else(|| self.next_due());
         let deadline = self.wake_time(due).min(limit);
         if deadline != NOW {
-            self.seating.asleep_until = due;
-            self.seating.horizon = self.seating.horizon.max(due);
+            self.ownership.asleep_until = due;
+            self.ownership.latest_sleep = self.ownership.latest_sleep.max(due);
         }
         deadline
     }
 
     #[inline]
-    fn wake_up(&mut self) {
-        self.seating.asleep_until = NOW;
-        self.update_horizon();
+    fn end_sleep(&mut self) {
+        self.ownership.asleep_until = NOW;
+        self.update_latest_sleep();
     }
 
     /// Fires every watcher of a phase, by falling priority.
@@ -123,7 +123,7 @@ impl State {
                 }
                 floor = slot.priority;
             }
-            self.fire(index, ready::POKE);
+            self.fire(index, ready::RECHECK);
         }
         *self.phases.of(kind) = list;
     }
@@ -132,16 +132,16 @@ impl State {
     #[inline]
     fn collect(&mut self, events: &Events) {
         (self.poll_in_flight, self.prepared, self.saw_io) = (false, false, false);
-        let hurried = std::mem::take(&mut self.hurry);
-        self.wake_up();
+        let skipped_sleep = std::mem::take(&mut self.skip_sleep);
+        self.end_sleep();
         let now = self.clock.start_turn();
         self.collect_timers(now);
         if events.iter().nth(FEW).is_some() {
             self.fetch_fds(events);
         }
         for (fd, bits) in events.iter() {
-            if fd == BELL {
-                self.collect_beacons();
+            if fd == NOTIFIER {
+                self.collect_counters();
             } else {
                 self.saw_io = true;
                 self.collect_fd(fd, bits);
@@ -153,7 +153,7 @@ impl State {
         if !self.phases.idle.is_empty() {
             self.fire_phase(WatcherKind::Idle);
         }
-        if self.clock.may_jump() && !hurried && !self.saw_io {
+        if self.clock.may_jump() && !skipped_sleep && !self.saw_io {
             self.jump_to_next_timer();
         }
         if !self.phases.check.is_empty() {
@@ -171,7 +171,7 @@ impl State {
     }
 
     #[inline]
-    fn rest_until(&mut self) -> u64 {
+    fn pause_until(&mut self) -> u64 {
         if self.io_collect == 0 {
             return NOW;
         }
@@ -180,7 +180,7 @@ impl State {
     }
 }
 
-impl<'a> Seat<'a> {
+impl<'a> Owner<'a> {
     /// Takes a turn whose poll sleeps until `limit` at most, and not at all once `woken` is set.
     pub(crate) fn turn(&self, limit: u64, woken: &AtomicBool) -> Result<Outcome> {
         let _serving = thread::serve(self.core);
@@ -201,7 +201,7 @@ impl<'a> Seat<'a> {
             return (state, Err(error));
         }
         state.depth += 1;
-        let deadline = state.fall_asleep(self.me, limit, woken);
+        let deadline = state.begin_sleep(self.me, limit, woken);
         state.iteration += 1;
         state.poll_in_flight = true;
         let (poll, mut events) = (state.iteration, std::mem::take(&mut state.events));
@@ -220,8 +220,8 @@ impl<'a> Seat<'a> {
         state.depth -= 1;
         let outcome = Outcome {
             ran_callbacks,
-            unseated: state.must_leave(self.me),
-            rest_until: state.rest_until(),
+            must_release: state.must_release(self.me),
+            pause_until: state.pause_until(),
         };
         let failed = |error| Error::io("the loop's poller failed", error);
         (state, polled.map(|()| outcome).map_err(failed))
@@ -230,8 +230,8 @@ impl<'a> Seat<'a> {
     /// Runs the fork and prepare watchers, unless they have run for the coming poll.
     #[inline]
     fn prepare_locked(&self, mut state: Locked<'a>) -> Locked<'a> {
-        if !state.seating.graveyard.is_empty() {
-            state.empty_graveyard(self.me);
+        if !state.ownership.abandoned_locals.is_empty() {
+            state.drop_abandoned_locals(self.me);
         }
         if !std::mem::replace(&mut state.prepared, true) && !state.phases.prepare.is_empty() {
             state.fire_phase(WatcherKind::Prepare);
@@ -245,20 +245,20 @@ impl<'a> Seat<'a> {
         state
     }
 
-    /// The first step of sleeping on several loops at once. Then come `doze`, the sleep, `rouse`
-    /// and a turn that does not block.
+    /// The first step of sleeping on several loops at once. Then come `begin_sleep`, the sleep,
+    /// `end_sleep` and a turn that does not block.
     pub(crate) fn prepare(&self) {
         let _serving = thread::serve(self.core);
         self.prepare_locked(self.core.lock());
     }
 
-    /// Returns the real time until which the holder may sleep on the poller's descriptor.
-    pub(crate) fn doze(&self, limit: u64, woken: &AtomicBool) -> u64 {
-        self.core.lock().fall_asleep(self.me, limit, woken)
+    /// Returns the real time until which the owner may sleep on the poller's descriptor.
+    pub(crate) fn begin_sleep(&self, limit: u64, woken: &AtomicBool) -> u64 {
+        self.core.lock().begin_sleep(self.me, limit, woken)
     }
 
-    pub(crate) fn rouse(&self) {
-        self.core.lock().wake_up();
+    pub(crate) fn end_sleep(&self) {
+        self.core.lock().end_sleep();
     }
 }
 
@@ -272,25 +272,25 @@ impl Core {
         if let Some(closed) = &state.closed {
             return Err(closed.clone());
         }
-        if !state.try_sit(me) {
+        if !state.try_acquire(me) {
             state.listen(id, waker, When::Released);
             return Ok((Step::Standby, false));
         }
         state.unlisten(id);
         // Given up by hand below, under the same lock that registers the waker. Nothing unwinds.
-        let seat = std::mem::ManuallyDrop::new(Seat::taken(self, me));
-        let (mut state, outcome) = seat.turn_locked(state, NOW, &AtomicBool::new(false));
+        let owner = std::mem::ManuallyDrop::new(Owner::new(self, me));
+        let (mut state, outcome) = owner.turn_locked(state, NOW, &AtomicBool::new(false));
         let step = match &outcome {
-            Ok(outcome) if outcome.rest_until > state.clock.turn_start() => {
-                Step::Rest(outcome.rest_until)
+            Ok(outcome) if outcome.pause_until > state.clock.turn_start() => {
+                Step::Pause(outcome.pause_until)
             }
             Ok(_) if !state.saw_io && state.next_due() != NOW => {
-                state = seat.prepare_locked(state);
+                state = owner.prepare_locked(state);
                 Step::Sleep(NEVER)
             }
             _ => Step::Again,
         };
-        state.stand_up();
+        state.release_ownership();
         let ran = outcome?.ran_callbacks;
         let Step::Sleep(_) = step else { return Ok((step, ran)) };
         let due = state.next_due();

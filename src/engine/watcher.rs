@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::core::Core;
-use super::handle::Loop;
-use super::life::Options;
+use super::event_loop::Loop;
+use super::lifecycle::Options;
 use super::slot::{Data, Key, Slot, WatcherKind, flag, ready};
 use super::thread;
 use crate::error::{Error, ErrorKind, Result};
@@ -255,7 +255,7 @@ impl WatcherRef {
     /// ```
     #[track_caller]
     pub fn invoke(&self) -> Result<()> {
-        let seat = self.core.seize()?;
+        let owner = self.core.acquire()?;
         let _serving = thread::serve(&self.core);
         let (mut state, index) = self.find(self.core.lock())?;
         if state.slots[index].has(flag::BUSY) {
@@ -266,7 +266,7 @@ impl WatcherRef {
         let slot = &mut state.slots[index];
         slot.ready = made_up(slot);
         state.depth += 1;
-        seat.call(state, index, pending).depth -= 1;
+        owner.call(state, index, pending).depth -= 1;
         Ok(())
     }
 

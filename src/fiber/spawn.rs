@@ -13,7 +13,7 @@ use crate::bridge::{CondVar, start_local};
 use crate::engine::Watcher;
 use crate::error::{Error, Result, Site};
 use crate::host;
-use crate::wait::{Guest, Wait};
+use crate::wait::{UserCode, Wait};
 
 /// Runs `body` in a fiber on this thread's own loop, whenever that is served: during any wait, or
 /// beside a future in [`with_local`](crate::with_local).
@@ -89,7 +89,7 @@ impl<R> JoinHandle<R> {
     /// Waits for the fiber's end.
     #[track_caller]
     pub fn join(self) -> Result<R> {
-        let (frame, cancel) = Wait::new().open(Guest::Nobody)?;
+        let (frame, cancel) = Wait::new().open(UserCode::None)?;
         frame.finish(pin!(self), pin!(cancel))?
     }
 

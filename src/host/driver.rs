@@ -38,15 +38,15 @@ fn ask<T>(host: &dyn Host, action: impl FnOnce() -> Result<T>) -> Result<T> {
 }
 
 /// Alternates between a loop's turns and a host's sleep.
-pub(crate) struct Pump {
+pub(crate) struct HostedTurns {
     core: Arc<Core>,
     host: Arc<Box<dyn Host>>,
-    /// Boxed, so that it has an address to name this pump by. Empty only in `Drop`.
-    nap: Option<Box<Nap>>,
+    /// Boxed, so that it has an address to name this listener by. Empty only in `Drop`.
+    registration: Option<Box<Registration>>,
     process: Process,
 }
 
-struct Nap {
+struct Registration {
     sleeper: Box<dyn Sleeper>,
     /// The poller that `sleeper` watches.
     renewals: u32,
@@ -56,7 +56,7 @@ struct Nap {
     waiting: bool,
 }
 
-impl Nap {
+impl Registration {
     #[track_caller]
     fn new(core: &Core, host: &dyn Host) -> Result<Self> {
         let renewals = core.renewals();
@@ -91,37 +91,40 @@ impl Nap {
     }
 }
 
-impl Pump {
+impl HostedTurns {
     #[track_caller]
     pub(crate) fn new(core: Arc<Core>, host: Arc<Box<dyn Host>>) -> Result<Self> {
-        let nap = Some(Box::new(Nap::new(&core, &**host)?));
-        Ok(Self { core, host, nap, process: Process::current() })
+        let registration = Some(Box::new(Registration::new(&core, &**host)?));
+        Ok(Self { core, host, registration, process: Process::current() })
     }
 
     fn id(&self) -> usize {
-        self.nap.as_deref().map_or(0, |nap| std::ptr::from_ref(nap).addr())
+        self.registration
+            .as_deref()
+            .map_or(0, |registration| std::ptr::from_ref(registration).addr())
     }
 
     /// Takes one turn, and has the task woken for the next.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Result<()> {
         let id = self.id();
-        let Some(nap) = self.nap.as_mut().filter(|_| !self.process.has_forked()) else {
+        let Some(registration) = self.registration.as_mut().filter(|_| !self.process.has_forked())
+        else {
             return Err(Error::new(ErrorKind::Unsupported, "a host does not survive a fork"));
         };
         // Consumed before the turn, so that whatever comes during it counts as new.
-        if std::mem::take(&mut nap.waiting) {
-            nap.poll_readable(cx)?;
+        if std::mem::take(&mut registration.waiting) {
+            registration.poll_readable(cx)?;
         }
         let again = match self.core.drive(id, cx.waker())?.0 {
             Step::Again => true,
             Step::Standby => false,
-            Step::Rest(deadline) => nap.poll_deadline(cx, deadline),
+            Step::Pause(deadline) => registration.poll_deadline(cx, deadline),
             Step::Sleep(deadline) => {
-                if nap.renewals != self.core.renewals() {
-                    **nap = Nap::new(&self.core, &**self.host)?;
+                if registration.renewals != self.core.renewals() {
+                    **registration = Registration::new(&self.core, &**self.host)?;
                 }
-                nap.waiting = !nap.poll_readable(cx)?;
-                !nap.waiting || nap.poll_deadline(cx, deadline)
+                registration.waiting = !registration.poll_readable(cx)?;
+                !registration.waiting || registration.poll_deadline(cx, deadline)
             }
         };
         if again {
@@ -131,12 +134,12 @@ impl Pump {
     }
 }
 
-impl Drop for Pump {
+impl Drop for HostedTurns {
     fn drop(&mut self) {
         self.core.unlisten(self.id());
         if self.process.has_forked() {
             // Its `Drop` would change the reactor that we share with the parent.
-            std::mem::forget(self.nap.take());
+            std::mem::forget(self.registration.take());
         }
     }
 }
@@ -144,15 +147,15 @@ impl Drop for Pump {
 /// Serves one loop, one turn at each poll, whenever no blocked thread does. It ends when the loop's
 /// last [`Loop`] and last watcher are gone. See [`Host`] for an example.
 #[must_use = "dropping the driver closes its loop"]
-pub struct Driver(Option<Pump>);
+pub struct Driver(Option<HostedTurns>);
 
 impl Driver {
     fn close(&mut self, cause: Option<Error>) {
         // After a fork the loop lives on, served by the child's waits.
-        if let Some(pump) = self.0.take().filter(|pump| !pump.process.has_forked()) {
-            let text = format!("the loop is closed: its {} host has shut down", pump.host.name());
+        if let Some(turns) = self.0.take().filter(|turns| !turns.process.has_forked()) {
+            let text = format!("the loop is closed: its {} host has shut down", turns.host.name());
             let closed = Error::new(ErrorKind::Closed, text);
-            pump.core.close(cause.into_iter().fold(closed, Error::with_source));
+            turns.core.close(cause.into_iter().fold(closed, Error::with_source));
         }
     }
 }
@@ -161,9 +164,9 @@ impl Future for Driver {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let Some(pump) = &mut self.0 else { return Poll::Ready(()) };
-        match pump.poll(cx) {
-            Ok(()) if !pump.core.is_finished() => return Poll::Pending,
+        let Some(turns) = &mut self.0 else { return Poll::Ready(()) };
+        match turns.poll(cx) {
+            Ok(()) if !turns.core.is_finished() => return Poll::Pending,
             result => self.close(result.err()),
         }
         Poll::Ready(())
@@ -178,7 +181,7 @@ impl Drop for Driver {
 
 impl fmt::Debug for Driver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Driver").field(&self.0.as_ref().map(|pump| pump.host.name())).finish()
+        f.debug_tuple("Driver").field(&self.0.as_ref().map(|turns| turns.host.name())).finish()
     }
 }
 
@@ -189,7 +192,7 @@ impl Loop {
         let note = super::runtimes::note_host(&host);
         let host: Arc<Box<dyn Host>> = Arc::new(Box::new(host));
         let event_loop = Self::hosted(host.name(), host.clone(), note)?;
-        let driver = Driver(Some(Pump::new(event_loop.core().clone(), host.clone())?));
+        let driver = Driver(Some(HostedTurns::new(event_loop.core().clone(), host.clone())?));
         ask(&**host, || host.spawn(driver))?;
         if let Some(closed) = event_loop.core().closed() {
             return Err(closed.with_location(Location::caller()));

@@ -41,11 +41,11 @@ pub use self::tokio::Tokio;
 pub use detect::{Model, post_detect, set_default, set_model};
 pub(crate) use detect::{current, guarded, has_host, hosted, report};
 pub use driver::Driver;
-pub(crate) use driver::{Prospect, Pump, host_of};
+pub(crate) use driver::{HostedTurns, Prospect, host_of};
 pub use interface::{Host, Sleeper, Tasks};
 #[cfg(feature = "tokio")]
 pub use runtimes::set_helper_runtime;
 pub(crate) use runtimes::{
-    Deferrals, HelperRuntime, Lent, Pulse, doubtful_loop, hand_off, is_frozen, is_worker, prospect,
-    trust, unconstrained,
+    Deferrals, HelperRuntime, Lent, ProbeTask, doubtful_loop, hand_off, is_frozen, is_worker,
+    prospect, trust, unconstrained,
 };

@@ -95,14 +95,14 @@ impl Deferrals {
     }
 }
 
-pub(crate) struct Pulse;
+pub(crate) struct ProbeTask;
 
-impl Pulse {
-    pub(crate) fn take() -> Self {
+impl ProbeTask {
+    pub(crate) fn spawn() -> Self {
         Self
     }
 
-    pub(crate) fn was_felt(&self) -> bool {
+    pub(crate) fn has_run(&self) -> bool {
         true
     }
 }

@@ -37,7 +37,7 @@ enum Which {
     #[default]
     Global,
     Shared(Arc<Shared>),
-    /// A ticket for `LOCAL` on the executor's thread.
+    /// A key for `LOCAL` on the executor's thread.
     Local(Arc<()>),
 }
 
@@ -45,17 +45,18 @@ enum Which {
 struct Shared {
     executor: Weak<Executor<'static>>,
     /// The one reference that all waits share, so that each can tell when nobody else has any.
-    lease: Mutex<Weak<Lease>>,
+    owner: Mutex<Weak<SharedOwner>>,
 }
 
-struct Lease(Arc<Executor<'static>>);
+struct SharedOwner(Arc<Executor<'static>>);
 
 impl Shared {
-    fn lease(&self) -> Option<Arc<Lease>> {
-        let mut known = self.lease.lock().unwrap_or_else(PoisonError::into_inner);
-        let lease = known.upgrade().or_else(|| self.executor.upgrade().map(Lease).map(Arc::new))?;
-        *known = Arc::downgrade(&lease);
-        Some(lease)
+    fn owner(&self) -> Option<Arc<SharedOwner>> {
+        let mut known = self.owner.lock().unwrap_or_else(PoisonError::into_inner);
+        let owner =
+            known.upgrade().or_else(|| self.executor.upgrade().map(SharedOwner).map(Arc::new))?;
+        *known = Arc::downgrade(&owner);
+        Some(owner)
     }
 }
 
@@ -73,27 +74,25 @@ impl Smol {
     pub fn executor(executor: &Arc<Executor<'static>>) -> Self {
         Self(Which::Shared(Arc::new(Shared {
             executor: Arc::downgrade(executor),
-            lease: Mutex::default(),
+            owner: Mutex::default(),
         })))
     }
 
     /// The host for this thread's executor. The loop must be made on this thread.
     pub fn local_executor(executor: &Rc<LocalExecutor<'static>>) -> Self {
-        let ticket = Arc::new(());
+        let key = Arc::new(());
         let _ = LOCAL.try_with(|local| {
             let mut local = local.borrow_mut();
-            local.retain(|(ticket, executor)| {
-                ticket.strong_count() > 0 && executor.strong_count() > 0
-            });
-            local.push((Arc::downgrade(&ticket), Rc::downgrade(executor)));
+            local.retain(|(key, executor)| key.strong_count() > 0 && executor.strong_count() > 0);
+            local.push((Arc::downgrade(&key), Rc::downgrade(executor)));
         });
-        Self(Which::Local(ticket))
+        Self(Which::Local(key))
     }
 }
 
-fn redeem(ticket: &Arc<()>) -> Option<Rc<LocalExecutor<'static>>> {
+fn local_executor(key: &Arc<()>) -> Option<Rc<LocalExecutor<'static>>> {
     let find = |local: &RefCell<Vec<Local>>| {
-        local.borrow().iter().find(|entry| entry.0.as_ptr() == Arc::as_ptr(ticket))?.1.upgrade()
+        local.borrow().iter().find(|entry| entry.0.as_ptr() == Arc::as_ptr(key))?.1.upgrade()
     };
     LOCAL.try_with(find).ok()?
 }
@@ -134,7 +133,7 @@ impl Host for Smol {
             Which::Shared(shared) => {
                 shared.executor.upgrade().map(|executor| executor.spawn(driver))
             }
-            Which::Local(ticket) => redeem(ticket).map(|executor| executor.spawn(driver)),
+            Which::Local(key) => local_executor(key).map(|executor| executor.spawn(driver)),
         };
         let cause = "the smol executor has been dropped, or belongs to another thread";
         task.map(smol::Task::detach).ok_or_else(|| Error::new(ErrorKind::Closed, cause))
@@ -144,18 +143,18 @@ impl Host for Smol {
         match &self.0 {
             Which::Global => None,
             Which::Shared(shared) => {
-                let lease = shared.lease()?;
+                let owner = shared.owner()?;
                 Some(Box::pin(async move {
                     nested(
-                        lease.0.run(pending()),
-                        || lease.0.try_tick(),
-                        || Arc::strong_count(&lease.0),
+                        owner.0.run(pending()),
+                        || owner.0.try_tick(),
+                        || Arc::strong_count(&owner.0),
                     )
                     .await;
                 }))
             }
-            Which::Local(ticket) => {
-                let local = redeem(ticket)?;
+            Which::Local(key) => {
+                let local = local_executor(key)?;
                 Some(Box::pin(async move {
                     nested(local.run(pending()), || local.try_tick(), || Rc::strong_count(&local))
                         .await;

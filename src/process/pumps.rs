@@ -83,7 +83,7 @@ fn read(
 }
 
 /// Whether nobody is left to read. A program that has not ignored `SIGPIPE` must ask before writing.
-fn is_forsaken(job: &Job, pipe: &OwnedFd) -> bool {
+fn has_no_reader(job: &Job, pipe: &OwnedFd) -> bool {
     let mut polled = [PollFd::new(pipe, PollFlags::OUT)];
     job.has_exited()
         && poll(&mut polled, Some(&Timespec::default())).is_ok()
@@ -97,7 +97,7 @@ fn write(job: &Arc<Job>, number: RawFd, pipe: OwnedFd, mut next: Producer) -> Re
             let Some(more) = next() else { return Ok(true) };
             (chunk, written) = (more, 0);
         }
-        if is_forsaken(job, pipe) {
+        if has_no_reader(job, pipe) {
             return Ok(true);
         }
         match rustix::io::write(pipe, &chunk[written..]) {
@@ -143,7 +143,7 @@ async fn copy(job: &Job, chunks: &mut ChunkStream, pipe: &mut Handle<OwnedFd>) -
     while let Some(chunk) = poll_fn(|cx| chunks.as_mut().poll_next(cx)).await {
         let mut rest = &chunk?[..];
         while !rest.is_empty() {
-            let write = poll_fn(|cx| match is_forsaken(job, pipe.get_ref()) {
+            let write = poll_fn(|cx| match has_no_reader(job, pipe.get_ref()) {
                 true => Poll::Ready(Err(io::ErrorKind::BrokenPipe.into())),
                 false => Pin::new(&mut *pipe).poll_write(cx, rest),
             });

@@ -205,7 +205,7 @@ impl Kind for Child {
             fired.watcher.finish();
         } else {
             // Signals coalesce, so more may be waiting.
-            fired.watcher.poke();
+            fired.watcher.recheck();
         }
         Ok(Some((report.pid, report.status)))
     }

@@ -18,16 +18,16 @@ use crate::sync::Mutex;
 use crate::wait::Attendance;
 
 struct Mailbox<K: Kind> {
-    letter: Option<Result<Event<K>>>,
+    item: Option<Result<Event<K>>>,
     reader: Option<Waker>,
     /// The watcher is gone.
     closed: bool,
 }
 
 /// The watcher's end of a mailbox.
-struct Postman<K: Kind>(Arc<Mutex<Mailbox<K>>>);
+struct Writer<K: Kind>(Arc<Mutex<Mailbox<K>>>);
 
-impl<K: Kind> Postman<K> {
+impl<K: Kind> Writer<K> {
     fn update(&self, change: impl FnOnce(&mut Mailbox<K>)) {
         let mut mailbox = self.0.lock();
         change(&mut mailbox);
@@ -37,7 +37,7 @@ impl<K: Kind> Postman<K> {
     }
 }
 
-impl<K: Kind> Drop for Postman<K> {
+impl<K: Kind> Drop for Writer<K> {
     fn drop(&mut self) {
         self.update(|mailbox| mailbox.closed = true);
     }
@@ -54,10 +54,10 @@ struct Reader<K: Kind> {
 impl<K: Kind> Reader<K> {
     #[track_caller]
     fn new(mut setup: Setup<K>) -> Result<Self> {
-        let mailbox = Arc::new(Mutex::new(Mailbox { letter: None, reader: None, closed: false }));
-        let postman = Postman(mailbox.clone());
+        let mailbox = Arc::new(Mutex::new(Mailbox { item: None, reader: None, closed: false }));
+        let writer = Writer(mailbox.clone());
         let handler = Handler::new(move |fired| {
-            let post = |letter| postman.update(|mailbox| mailbox.letter = Some(letter));
+            let post = |item| writer.update(|mailbox| mailbox.item = Some(item));
             let post_event = |event| {
                 post(Ok(event));
                 After::Delivered
@@ -74,8 +74,8 @@ impl<K: Kind> Reader<K> {
         let mut waker = None;
         loop {
             let mut mailbox = self.mailbox.lock();
-            if let Some(letter) = mailbox.letter.take() {
-                return Poll::Ready(Some(letter));
+            if let Some(item) = mailbox.item.take() {
+                return Poll::Ready(Some(item));
             } else if mailbox.closed {
                 drop(mailbox);
                 let closed = self.watcher.core().closed();

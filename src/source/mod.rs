@@ -3,12 +3,12 @@
 mod child;
 mod embed;
 mod event;
-mod hub;
 mod io;
 mod mailbox;
 mod periodic;
 mod phase;
 mod setup;
+mod shared_fd;
 mod signal;
 mod stat;
 mod stat_watches;

@@ -10,8 +10,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use smallvec::smallvec;
 
 use super::event::{Event, Kind};
-use super::hub::{Member, Topic};
 use super::setup::source;
+use super::shared_fd::{FdState, Subscriber};
 use crate::engine::{Armed, Fired, Part, Parts, Recipe, Trigger, WatcherKind, WatcherRef, ready};
 use crate::error::{Error, ErrorKind, Result};
 use crate::report;
@@ -107,7 +107,7 @@ impl Schedule {
 #[derive(Default)]
 struct Jumps;
 
-impl Topic for Jumps {
+impl FdState for Jumps {
     fn open() -> io::Result<OwnedFd> {
         wall_clock::open()
     }
@@ -120,11 +120,12 @@ impl Topic for Jumps {
 
 #[cfg(feature = "test-util")]
 pub(crate) fn wall_clock_jumped(core: &crate::engine::Core) {
-    core.existing_helper::<super::hub::Hub<Jumps>>().inspect(|hub| hub.poke_all());
+    core.existing_extension::<super::shared_fd::SharedFd<Jumps>>()
+        .inspect(|shared| shared.recheck_all());
 }
 
 struct Scheduled {
-    jumps: Member<Jumps>,
+    jumps: Subscriber<Jumps>,
     next: Mutex<SystemTime>,
 }
 
@@ -148,7 +149,7 @@ impl Recipe for Schedule {
         let Some(next) = self.next(watcher.core().with_clock(|clock| clock.wall()))? else {
             return Err(Error::new(ErrorKind::InvalidInput, "the schedule has no time to come"));
         };
-        let live = Scheduled { jumps: Member::join(watcher), next: Mutex::new(next) };
+        let live = Scheduled { jumps: Subscriber::join(watcher), next: Mutex::new(next) };
         Ok(Armed { parts: live.parts(watcher, next), live: Arc::new(live) })
     }
 }
@@ -179,7 +180,7 @@ impl Kind for Periodic {
         let next = match schedule {
             Schedule::At(_) if due => None,
             _ if due => schedule.next(now)?,
-            _ if fired.ready & ready::POKE != 0 => schedule.next(now)?.or(Some(scheduled)),
+            _ if fired.ready & ready::RECHECK != 0 => schedule.next(now)?.or(Some(scheduled)),
             // The clocks run at slightly different rates, or the event was made up.
             _ => Some(scheduled),
         };

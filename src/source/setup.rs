@@ -8,7 +8,7 @@ use super::mailbox::{EventFuture, EventStream};
 use crate::engine::{After, Fired, Handler, Loop, Options, Watcher, WatcherRef, thread};
 use crate::error::{Error, Result};
 use crate::host;
-use crate::wait::{Guest, Wait};
+use crate::wait::{UserCode, Wait};
 
 /// Something that fires. Take it as a callback, a future (`.await` it), a stream or a blocking call.
 ///
@@ -246,7 +246,7 @@ impl<C: IntoFuture> Wait<C> {
     /// ```
     #[track_caller]
     pub fn event<S: Source>(self, source: S) -> Result<Event<S::Kind>> {
-        let (frame, cancel) = self.open(Guest::Nobody)?;
+        let (frame, cancel) = self.open(UserCode::None)?;
         frame.finish(pin!(EventFuture::new(source.into())), pin!(cancel))?
     }
 }

@@ -76,8 +76,8 @@ impl Event<Signal> {
 
 /// Catches a signal, and returns the part that fires for it from now on.
 pub(super) fn catch(number: c_int) -> Result<(Caught, Part)> {
-    let beacon = signal::beacon(number);
-    let part = Part::Beacon(beacon.clone(), beacon.count());
+    let counter = signal::counter(number);
+    let part = Part::Counter(counter.clone(), counter.count());
     match Caught::new(number) {
         Ok(caught) => Ok((caught, part)),
         Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Err(unknown(number)),
@@ -124,7 +124,7 @@ impl Loop {
     #[track_caller]
     pub fn feed_signal(&self, signal: Signal) -> Result<()> {
         let site = Location::caller();
-        self.feed_beacon(signal::beacon(
+        self.feed_counter(signal::counter(
             signal.checked().map_err(|error| error.with_location(site))?,
         ));
         Ok(())

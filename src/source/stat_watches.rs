@@ -8,7 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::hub::{Member, Topic};
+use super::shared_fd::{FdState, Subscriber};
 use crate::engine::{Core, WatcherRef};
 use crate::error::Error;
 use crate::report;
@@ -25,22 +25,27 @@ struct Table {
 }
 
 impl Table {
-    fn replace(&mut self, fd: &OwnedFd, member: usize, new: Vec<Interest>) {
+    fn replace(&mut self, fd: &OwnedFd, subscriber: usize, new: Vec<Interest>) {
         for (watch, name) in &new {
-            self.by_watch.entry(*watch).or_default().entry(name.clone()).or_default().push(member);
+            self.by_watch
+                .entry(*watch)
+                .or_default()
+                .entry(name.clone())
+                .or_default()
+                .push(subscriber);
         }
         let old = if new.is_empty() {
-            self.by_member.remove(&member)
+            self.by_member.remove(&subscriber)
         } else {
-            self.by_member.insert(member, new)
+            self.by_member.insert(subscriber, new)
         };
         for (watch, name) in old.into_iter().flatten() {
             let names = self.by_watch.entry(watch).or_default();
-            let members = names.entry(name.clone()).or_default();
-            if let Some(at) = members.iter().rposition(|&known| known == member) {
-                members.swap_remove(at);
+            let subscribers = names.entry(name.clone()).or_default();
+            if let Some(at) = subscribers.iter().rposition(|&known| known == subscriber) {
+                subscribers.swap_remove(at);
             }
-            if members.is_empty() {
+            if subscribers.is_empty() {
                 names.remove(&name);
             }
             if names.is_empty() {
@@ -51,7 +56,7 @@ impl Table {
     }
 }
 
-impl Topic for Table {
+impl FdState for Table {
     fn open() -> io::Result<OwnedFd> {
         inotify::open()
     }
@@ -76,22 +81,22 @@ impl Topic for Table {
 }
 
 pub(super) struct Watches {
-    member: Member<Table>,
+    subscriber: Subscriber<Table>,
     warned: AtomicBool,
 }
 
 impl Watches {
     pub(super) fn new(watcher: &WatcherRef) -> Self {
-        Self { member: Member::join(watcher), warned: AtomicBool::new(false) }
+        Self { subscriber: Subscriber::join(watcher), warned: AtomicBool::new(false) }
     }
 
     /// Moves the watches to what `path` names now. Returns whether they will see every change.
     pub(super) fn renew(&self, core: &Arc<Core>, path: &Path) -> bool {
-        let result = self.member.open(core).and_then(|()| {
-            let covered = self.member.with(|fd, table| {
+        let result = self.subscriber.open(core).and_then(|()| {
+            let covered = self.subscriber.with(|fd, table| {
                 let mut interests = Vec::new();
                 let covered = cover(fd, path, &mut interests);
-                table.replace(fd, self.member.id, interests);
+                table.replace(fd, self.subscriber.id, interests);
                 covered
             });
             covered
@@ -109,7 +114,7 @@ impl Watches {
 
 impl Drop for Watches {
     fn drop(&mut self) {
-        self.member.with(|fd, table| table.replace(fd, self.member.id, Vec::new()));
+        self.subscriber.with(|fd, table| table.replace(fd, self.subscriber.id, Vec::new()));
     }
 }
 

@@ -9,7 +9,7 @@ use super::event::Kind;
 use super::setup::source;
 use crate::engine::{Armed, Fired, Part, Recipe, Trigger, WatcherKind, WatcherRef};
 use crate::error::Result;
-use crate::sys::beacon::Beacon;
+use crate::sys::counter::Counter;
 
 /// Fires when any clone of it is told to [`wake`](Wakeup::wake). Wakes coalesce.
 ///
@@ -32,7 +32,7 @@ pub struct Wakeup(Arc<Counts>);
 
 #[derive(Debug, Default)]
 struct Counts {
-    sent: Arc<Beacon>,
+    sent: Arc<Counter>,
     /// How many wakes some watcher has answered.
     seen: AtomicU64,
 }
@@ -46,7 +46,7 @@ impl Wakeup {
     /// Wakes the watchers. It takes no lock and allocates nothing, so a signal handler may call it.
     #[doc(alias = "send", alias = "ev_async_send")]
     pub fn wake(&self) {
-        self.0.sent.raise();
+        self.0.sent.increment();
     }
 
     /// Whether there is a wake that no watcher has seen yet.
@@ -58,7 +58,7 @@ impl Wakeup {
 
 impl Recipe for Counts {
     fn arm(&self, _: &WatcherRef) -> Result<Armed> {
-        let part = Part::Beacon(self.sent.clone(), self.seen.load(Ordering::SeqCst));
+        let part = Part::Counter(self.sent.clone(), self.seen.load(Ordering::SeqCst));
         Ok(Armed { live: Arc::new(()), parts: smallvec![part] })
     }
 }

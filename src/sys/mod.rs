@@ -1,11 +1,11 @@
 //! The system calls, and the `unsafe` code that they need.
 
-pub(crate) mod beacon;
-pub(crate) mod bell;
 pub(crate) mod children;
 pub(crate) mod clock;
+pub(crate) mod counter;
 pub(crate) mod fork;
 pub(crate) mod inotify;
+pub(crate) mod notifier;
 pub(crate) mod poller;
 pub(crate) mod signal;
 pub(crate) mod signal_names;

@@ -3,7 +3,7 @@
 //! Each handler calls the one that it replaced. Another library may install its own over ours, and
 //! may or may not call ours in turn; then a new watcher needs ours on top again. Reinstalling the
 //! same function would close a cycle of calls, so each *layer* is a function of its own with its
-//! own predecessor, and only the top one raises the beacon.
+//! own predecessor, and only the top one increments the counter.
 
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::AtomicUsize;
@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::{io, mem, ptr};
 
-use super::beacon::Beacon;
+use super::counter::Counter;
 use crate::sync::lock_static;
 
 /// More than the highest signal number of any supported system.
@@ -34,7 +34,7 @@ static HANDLERS: [WithInfo; LAYERS] = [
 
 /// What a handler reads.
 struct Shared {
-    beacon: OnceLock<Arc<Beacon>>,
+    counter: OnceLock<Arc<Counter>>,
     layers: AtomicUsize,
     /// Each layer's predecessor, or zero. One array per signature, so that no read is torn.
     plain: [AtomicUsize; LAYERS],
@@ -43,7 +43,7 @@ struct Shared {
 
 static SHARED: [Shared; SIGNALS] = [const {
     Shared {
-        beacon: OnceLock::new(),
+        counter: OnceLock::new(),
         layers: AtomicUsize::new(0),
         plain: [const { AtomicUsize::new(0) }; LAYERS],
         with_info: [const { AtomicUsize::new(0) }; LAYERS],
@@ -66,9 +66,9 @@ extern "C" fn handle<const LAYER: usize>(
 ) {
     let Some(shared) = SHARED.get(signal as usize) else { return };
     if LAYER + 1 >= shared.layers.load(SeqCst)
-        && let Some(beacon) = shared.beacon.get()
+        && let Some(counter) = shared.counter.get()
     {
-        beacon.raise();
+        counter.increment();
     }
     match (shared.plain[LAYER].load(SeqCst), shared.with_info[LAYER].load(SeqCst)) {
         (0, 0) => {}
@@ -79,9 +79,9 @@ extern "C" fn handle<const LAYER: usize>(
     }
 }
 
-/// The beacon of a signal below [`SIGNALS`].
-pub(crate) fn beacon(signal: c_int) -> &'static Arc<Beacon> {
-    SHARED[signal as usize].beacon.get_or_init(Arc::default)
+/// The counter of a signal below [`SIGNALS`].
+pub(crate) fn counter(signal: c_int) -> &'static Arc<Counter> {
+    SHARED[signal as usize].counter.get_or_init(Arc::default)
 }
 
 /// Keeps a signal caught. Dropping the last one restores the previous disposition.
@@ -90,7 +90,7 @@ pub(crate) struct Caught(c_int);
 
 impl Caught {
     pub(crate) fn new(signal: c_int) -> io::Result<Self> {
-        beacon(signal);
+        counter(signal);
         let shared = &SHARED[signal as usize];
         let installed = &mut lock_static(&INSTALLED)[signal as usize];
         let current = action(signal, None)?;

@@ -1,4 +1,4 @@
-//! A last word for a thread whose `thread_local!` destructors have begun to run.
+//! One more destructor for a thread whose `thread_local!` destructors have begun to run.
 
 use std::ffi::c_void;
 use std::sync::OnceLock;

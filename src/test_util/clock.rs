@@ -47,7 +47,7 @@ impl VirtualClock {
     /// ```
     pub fn advance(&self, by: Duration) {
         self.0.core().with_clock(|clock| clock.advance(by));
-        self.0.core().hurry_up();
+        self.0.core().request_turn();
     }
 
     /// Sets whether time jumps to the next deadline whenever the loop has nothing to do.
@@ -56,7 +56,7 @@ impl VirtualClock {
     /// to start its next timer; it does not wait for other threads or processes.
     pub fn set_auto_advance(&self, on: bool) {
         self.0.core().with_clock(|clock| clock.set_mode(true, on));
-        self.0.core().hurry_up();
+        self.0.core().request_turn();
     }
 
     /// Sets the wall clock alone, as an administrator or a resume from suspend would.
@@ -79,6 +79,6 @@ impl VirtualClock {
 impl Drop for VirtualClock {
     fn drop(&mut self) {
         self.0.core().with_clock(|clock| clock.set_mode(false, false));
-        self.0.core().hurry_up();
+        self.0.core().request_turn();
     }
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
-use super::alarm::Alarm;
 use super::frame::{Frame, Poller};
 use super::helper::{entered_helper, mark_reported};
+use super::parker::Parker;
 use super::serve::{Loops, serve};
 use super::stall::{Effect, STALL_AFTER, StallTimer, UNFREEZE};
 use crate::engine::Core;
@@ -24,7 +24,7 @@ const REPOLL: (u64, u64) = (200_000, 5_000_000);
 struct Blocked<'a> {
     frame: &'a Frame,
     poll: Poller<'a>,
-    alarm: Arc<Alarm>,
+    parker: Arc<Parker>,
     waker: Waker,
 }
 
@@ -39,8 +39,8 @@ impl Frame {
                 drop(core);
             }
         });
-        let alarm = Arc::<Alarm>::default();
-        let mut blocked = Blocked { frame: self, poll, waker: alarm.clone().into(), alarm };
+        let parker = Arc::<Parker>::default();
+        let mut blocked = Blocked { frame: self, poll, waker: parker.clone().into(), parker };
         host::unconstrained(|| blocked.run())
     }
 }
@@ -73,7 +73,7 @@ impl Blocked<'_> {
     }
 
     fn is_ready(&mut self) -> bool {
-        self.alarm.reset();
+        self.parker.reset();
         let _nested = thread::scoped(|_, scope| Scope { in_fiber: false, nested: true, ..scope });
         let _polling = thread::polling(&self.waker, None);
         (self.poll)(&mut Context::from_waker(&self.waker)).is_ready()
@@ -86,13 +86,13 @@ impl Blocked<'_> {
             .filter(|_| frame.helper_loop().is_some())
             .map(|it| StallTimer::start(it, STALL_AFTER));
         // The loops and the host's tasks wake the wait too, which must not put off a stall.
-        let waker = if stall.is_some() { self.alarm.interrupter() } else { self.waker.clone() };
+        let waker = if stall.is_some() { self.parker.interrupter() } else { self.waker.clone() };
         let mut loops = frame.loops();
         let mut tasks = host_tasks(&loops);
         let repolls = !tasks.is_empty() || (frozen && Deferrals::from_now().is_none());
         if frozen {
             // The first poll may have deferred a wake.
-            self.alarm.interrupt();
+            self.parker.interrupt();
         }
         let mut quiet_since = if repolls { clock::now() } else { NEVER };
         loop {
@@ -103,11 +103,11 @@ impl Blocked<'_> {
                 let now = clock::now();
                 limit = limit.min(now + ((now - quiet_since) / 16).clamp(REPOLL.0, REPOLL.1));
             }
-            serve(&self.alarm, &waker, &loops, limit)
+            serve(&self.parker, &waker, &loops, limit)
                 .map_err(|error| error.with_location(frame.site))?;
             // Read before the poll, so that a result which came in time is never refused.
             let now = if limit == NEVER { NOW } else { clock::now() };
-            if repolls && self.alarm.is_woken() {
+            if repolls && self.parker.is_woken() {
                 quiet_since = now;
             }
             let deferrals = frozen.then(Deferrals::from_now).flatten();
@@ -122,14 +122,14 @@ impl Blocked<'_> {
                 self.report(&expired, &loops);
             }
             if deferrals.is_some_and(Deferrals::any) {
-                self.alarm.interrupt();
+                self.parker.interrupt();
             }
             loops = frame.loops();
         }
     }
 
     fn check(&self, stall: &mut StallTimer, now: u64) -> Result<()> {
-        if self.alarm.take_progress() {
+        if self.parker.take_progress() {
             stall.restart();
         } else if stall.has_expired(now) {
             let advice = "; if it is only slow, give it a `Wait::timeout`";

@@ -43,7 +43,7 @@ pub(crate) struct Link {
 }
 
 /// The payload that unwinds a dropped fiber which keeps on waiting.
-struct Evicted;
+struct ForcedUnwind;
 
 pub(crate) struct Coroutine<R: 'static> {
     /// Empty once it has ended.
@@ -126,7 +126,7 @@ impl<R> Drop for Coroutine<R> {
         // Its waits now fail rather than suspend, so one more run takes it to its end.
         self.link.refusals.set(Some(0));
         if let Some(Err(payload)) = self.resume(Waker::noop())
-            && !payload.is::<Evicted>()
+            && !payload.is::<ForcedUnwind>()
         {
             host::report(Error::panicked("a dropped fiber", payload));
         }
@@ -156,7 +156,7 @@ impl Link {
         if let Some(refusals) = self.refusals.get() {
             self.refusals.set(Some(refusals.saturating_add(1)));
             if refusals >= REFUSALS {
-                resume_unwind(Box::new(Evicted));
+                resume_unwind(Box::new(ForcedUnwind));
             }
             return false;
         }

@@ -15,9 +15,9 @@ use crate::host::{self, Lent};
 
 /// Whose code a wait runs, which decides whether it needs a tokio runtime that works.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Guest {
-    /// Only the crate's own.
-    Nobody,
+pub(crate) enum UserCode {
+    /// Only the crate's own code.
+    None,
     /// A capture's block, which may spawn on the runtime around it.
     Block,
     /// Any future.
@@ -49,19 +49,19 @@ impl EnteredHelper {
 
 impl RuntimeGuard {
     /// Enters the runtime of `helper`. Without one, it enters the process's helper runtime, but only
-    /// where `guest` would have no runtime that works.
+    /// where `code` would have no runtime that works.
     #[inline(always)]
-    pub(super) fn enter(helper: Option<Box<EnteredHelper>>, guest: Guest) -> Self {
+    pub(super) fn enter(helper: Option<Box<EnteredHelper>>, code: UserCode) -> Self {
         let (runtime, suspends) = (helper.as_ref().map(|it| &it.helper.runtime), can_suspend());
         Self {
             lent: match runtime {
                 _ if suspends => None,
                 Some(runtime) => Some(Lent::helper(runtime)),
-                None if guest == Guest::Nobody => None,
-                None => Lent::if_needed(guest == Guest::Future, true),
+                None if code == UserCode::None => None,
+                None => Lent::if_needed(code == UserCode::Future, true),
             },
             #[cfg(feature = "fiber")]
-            lending: (suspends && (runtime.is_some() || guest == Guest::Future))
+            lending: (suspends && (runtime.is_some() || code == UserCode::Future))
                 .then(|| Lending::begin(runtime)),
             helper,
         }
@@ -72,7 +72,7 @@ impl RuntimeGuard {
         // A runtime that has shut down still takes spawns, and drops them.
         let usable = |helper: &Helper| helper.for_a_call().unwrap_or_else(|_| helper.clone());
         let helper = helper.filter(|helper| !helper.is_inherited()).map(usable);
-        Self::enter(helper.map(EnteredHelper::new), Guest::Future)
+        Self::enter(helper.map(EnteredHelper::new), UserCode::Future)
     }
 
     /// The loop of the helper that it has entered.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use super::enter::{EnteredHelper, Guest, RuntimeGuard};
+use super::enter::{EnteredHelper, RuntimeGuard, UserCode};
 use super::helper::{Helper, entered_helper};
 use super::isolation::Isolation;
 use super::options::Limits;
@@ -89,7 +89,7 @@ impl Frame {
     pub(super) fn open(
         limits: &Limits,
         helper: Option<&Helper>,
-        guest: Guest,
+        code: UserCode,
         site: Site,
     ) -> Result<Self> {
         let depth = Depth::descend(limits.max_depth, site)?;
@@ -99,7 +99,7 @@ impl Frame {
         let is_on_helper = helper.is_some() || limits.on_helper;
         let helper = if is_on_helper { Some(enter_helper(helper, site)?) } else { None };
         Ok(Self {
-            runtime: RuntimeGuard::enter(helper, guest),
+            runtime: RuntimeGuard::enter(helper, code),
             _isolation: isolation,
             _depth: depth,
             site,

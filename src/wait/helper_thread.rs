@@ -4,7 +4,7 @@ use std::future::pending;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 
-use super::enter::Guest;
+use super::enter::UserCode;
 use super::options::Wait;
 use crate::engine::{Core, Loop};
 use crate::error::{Error, ErrorKind, Result};
@@ -38,6 +38,6 @@ pub(super) fn shared_loop() -> Result<Arc<Core>> {
 /// Unlike `Loop::run`, it goes on when the loop is empty, and `break_run` does not end it.
 fn serve(event_loop: &Loop) -> Result<()> {
     let _current = event_loop.enter();
-    let (frame, cancel) = Wait::new().open(Guest::Nobody)?;
+    let (frame, cancel) = Wait::new().open(UserCode::None)?;
     frame.finish(pin!(pending()), pin!(cancel))
 }

@@ -24,11 +24,11 @@ impl Isolation {
     }
 
     /// Has the current loop serve the private one until that is empty.
-    fn bequeath(&self) -> Result<()> {
+    fn hand_over(&self) -> Result<()> {
         let inner = self.private.core().clone();
         let has_locals = inner.reserved_for() == Some(thread::key());
-        let heir = if has_locals { thread::home()? } else { host::current()? };
-        inner.wind_down();
+        let outer = if has_locals { thread::home()? } else { host::current()? };
+        inner.end_with_last_watcher();
         let handler = Handler::new(move |mut fired| {
             match fired.error.take().map_or_else(|| Embedding::sweep(&fired), Err) {
                 Ok(_) if !inner.is_empty() => return After::Delivered,
@@ -38,7 +38,7 @@ impl Isolation {
             After::Spent
         });
         let trigger = Trigger::Compound(Arc::new(Embedding(self.private.clone())));
-        Watcher::new(heir, (WatcherKind::Embed, trigger), handler, Options::DEFAULT, self.site)
+        Watcher::new(outer, (WatcherKind::Embed, trigger), handler, Options::DEFAULT, self.site)
             .map(Watcher::detach)
     }
 }
@@ -47,7 +47,7 @@ impl Drop for Isolation {
     fn drop(&mut self) {
         self.inside = None;
         if !self.private.core().is_empty()
-            && let Err(error) = self.bequeath()
+            && let Err(error) = self.hand_over()
         {
             host::report(error.with_location(self.site));
         }

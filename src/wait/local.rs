@@ -10,7 +10,7 @@ use std::task::{Context, Poll};
 use super::attendance::Attendance;
 use crate::engine::{Core, thread};
 use crate::error::Result;
-use crate::host::{self, Pump, host_of};
+use crate::host::{self, HostedTurns, host_of};
 
 /// Awaits `future`, and meanwhile serves this thread's own loop, where
 /// [local watchers](crate::Source::watch_local) live. The current host does the sleeping.
@@ -65,20 +65,20 @@ pub fn with_local<F: IntoFuture>(future: F) -> impl Future<Output = Result<F::Ou
 
 struct Server {
     home: Arc<Core>,
-    pump: Option<Pump>,
+    turns: Option<HostedTurns>,
     attendance: Attendance,
 }
 
 impl Server {
     fn new() -> Result<Self> {
         let home = thread::home()?;
-        let pump = host_of(&*host::current()?).map(|host| Pump::new(home.clone(), host));
-        Ok(Self { home, pump: pump.transpose()?, attendance: Attendance::default() })
+        let turns = host_of(&*host::current()?).map(|host| HostedTurns::new(home.clone(), host));
+        Ok(Self { home, turns: turns.transpose()?, attendance: Attendance::default() })
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Result<()> {
-        match &mut self.pump {
-            Some(pump) => pump.poll(cx),
+        match &mut self.turns {
+            Some(turns) => turns.poll(cx),
             None => self.attendance.attend(cx, Some(&self.home)),
         }
     }

@@ -1,6 +1,5 @@
 //! Waiting: who serves the loops while a caller, or a future, has nothing else to do.
 
-mod alarm;
 mod attendance;
 mod block;
 #[cfg(feature = "fiber")]
@@ -14,6 +13,7 @@ mod isolation;
 mod local;
 mod mode;
 mod options;
+mod parker;
 mod run;
 mod serve;
 mod stall;
@@ -22,7 +22,7 @@ mod stand_in;
 mod suspend;
 
 pub(crate) use attendance::Attendance;
-pub(crate) use enter::{Guest, RuntimeGuard, drop_in_runtime};
+pub(crate) use enter::{RuntimeGuard, UserCode, drop_in_runtime};
 pub(crate) use frame::Frame;
 pub(crate) use helper::Helper;
 pub use local::with_local;

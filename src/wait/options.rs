@@ -6,7 +6,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use super::enter::{Guest, drop_in_runtime};
+use super::enter::{UserCode, drop_in_runtime};
 use super::frame::Frame;
 use super::helper::Helper;
 use crate::error::{Result, Site};
@@ -233,7 +233,7 @@ impl<C: IntoFuture> Wait<C> {
         site: Site,
         future: F,
     ) -> Result<F::Output> {
-        match Frame::open(&self.limits, helper, Guest::Future, site) {
+        match Frame::open(&self.limits, helper, UserCode::Future, site) {
             Ok(frame) => {
                 let cancel = self.cancel.into_future();
                 frame.finish(pin!(future.into_future()), pin!(cancel))
@@ -281,8 +281,8 @@ impl<C: IntoFuture> Wait<C> {
     /// Begins the wait. What it awaits is made afterwards, so that it is made inside the frame.
     #[inline(always)]
     #[track_caller]
-    pub(crate) fn open(self, guest: Guest) -> Result<(Frame, C::IntoFuture)> {
-        let frame = Frame::open(&self.limits, None, guest, Location::caller())?;
+    pub(crate) fn open(self, code: UserCode) -> Result<(Frame, C::IntoFuture)> {
+        let frame = Frame::open(&self.limits, None, code, Location::caller())?;
         Ok((frame, self.cancel.into_future()))
     }
 }

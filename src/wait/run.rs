@@ -3,7 +3,7 @@
 use std::panic::Location;
 use std::pin::pin;
 
-use super::enter::Guest;
+use super::enter::UserCode;
 use super::options::Wait;
 use crate::engine::{Loop, Run, RunMode};
 use crate::error::Result;
@@ -44,11 +44,11 @@ impl Loop {
     #[track_caller]
     pub fn run_nowait(&self) -> Result<bool> {
         let (core, site) = (self.core(), Location::caller());
-        let _frame = Wait::new().open(Guest::Nobody)?;
-        let result = match core.try_seat(None) {
-            Some(seat) => {
+        let _frame = Wait::new().open(UserCode::None)?;
+        let result = match core.try_acquire(None) {
+            Some(owner) => {
                 let _breakable = Run::begin(core, RunMode::NoWait);
-                host::unconstrained(|| seat.turn(NOW, &AtomicBool::new(false)).map(drop))
+                host::unconstrained(|| owner.turn(NOW, &AtomicBool::new(false)).map(drop))
             }
             None => core.closed().map_or(Ok(()), Err),
         };
@@ -57,7 +57,7 @@ impl Loop {
 
     #[track_caller]
     fn run_until(&self, mode: RunMode) -> Result<bool> {
-        let (mut frame, cancel) = Wait::new().open(Guest::Nobody)?;
+        let (mut frame, cancel) = Wait::new().open(UserCode::None)?;
         frame.only = Some(self.core().clone());
         let run = Run::begin(self.core(), mode);
         frame.finish(pin!(run), pin!(cancel))?.map_err(|error| error.with_location(frame.site))

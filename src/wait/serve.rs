@@ -5,8 +5,8 @@ use std::task::Waker;
 
 use smallvec::SmallVec;
 
-use super::alarm::Alarm;
-use crate::engine::{Core, Outcome, Seat, thread};
+use super::parker::Parker;
+use crate::engine::{Core, Outcome, Owner, thread};
 use crate::error::{Error, Result};
 use crate::host::{self, Lent};
 use crate::sys::clock::{self, NEVER, NOW};
@@ -40,41 +40,41 @@ pub(super) fn loops() -> Loops {
 /// Serves those of `loops` that are free, for one turn at least, until a wake or the time `limit`.
 /// It may return early.
 pub(super) fn serve(
-    alarm: &Arc<Alarm>,
+    parker: &Arc<Parker>,
     waker: &Waker,
     loops: &[Arc<Core>],
     limit: u64,
 ) -> Result<()> {
-    let id = Arc::as_ptr(alarm).addr();
-    let seats: SmallVec<[_; 2]> =
-        loops.iter().filter_map(|core| core.try_seat(Some((id, waker.clone())))).collect();
-    let result = match seats.first() {
-        Some(first) => alarm.polling(first.core(), || take_turns(alarm, &seats, limit)),
+    let id = Arc::as_ptr(parker).addr();
+    let owners: SmallVec<[_; 2]> =
+        loops.iter().filter_map(|core| core.try_acquire(Some((id, waker.clone())))).collect();
+    let result = match owners.first() {
+        Some(first) => parker.polling(first.core(), || take_turns(parker, &owners, limit)),
         None => {
-            alarm.park(limit);
+            parker.park(limit);
             Ok(())
         }
     };
-    if seats.len() < loops.len() {
+    if owners.len() < loops.len() {
         loops.iter().for_each(|core| core.unlisten(id));
     }
     result
 }
 
-fn take_turns(alarm: &Alarm, seats: &[Seat<'_>], limit: u64) -> Result<()> {
+fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
     let had_own = thread::with(thread::Context::has_own);
-    let _runtime = if let [seat] = seats { Lent::host_of(seat.core()) } else { None };
+    let _runtime = if let [owner] = owners { Lent::host_of(owner.core()) } else { None };
     loop {
-        let outcome = match seats {
-            [seat] => seat.turn(limit, &alarm.woken)?,
-            _ => turn_all(alarm, seats, limit)?,
+        let outcome = match owners {
+            [owner] => owner.turn(limit, &parker.woken)?,
+            _ => turn_all(parker, owners, limit)?,
         };
-        if outcome.rest_until != NOW {
-            alarm.park(outcome.rest_until.min(limit));
+        if outcome.pause_until != NOW {
+            parker.park(outcome.pause_until.min(limit));
         }
         // A callback may have given this thread a loop of its own, which needs serving too.
-        if outcome.unseated
-            || alarm.is_woken()
+        if outcome.must_release
+            || parker.is_woken()
             || (limit != NEVER && clock::now() >= limit)
             || (!had_own && thread::with(thread::Context::has_own))
         {
@@ -83,23 +83,24 @@ fn take_turns(alarm: &Alarm, seats: &[Seat<'_>], limit: u64) -> Result<()> {
     }
 }
 
-fn turn_all(alarm: &Alarm, seats: &[Seat<'_>], limit: u64) -> Result<Outcome> {
-    for seat in seats {
-        let _runtime = Lent::host_of(seat.core());
-        seat.prepare();
+fn turn_all(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<Outcome> {
+    for owner in owners {
+        let _runtime = Lent::host_of(owner.core());
+        owner.prepare();
     }
-    let deadline = seats.iter().map(|seat| seat.doze(limit, &alarm.woken)).min().unwrap_or(NOW);
-    let fds = seats.iter().map(|seat| seat.core().fd());
+    let deadline =
+        owners.iter().map(|owner| owner.begin_sleep(limit, &parker.woken)).min().unwrap_or(NOW);
+    let fds = owners.iter().map(|owner| owner.core().fd());
     let slept =
         if deadline == NOW { Ok(()) } else { poller::wait_for_any(fds, clock::until(deadline)) };
-    seats.iter().for_each(Seat::rouse);
+    owners.iter().for_each(Owner::end_sleep);
     slept.map_err(|error| Error::io("cannot sleep on the loops' pollers", error))?;
-    let mut all = Outcome { ran_callbacks: false, unseated: false, rest_until: NEVER };
-    for seat in seats {
-        let _runtime = Lent::host_of(seat.core());
-        let outcome = seat.turn(NOW, &alarm.woken)?;
-        all.unseated |= outcome.unseated;
-        all.rest_until = all.rest_until.min(outcome.rest_until);
+    let mut all = Outcome { ran_callbacks: false, must_release: false, pause_until: NEVER };
+    for owner in owners {
+        let _runtime = Lent::host_of(owner.core());
+        let outcome = owner.turn(NOW, &parker.woken)?;
+        all.must_release |= outcome.must_release;
+        all.pause_until = all.pause_until.min(outcome.pause_until);
     }
     Ok(all)
 }

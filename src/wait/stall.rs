@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use crate::error::{Error, ErrorKind};
-use crate::host::Pulse;
+use crate::host::ProbeTask;
 use crate::sys::clock;
 
 pub(super) const STALL_AFTER: Duration = Duration::from_secs(30);
 
 /// How long even a healthy runtime may take to run a new task.
-const SLOWEST_PULSE: Duration = Duration::from_secs(1);
+const SLOWEST_PROBE: Duration = Duration::from_secs(1);
 
 pub(super) const UNFREEZE: &str = "`.await` instead, or run this code in `fiber::run` or \
     `spawn_blocking`, or use a multi-thread runtime";
@@ -29,16 +29,16 @@ pub(super) struct StallTimer {
     limit: Duration,
     pub(super) deadline: u64,
     /// A worker that is handed off stands still only if its runtime has no thread to spare.
-    pulse: Option<Pulse>,
+    probe: Option<ProbeTask>,
 }
 
 impl StallTimer {
     pub(super) fn start(effect: Effect, limit: Duration) -> Self {
-        let (limit, pulse) = match effect {
+        let (limit, probe) = match effect {
             Effect::Freezes => (limit, None),
-            Effect::HandsOff => (limit.max(SLOWEST_PULSE), Some(Pulse::take())),
+            Effect::HandsOff => (limit.max(SLOWEST_PROBE), Some(ProbeTask::spawn())),
         };
-        Self { limit, deadline: clock::after(limit), pulse }
+        Self { limit, deadline: clock::after(limit), probe }
     }
 
     pub(super) fn restart(&mut self) {
@@ -46,7 +46,7 @@ impl StallTimer {
     }
 
     pub(super) fn has_expired(&mut self, now: u64) -> bool {
-        if now >= self.deadline && self.pulse.as_ref().is_some_and(Pulse::was_felt) {
+        if now >= self.deadline && self.probe.as_ref().is_some_and(ProbeTask::has_run) {
             *self = Self::start(Effect::HandsOff, self.limit);
         }
         now >= self.deadline
@@ -55,7 +55,7 @@ impl StallTimer {
     /// `outcome` says what the standstill means for the wait, and `advice` adds to the remedy.
     #[cold]
     pub(super) fn error(&self, outcome: &str, advice: &str) -> Error {
-        let (what, remedy) = match self.pulse {
+        let (what, remedy) = match self.probe {
             None => ("frozen a current-thread tokio runtime", UNFREEZE),
             Some(_) => ("left a tokio runtime without a thread for its tasks", UNCROWD),
         };

@@ -14,9 +14,9 @@ use crate::engine::thread::{self, ThreadKey};
 use crate::engine::{Core, Step};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
-use crate::sys::bell::Bell;
 use crate::sys::clock::{self, NEVER};
 use crate::sys::fork::Process;
+use crate::sys::notifier::Notifier;
 use crate::sys::poller;
 
 /// How long one attendee may take to answer before all are woken: its task may not be polling it.
@@ -39,7 +39,7 @@ struct Roster {
     /// Counts the turns begun and the calls for one, so that an outdated plan is never followed.
     version: u64,
     /// The thread's, while it runs.
-    bell: Option<(Arc<Bell>, Process)>,
+    notifier: Option<(Arc<Notifier>, Process)>,
 }
 
 struct Attendee {
@@ -52,7 +52,7 @@ pub(super) struct Post(Arc<StandIn>, usize);
 
 impl Post {
     pub(super) fn new(core: &Arc<Core>) -> Self {
-        let stand_in = core.helper(|| StandIn { core: core.clone(), roster: Mutex::default() });
+        let stand_in = core.extension(|| StandIn { core: core.clone(), roster: Mutex::default() });
         let key = stand_in.lock().attendees.insert(Attendee { waker: None, thread: thread::key() });
         Self(stand_in, key)
     }
@@ -68,7 +68,7 @@ impl Post {
         let mut roster = stand_in.lock();
         let _old = std::mem::replace(&mut roster.attendees[*key], attendee);
         roster.latest = *key;
-        let settled = matches!(roster.plan, Some(Step::Sleep(_) | Step::Rest(_)));
+        let settled = matches!(roster.plan, Some(Step::Sleep(_) | Step::Pause(_)));
         if !settled {
             (roster.plan, roster.version) = (None, roster.version + 1);
         }
@@ -101,7 +101,7 @@ impl StandIn {
 
     fn lock(&self) -> MutexGuard<'_, Roster> {
         let mut roster = lock_static(&self.roster);
-        if roster.bell.take_if(|(_, process)| process.has_forked()).is_some() {
+        if roster.notifier.take_if(|(_, process)| process.has_forked()).is_some() {
             roster.plan = None;
         }
         roster
@@ -136,7 +136,7 @@ impl StandIn {
             return Ok(());
         }
         roster.plan = Some(step);
-        roster.ring();
+        roster.notify();
         Ok(())
     }
 
@@ -145,7 +145,7 @@ impl StandIn {
         let reserved = self.core.reserved_for();
         let mut roster = self.lock();
         (roster.plan, roster.version) = (None, roster.version + 1);
-        let wakers: Vec<_> = if roster.bell.is_some() {
+        let wakers: Vec<_> = if roster.notifier.is_some() {
             let latest = Some(roster.latest).filter(|&key| roster.attendees.contains(key));
             let any = || roster.attendees.iter().next_back().map(|(key, _)| key);
             let chosen = roster.attendee_on(reserved).or(latest).or_else(any);
@@ -154,7 +154,7 @@ impl StandIn {
             // No thread would notice if one did not answer.
             roster.take_wakers()
         };
-        roster.ring();
+        roster.notify();
         drop(roster);
         self.wake_all(wakers);
     }
@@ -164,43 +164,43 @@ impl StandIn {
     }
 
     fn start_thread(self: &Arc<Self>, roster: &mut Roster) -> Result<()> {
-        if roster.bell.is_none() {
+        if roster.notifier.is_none() {
             let failed = |error| Error::io("cannot start a thread to watch the loop", error);
-            let bell = Arc::new(Bell::new().map_err(failed)?);
-            let (this, its_bell) = (self.clone(), bell.clone());
+            let notifier = Arc::new(Notifier::new().map_err(failed)?);
+            let (this, its_notifier) = (self.clone(), notifier.clone());
             let builder = std::thread::Builder::new().name("anyevent-watch".into());
-            builder.spawn(move || this.keep_watch(&its_bell)).map_err(failed)?;
-            roster.bell = Some((bell, Process::current()));
+            builder.spawn(move || this.keep_watch(&its_notifier)).map_err(failed)?;
+            roster.notifier = Some((notifier, Process::current()));
         }
         Ok(())
     }
 
-    fn keep_watch(&self, bell: &Bell) {
+    fn keep_watch(&self, notifier: &Notifier) {
         let mut all_woken_at = None;
         loop {
-            bell.silence();
+            notifier.clear();
             let roster = self.lock();
             let (plan, version, empty) = (roster.plan, roster.version, roster.attendees.is_empty());
             drop(roster);
             let deadline = match plan {
                 _ if empty => clock::after(LINGER),
-                Some(Step::Sleep(time) | Step::Rest(time)) => time,
+                Some(Step::Sleep(time) | Step::Pause(time)) => time,
                 None if all_woken_at != Some(version) => clock::after(ANSWER),
                 _ => NEVER,
             };
             let listens = !empty && matches!(plan, Some(Step::Sleep(_)));
-            let fds = [Some(bell.as_fd()), listens.then(|| self.core.fd())];
+            let fds = [Some(notifier.as_fd()), listens.then(|| self.core.fd())];
             // If the sleep fails, the turn that follows finds out what is wrong.
             let woke = poller::wait_for_any(fds.into_iter().flatten(), clock::until(deadline));
             let late = clock::now() >= deadline;
-            let rung =
-                poller::ready_now(std::os::fd::AsRawFd::as_raw_fd(&bell.as_fd()), poller::READ)
+            let notified =
+                poller::ready_now(std::os::fd::AsRawFd::as_raw_fd(&notifier.as_fd()), poller::READ)
                     != 0;
             let mut roster = self.lock();
-            if rung || roster.version != version || (woke.is_ok() && !late && !listens) {
+            if notified || roster.version != version || (woke.is_ok() && !late && !listens) {
                 continue;
             } else if empty && roster.attendees.is_empty() {
-                roster.bell = None;
+                roster.notifier = None;
                 return;
             } else if roster.plan.is_none() {
                 all_woken_at = Some(version);
@@ -216,8 +216,8 @@ impl StandIn {
 }
 
 impl Roster {
-    fn ring(&self) {
-        self.bell.iter().for_each(|(bell, _)| bell.ring());
+    fn notify(&self) {
+        self.notifier.iter().for_each(|(notifier, _)| notifier.notify());
     }
 
     fn attendee_on(&self, thread: Option<ThreadKey>) -> Option<usize> {

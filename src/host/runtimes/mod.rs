@@ -13,4 +13,4 @@ pub(crate) use helper::{HelperRuntime, ambient_loop, loop_or_helper};
 pub(crate) use lending::Lent;
 pub(crate) use loops::note_host;
 pub(crate) use progress::{doubtful_loop, prospect, trust};
-pub(crate) use scheduler::{Deferrals, Pulse, hand_off, is_frozen, is_worker, unconstrained};
+pub(crate) use scheduler::{Deferrals, ProbeTask, hand_off, is_frozen, is_worker, unconstrained};

@@ -37,14 +37,14 @@ pub(super) fn is_crowded() -> bool {
 }
 
 /// Tells whether the runtime around this thread still has any thread to run tasks.
-pub(crate) struct Pulse(Option<JoinHandle<()>>);
+pub(crate) struct ProbeTask(Option<JoinHandle<()>>);
 
-impl Pulse {
-    pub(crate) fn take() -> Self {
+impl ProbeTask {
+    pub(crate) fn spawn() -> Self {
         Self(ambient().map(|runtime| runtime.spawn(async {})))
     }
 
-    pub(crate) fn was_felt(&self) -> bool {
+    pub(crate) fn has_run(&self) -> bool {
         self.0.as_ref().is_none_or(JoinHandle::is_finished)
     }
 }

@@ -9,9 +9,9 @@ use rustix::event::Timespec;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::io::Errno;
 
-use super::{BATCH, BELL, READ, WRITE, Watch, borrow};
-use crate::sys::bell::Bell;
+use super::{BATCH, NOTIFIER, READ, WRITE, Watch, borrow};
 use crate::sys::clock::{self, NEVER, NOW};
+use crate::sys::notifier::Notifier;
 
 pub(crate) const NAME: &str = "epoll";
 
@@ -41,29 +41,29 @@ impl Events {
 
 pub(crate) struct Poller {
     epoll: OwnedFd,
-    bell: Arc<Bell>,
+    notifier: Arc<Notifier>,
     /// How long the kernel lets a short timeout overrun, in nanoseconds.
     slack: u64,
 }
 
 impl Poller {
     pub(crate) fn new() -> io::Result<Self> {
-        let bell = Arc::new(Bell::new()?);
+        let notifier = Arc::new(Notifier::new()?);
         let slack = rustix::thread::current_timer_slack().unwrap_or(0);
-        Ok(Self { epoll: open(&bell)?, bell, slack })
+        Ok(Self { epoll: open(&notifier)?, notifier, slack })
     }
 
-    pub(crate) fn bell(&self) -> &Arc<Bell> {
-        &self.bell
+    pub(crate) fn notifier(&self) -> &Arc<Notifier> {
+        &self.notifier
     }
 
-    pub(crate) fn ring(&self) {
-        self.bell.ring();
+    pub(crate) fn notify(&self) {
+        self.notifier.notify();
     }
 
     /// Forgets every registration, without touching the kernel object that held them.
     pub(crate) fn renew(&self) -> io::Result<()> {
-        crate::sys::swap_behind(&self.epoll, open(&self.bell)?)
+        crate::sys::swap_behind(&self.epoll, open(&self.notifier)?)
     }
 
     pub(crate) fn change(&self, fd: RawFd, old: u8, new: u8) -> io::Result<Watch> {
@@ -149,10 +149,15 @@ impl Poller {
     }
 }
 
-fn open(bell: &Bell) -> io::Result<OwnedFd> {
+fn open(notifier: &Notifier) -> io::Result<OwnedFd> {
     let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-    // Edge-triggered, each ring is an event of its own, and the bell never needs reading.
-    epoll::add(&epoll, bell, EventData::new_u64(BELL as u64), EventFlags::IN | EventFlags::ET)?;
+    // Edge-triggered, each write is an event of its own, and the notifier never needs reading.
+    epoll::add(
+        &epoll,
+        notifier,
+        EventData::new_u64(NOTIFIER as u64),
+        EventFlags::IN | EventFlags::ET,
+    )?;
     Ok(epoll)
 }
 

@@ -23,8 +23,8 @@ pub(crate) use backend::{Events, NAME, Poller};
 pub(crate) const READ: u8 = 1;
 pub(crate) const WRITE: u8 = 2;
 
-/// Stands for the poller's own bell among the events.
-pub(crate) const BELL: RawFd = RawFd::MAX;
+/// Stands for the poller's own notifier among the events.
+pub(crate) const NOTIFIER: RawFd = RawFd::MAX;
 
 /// The most events that one poll returns. The kernel rotates the rest to the front.
 #[cfg_attr(anyevent_loom, allow(dead_code))]

@@ -1,13 +1,13 @@
-//! A poller for loom: it watches no descriptor, and only its bell ends a sleep.
+//! A poller for loom: it watches no descriptor, and only its notifier ends a sleep.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 
-use super::{BELL, READ, Watch};
+use super::{NOTIFIER, READ, Watch};
 use crate::sync::{Condvar, Mutex};
-use crate::sys::bell::Bell;
 use crate::sys::clock::NOW;
+use crate::sys::notifier::Notifier;
 
 pub(crate) const NAME: &str = "model";
 
@@ -16,29 +16,29 @@ pub(crate) struct Events(bool);
 
 impl Events {
     pub(crate) fn iter(&self) -> impl Iterator<Item = (RawFd, u8)> {
-        self.0.then_some((BELL, READ)).into_iter()
+        self.0.then_some((NOTIFIER, READ)).into_iter()
     }
 }
 
 pub(crate) struct Poller {
-    rung: Mutex<bool>,
-    ringing: Condvar,
-    bell: Arc<Bell>,
+    notified: Mutex<bool>,
+    wakeup: Condvar,
+    notifier: Arc<Notifier>,
 }
 
 impl Poller {
     pub(crate) fn new() -> io::Result<Self> {
-        let bell = Arc::new(Bell::new()?);
-        Ok(Self { rung: Mutex::new(false), ringing: Condvar::default(), bell })
+        let notifier = Arc::new(Notifier::new()?);
+        Ok(Self { notified: Mutex::new(false), wakeup: Condvar::default(), notifier })
     }
 
-    pub(crate) fn bell(&self) -> &Arc<Bell> {
-        &self.bell
+    pub(crate) fn notifier(&self) -> &Arc<Notifier> {
+        &self.notifier
     }
 
-    pub(crate) fn ring(&self) {
-        *self.rung.lock() = true;
-        self.ringing.notify_all();
+    pub(crate) fn notify(&self) {
+        *self.notified.lock() = true;
+        self.wakeup.notify_all();
     }
 
     pub(crate) fn renew(&self) -> io::Result<()> {
@@ -50,17 +50,17 @@ impl Poller {
     }
 
     pub(crate) fn wait(&self, events: &mut Events, deadline: u64, _: u64) -> io::Result<()> {
-        let mut rung = self.rung.lock();
-        while !*rung && deadline != NOW {
-            rung = self.ringing.wait(rung, None);
+        let mut notified = self.notified.lock();
+        while !*notified && deadline != NOW {
+            notified = self.wakeup.wait(notified, None);
         }
-        events.0 = std::mem::take(&mut rung);
+        events.0 = std::mem::take(&mut notified);
         Ok(())
     }
 }
 
 impl AsFd for Poller {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.notifier.as_fd()
     }
 }

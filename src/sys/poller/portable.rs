@@ -8,11 +8,11 @@ use std::sync::Arc;
 use polling::{Event, PollMode};
 use rustix::fs::FileType;
 
-use super::{BATCH, BELL, READ, WRITE, Watch, borrow};
+use super::{BATCH, NOTIFIER, READ, WRITE, Watch, borrow};
 use crate::sync::Mutex;
-use crate::sys::bell::Bell;
 use crate::sys::clock;
 use crate::sys::fork::Process;
+use crate::sys::notifier::Notifier;
 
 pub(crate) const NAME: &str = "polling";
 
@@ -31,29 +31,31 @@ impl Events {
 pub(crate) struct Poller {
     /// The last is in use. The others stay open because `as_fd` may have lent them out.
     queues: Mutex<Vec<(Process, Arc<polling::Poller>)>>,
-    bell: Arc<Bell>,
+    notifier: Arc<Notifier>,
 }
 
 impl Poller {
     pub(crate) fn new() -> io::Result<Self> {
-        let poller = Self { queues: Mutex::new(Vec::new()), bell: Arc::new(Bell::new()?) };
+        let poller = Self { queues: Mutex::new(Vec::new()), notifier: Arc::new(Notifier::new()?) };
         poller.renew()?;
         Ok(poller)
     }
 
-    pub(crate) fn bell(&self) -> &Arc<Bell> {
-        &self.bell
+    pub(crate) fn notifier(&self) -> &Arc<Notifier> {
+        &self.notifier
     }
 
-    pub(crate) fn ring(&self) {
-        self.bell.ring();
+    pub(crate) fn notify(&self) {
+        self.notifier.notify();
     }
 
     pub(crate) fn renew(&self) -> io::Result<()> {
         let queue = polling::Poller::new()?;
-        let bell = self.bell.as_fd().as_raw_fd();
-        // SAFETY: the bell outlives every queue, by the order of the fields.
-        unsafe { queue.add_with_mode(bell, Event::readable(BELL as usize), PollMode::Level) }?;
+        let notifier = self.notifier.as_fd().as_raw_fd();
+        // SAFETY: the notifier outlives every queue, by the order of the fields.
+        unsafe {
+            queue.add_with_mode(notifier, Event::readable(NOTIFIER as usize), PollMode::Level)
+        }?;
         self.queues.lock().push((Process::current(), Arc::new(queue)));
         Ok(())
     }
@@ -91,8 +93,8 @@ impl Poller {
         let list = events.0.get_or_insert_with(|| polling::Events::with_capacity(CAPACITY));
         list.clear();
         self.queue().wait(list, clock::until(deadline))?;
-        if list.iter().any(|event| event.key == BELL as usize) {
-            self.bell.silence();
+        if list.iter().any(|event| event.key == NOTIFIER as usize) {
+            self.notifier.clear();
         }
         Ok(())
     }

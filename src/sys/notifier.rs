@@ -7,12 +7,12 @@ use std::task::Wake;
 
 /// An eventfd on Linux, and a pipe elsewhere.
 #[derive(Debug)]
-pub(crate) struct Bell {
+pub(crate) struct Notifier {
     reader: OwnedFd,
     writer: Option<OwnedFd>,
 }
 
-impl Bell {
+impl Notifier {
     #[cfg(all(target_os = "linux", not(anyevent_portable)))]
     pub(crate) fn new() -> io::Result<Self> {
         use rustix::event::{EventfdFlags, eventfd};
@@ -28,21 +28,21 @@ impl Bell {
         Ok(Self { reader: reader.into(), writer: Some(writer.into()) })
     }
 
-    /// The descriptor to give to [`ring`].
-    pub(crate) fn rope(&self) -> RawFd {
+    /// The descriptor to give to [`notify`].
+    pub(crate) fn write_fd(&self) -> RawFd {
         self.writer.as_ref().unwrap_or(&self.reader).as_raw_fd()
     }
 
-    pub(crate) fn ring(&self) {
-        ring(self.rope());
+    pub(crate) fn notify(&self) {
+        notify(self.write_fd());
     }
 
-    pub(crate) fn silence(&self) {
+    pub(crate) fn clear(&self) {
         let mut sink = [0; 256];
         while rustix::io::read(&self.reader, &mut sink) == Ok(sink.len()) {}
     }
 
-    /// Stops sharing the bell with the parent after a fork. The descriptor numbers stay.
+    /// Stops sharing the notifier with the parent after a fork. The descriptor numbers stay.
     pub(crate) fn renew(&self) -> io::Result<()> {
         let new = Self::new()?;
         if let (Some(old), Some(new)) = (&self.writer, &new.writer) {
@@ -52,24 +52,24 @@ impl Bell {
     }
 }
 
-/// Rings the bell that `rope` belongs to, which the caller keeps open. Async-signal-safe.
-pub(crate) fn ring(rope: RawFd) {
+/// Makes the notifier of `write_fd`, which the caller keeps open, readable. Async-signal-safe.
+pub(crate) fn notify(write_fd: RawFd) {
     // The code that a signal interrupted may be about to read `errno`.
     let saved = errno::errno();
-    // A write can fail only because the bell is full, and so is ringing already.
+    // A write can fail only because the notifier is full, and so is readable already.
     // SAFETY: the buffer holds the eight bytes that are written.
-    unsafe { libc::write(rope, 1_u64.to_ne_bytes().as_ptr().cast(), 8) };
+    unsafe { libc::write(write_fd, 1_u64.to_ne_bytes().as_ptr().cast(), 8) };
     errno::set_errno(saved);
 }
 
-impl AsFd for Bell {
+impl AsFd for Notifier {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.reader.as_fd()
     }
 }
 
-impl Wake for Bell {
+impl Wake for Notifier {
     fn wake(self: Arc<Self>) {
-        self.ring();
+        self.notify();
     }
 }

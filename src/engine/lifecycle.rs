@@ -1,14 +1,14 @@
-//! A watcher's life: added, started, stopped, changed and removed.
+//! A watcher's life cycle: added, started, stopped, changed and removed.
 
 use std::os::fd::RawFd;
 use std::sync::Arc;
 
 use super::callback::Callback;
 use super::compound::{Compound, Recipe};
+use super::owner::When;
 use super::queue::MAX_PRIORITY;
-use super::seat::When;
 use super::slot::{Data, List, WatcherKind, flag, ready};
-use super::state::{Chore, State};
+use super::state::{Deferred, State};
 use super::thread::{self, ThreadKey};
 use super::timers::{First, Repeat};
 use crate::error::{Error, ErrorKind, Result, Site};
@@ -81,7 +81,7 @@ impl State {
             Role::Pull => flag::PULL,
             Role::Helper => flag::HIDDEN,
         } | if options.keepalive { flag::KEEPALIVE } else { 0 };
-        if self.slots.len() == 1 && !self.seating.listeners.is_empty() {
+        if self.slots.len() == 1 && !self.ownership.listeners.is_empty() {
             self.wake_listeners(|when| when == When::Populated);
         }
         Ok(index)
@@ -110,7 +110,7 @@ impl State {
         match std::mem::replace(&mut self.slots[index].data, Data::Vacant) {
             Data::Io { owner: Some(owner), .. } => self.drop_later(owner),
             Data::Timer { repeat: Repeat::Other, .. } => self.forget_interval(index),
-            Data::Compound(compound) => self.chores.push(Chore::DropShared(compound.recipe)),
+            Data::Compound(compound) => self.deferred.push(Deferred::DropShared(compound.recipe)),
             _ => {}
         }
     }
@@ -126,7 +126,7 @@ impl State {
             Data::Io { fd, interest, .. } => self
                 .link_io(index, fd, interest)
                 .map_err(|error| Error::io(format!("cannot watch descriptor {fd}"), error))?,
-            Data::Beacon { ref beacon, .. } => self.link_beacon(index, &beacon.clone()),
+            Data::Counter { ref counter, .. } => self.link_counter(index, &counter.clone()),
             Data::Phase => self.link_phase(index),
             Data::Manual | Data::Compound(_) | Data::Vacant => {}
         }
@@ -140,18 +140,18 @@ impl State {
         match kind {
             // The others have run for the poll that is about to sleep.
             WatcherKind::Prepare if self.prepared && !self.slots[index].has(flag::BUSY) => {
-                self.fire(index, ready::POKE);
+                self.fire(index, ready::RECHECK);
             }
-            WatcherKind::Idle => self.nudge(NOW),
+            WatcherKind::Idle => self.wake_for(NOW),
             // Otherwise a wait for one check would last until some other event.
-            WatcherKind::Check if self.slots[index].has(flag::PULL) => self.hurry_up(),
+            WatcherKind::Check if self.slots[index].has(flag::PULL) => self.request_turn(),
             _ => {}
         }
     }
 
-    pub(super) fn hurry_up(&mut self) {
-        self.hurry = true;
-        self.nudge(NOW);
+    pub(super) fn request_turn(&mut self) {
+        self.skip_sleep = true;
+        self.wake_for(NOW);
     }
 
     #[inline(always)]
@@ -172,7 +172,7 @@ impl State {
         let slot = &self.slots[index];
         match slot.data {
             Data::Timer { .. } => self.unschedule(index),
-            Data::Beacon { ref beacon, .. } => self.unlink_beacon(index, &beacon.clone()),
+            Data::Counter { ref counter, .. } => self.unlink_counter(index, &counter.clone()),
             Data::Phase => self.slots.leave(self.phases.of(slot.kind), index),
             Data::Compound(_) => self.disassemble(index),
             Data::Io { .. } | Data::Manual | Data::Vacant => {}
@@ -192,7 +192,7 @@ impl State {
         slot.set(flag::ACTIVE, false);
         self.keepalive -= usize::from(slot.has(flag::KEEPALIVE));
         if self.keepalive == 0 && !self.runs.is_empty() {
-            self.nudge(NOW);
+            self.wake_for(NOW);
         }
     }
 
@@ -249,7 +249,7 @@ impl State {
         self.slots.release(index);
         if self.unreferenced && self.slots.len() == 0 {
             // The driver's work is over.
-            self.hurry_up();
+            self.request_turn();
         }
     }
 
@@ -280,51 +280,51 @@ impl State {
     }
 
     fn dispose_local(&mut self, callback: Callback) {
-        if self.seating.pin == Some(thread::key()) {
+        if self.ownership.pin == Some(thread::key()) {
             self.drop_later(callback);
             self.unpin_one();
         } else {
-            self.seating.graveyard.push(callback);
-            self.hurry_up();
+            self.ownership.abandoned_locals.push(callback);
+            self.request_turn();
         }
     }
 
     #[inline]
     fn drop_later(&mut self, callback: Callback) {
         if callback.needs_drop() {
-            self.chores.push(Chore::DropCallback(callback));
+            self.deferred.push(Deferred::DropCallback(callback));
         }
     }
 
     /// Counts one more local callback of `me`. Returns whether it is the first.
     pub(super) fn pin(&mut self, me: ThreadKey) -> Result<bool> {
-        if self.seating.pin.is_some_and(|pin| pin != me) {
+        if self.ownership.pin.is_some_and(|pin| pin != me) {
             let cause = "this loop has local watchers of another thread";
             return Err(Error::new(ErrorKind::InvalidInput, cause)
                 .with_remedy("use a `Send` callback, or this thread's own loop"));
         }
-        self.seating.locals += 1;
-        if self.seating.holder.is_some_and(|holder| holder != me) {
+        self.ownership.locals += 1;
+        if self.ownership.owner.is_some_and(|owner| owner != me) {
             self.interrupt_poll();
         }
-        Ok(self.seating.pin.replace(me).is_none())
+        Ok(self.ownership.pin.replace(me).is_none())
     }
 
     pub(super) fn unpin_one(&mut self) {
-        self.seating.locals -= 1;
-        if self.seating.locals == 0 {
-            self.seating.pin = None;
-            self.chores.push(Chore::Unpin);
-            if self.seating.holder.is_none() {
-                self.offer_seat();
+        self.ownership.locals -= 1;
+        if self.ownership.locals == 0 {
+            self.ownership.pin = None;
+            self.deferred.push(Deferred::Unpin);
+            if self.ownership.owner.is_none() {
+                self.announce_release();
             }
         }
     }
 
     /// Drops the local callbacks that other threads let go of, if they are this thread's.
-    pub(super) fn empty_graveyard(&mut self, me: ThreadKey) {
-        while self.seating.pin == Some(me)
-            && let Some(callback) = self.seating.graveyard.pop()
+    pub(super) fn drop_abandoned_locals(&mut self, me: ThreadKey) {
+        while self.ownership.pin == Some(me)
+            && let Some(callback) = self.ownership.abandoned_locals.pop()
         {
             self.dispose(callback, true);
         }

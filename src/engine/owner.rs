@@ -1,6 +1,6 @@
 //! Who serves a loop, and who must be woken when it changes.
 //!
-//! One thread at a time holds the seat, any number of times over. A loop with local watchers is
+//! One thread at a time owns a loop, and may acquire it again. A loop with local watchers is
 //! *pinned*: only their thread is let in.
 
 use std::marker::PhantomData;
@@ -11,20 +11,20 @@ use std::time::Duration;
 use super::callback::Callback;
 use super::core::Core;
 use super::slot::Key;
-use super::state::{Chore, State};
+use super::state::{Deferred, State};
 use super::thread::{self, ThreadKey};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::clock::{self, NOW};
 
-/// How long `seize` waits for another thread's callback to end.
-const SEIZE_PATIENCE: Duration = Duration::from_secs(5);
+/// How long `acquire` waits for another thread's callback to end.
+const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What a listener is woken for, once.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum When {
     /// Work falls due before this time.
     Before(u64),
-    /// The seat is given up.
+    /// The owner releases the loop.
     Released,
     /// The loop gets its first watcher.
     Populated,
@@ -38,70 +38,70 @@ pub(super) struct Listener {
 }
 
 #[derive(Default)]
-pub(super) struct Seating {
-    pub(super) holder: Option<ThreadKey>,
+pub(super) struct Ownership {
+    pub(super) owner: Option<ThreadKey>,
     pub(super) holds: u32,
-    /// Threads in `seize`, which go first.
-    pub(super) seizers: u32,
+    /// Threads in `acquire`, which go first.
+    pub(super) acquirers: u32,
     /// Threads in `Locked::sleep`.
     pub(super) sleepers: u32,
 
     pub(super) pin: Option<ThreadKey>,
-    /// Local callbacks in slots, on the stack, or in `graveyard`.
+    /// Local callbacks in slots, on the stack, or in `abandoned_locals`.
     pub(super) locals: usize,
     /// Local callbacks that another thread has let go of.
-    pub(super) graveyard: Vec<Callback>,
-    /// Local watchers that fired while another thread was still in the seat.
+    pub(super) abandoned_locals: Vec<Callback>,
+    /// Local watchers that fired while another thread still owned the loop.
     pub(super) withheld: Vec<Key>,
 
-    /// While the holder sleeps and has not been rung: when its next work was due. Otherwise `NOW`.
+    /// While the owner sleeps and has not been notified: when its next work was due. Else `NOW`.
     pub(super) asleep_until: u64,
     pub(super) listeners: Vec<Listener>,
     /// Nobody sleeps past this, so later work needs no wake-up. It may be too high.
-    pub(super) horizon: u64,
+    pub(super) latest_sleep: u64,
 }
 
-impl Seating {
+impl Ownership {
     #[inline]
     fn excludes(&self, me: ThreadKey) -> bool {
-        self.seizers > 0 || self.pin.is_some_and(|pin| pin != me)
+        self.acquirers > 0 || self.pin.is_some_and(|pin| pin != me)
     }
 }
 
 impl State {
     /// Wakes whoever would sleep past work that is due at `due`.
     #[inline]
-    pub(super) fn nudge(&mut self, due: u64) {
-        if due < self.seating.horizon {
+    pub(super) fn wake_for(&mut self, due: u64) {
+        if due < self.ownership.latest_sleep {
             self.wake_sleepers(due);
         }
     }
 
     #[inline(never)]
     fn wake_sleepers(&mut self, due: u64) {
-        if due < self.seating.asleep_until {
+        if due < self.ownership.asleep_until {
             self.interrupt_poll();
         }
         self.wake_listeners(|when| matches!(when, When::Before(deadline) if due < deadline));
     }
 
     pub(super) fn interrupt_poll(&mut self) {
-        if std::mem::replace(&mut self.seating.asleep_until, NOW) != NOW {
-            self.chores.push(Chore::Ring);
+        if std::mem::replace(&mut self.ownership.asleep_until, NOW) != NOW {
+            self.deferred.push(Deferred::InterruptPoll);
         }
     }
 
     pub(super) fn wake_listeners(&mut self, concerns: impl Fn(When) -> bool) {
-        let woken = self.seating.listeners.extract_if(.., |listener| concerns(listener.when));
-        self.chores.extend(woken.map(|listener| Chore::Wake(listener.waker)));
-        self.update_horizon();
+        let woken = self.ownership.listeners.extract_if(.., |listener| concerns(listener.when));
+        self.deferred.extend(woken.map(|listener| Deferred::Wake(listener.waker)));
+        self.update_latest_sleep();
     }
 
     #[inline]
-    pub(super) fn update_horizon(&mut self) {
-        let seating = &mut self.seating;
-        seating.horizon =
-            seating.listeners.iter().fold(seating.asleep_until, |latest, listener| {
+    pub(super) fn update_latest_sleep(&mut self) {
+        let ownership = &mut self.ownership;
+        ownership.latest_sleep =
+            ownership.listeners.iter().fold(ownership.asleep_until, |latest, listener| {
                 if let When::Before(deadline) = listener.when {
                     latest.max(deadline)
                 } else {
@@ -112,51 +112,51 @@ impl State {
 
     pub(super) fn listen(&mut self, id: usize, waker: Waker, when: When) {
         self.unlisten(id);
-        self.seating.listeners.push(Listener { id, waker, when });
-        self.update_horizon();
+        self.ownership.listeners.push(Listener { id, waker, when });
+        self.update_latest_sleep();
     }
 
     pub(super) fn unlisten(&mut self, id: usize) {
-        if let Some(at) = self.seating.listeners.iter().position(|listener| listener.id == id) {
-            let old = self.seating.listeners.swap_remove(at);
-            self.chores.push(Chore::DropWaker(old.waker));
+        if let Some(at) = self.ownership.listeners.iter().position(|listener| listener.id == id) {
+            let old = self.ownership.listeners.swap_remove(at);
+            self.deferred.push(Deferred::DropWaker(old.waker));
         }
     }
 
-    /// Whether the holder should get up now. It cannot while it also sits further up its stack.
+    /// Whether the owner should release the loop now. It cannot while an outer call owns it too.
     #[inline]
-    pub(super) fn must_leave(&self, me: ThreadKey) -> bool {
-        self.closed.is_some() || (self.seating.holds == 1 && self.seating.excludes(me))
+    pub(super) fn must_release(&self, me: ThreadKey) -> bool {
+        self.closed.is_some() || (self.ownership.holds == 1 && self.ownership.excludes(me))
     }
 
     #[inline]
-    pub(super) fn try_sit(&mut self, me: ThreadKey) -> bool {
-        let seating = &mut self.seating;
-        let allowed = seating.holder.map_or_else(|| !seating.excludes(me), |holder| holder == me);
+    pub(super) fn try_acquire(&mut self, me: ThreadKey) -> bool {
+        let ownership = &mut self.ownership;
+        let allowed = ownership.owner.map_or_else(|| !ownership.excludes(me), |owner| owner == me);
         if allowed {
-            seating.holder = Some(me);
-            seating.holds += 1;
+            ownership.owner = Some(me);
+            ownership.holds += 1;
         }
         allowed
     }
 
     #[inline]
-    pub(super) fn stand_up(&mut self) {
-        self.seating.holds -= 1;
-        if self.seating.holds > 0 {
+    pub(super) fn release_ownership(&mut self) {
+        self.ownership.holds -= 1;
+        if self.ownership.holds > 0 {
             return;
         }
-        self.seating.holder = None;
-        while let Some(key) = self.seating.withheld.pop() {
+        self.ownership.owner = None;
+        while let Some(key) = self.ownership.withheld.pop() {
             self.slots.find(key).into_iter().for_each(|index| self.release(index));
         }
-        self.offer_seat();
+        self.announce_release();
     }
 
-    /// Tells everybody who may now have to take the seat.
-    pub(super) fn offer_seat(&mut self) {
+    /// Tells everybody who may now have to acquire the loop.
+    pub(super) fn announce_release(&mut self) {
         self.notify_sleepers();
-        if !self.seating.listeners.is_empty() {
+        if !self.ownership.listeners.is_empty() {
             let due = if self.saw_io { NOW } else { self.next_due() };
             self.wake_listeners(|when| match when {
                 When::Before(deadline) => due < deadline,
@@ -168,22 +168,22 @@ impl State {
 
     #[inline]
     pub(super) fn notify_sleepers(&mut self) {
-        if self.seating.sleepers > 0 {
-            self.chores.push(Chore::Notify);
+        if self.ownership.sleepers > 0 {
+            self.deferred.push(Deferred::WakeSleepers);
         }
     }
 }
 
 /// The right to poll a loop and run its callbacks.
-pub(crate) struct Seat<'a> {
+pub(crate) struct Owner<'a> {
     pub(super) core: &'a Arc<Core>,
     pub(super) me: ThreadKey,
     _this_thread: PhantomData<*const ()>,
 }
 
-impl<'a> Seat<'a> {
-    /// For a thread that `State::try_sit` has let in.
-    pub(super) fn taken(core: &'a Arc<Core>, me: ThreadKey) -> Self {
+impl<'a> Owner<'a> {
+    /// For a thread that `State::try_acquire` has let in.
+    pub(super) fn new(core: &'a Arc<Core>, me: ThreadKey) -> Self {
         Self { core, me, _this_thread: PhantomData }
     }
 
@@ -192,19 +192,22 @@ impl<'a> Seat<'a> {
     }
 }
 
-impl Drop for Seat<'_> {
+impl Drop for Owner<'_> {
     fn drop(&mut self) {
-        self.core.lock().stand_up();
+        self.core.lock().release_ownership();
     }
 }
 
 impl Core {
-    /// Takes the seat if it is free. If not, the waker is woken when it may be.
-    pub(crate) fn try_seat(self: &Arc<Self>, listener: Option<(usize, Waker)>) -> Option<Seat<'_>> {
+    /// Acquires the loop if it is free. If not, the waker is woken when it may be.
+    pub(crate) fn try_acquire(
+        self: &Arc<Self>,
+        listener: Option<(usize, Waker)>,
+    ) -> Option<Owner<'_>> {
         let me = thread::key();
         let mut state = self.lock();
-        if state.closed.is_none() && state.try_sit(me) {
-            return Some(Seat::taken(self, me));
+        if state.closed.is_none() && state.try_acquire(me) {
+            return Some(Owner::new(self, me));
         }
         if let Some((id, waker)) = listener {
             state.listen(id, waker, When::Released);
@@ -212,33 +215,33 @@ impl Core {
         None
     }
 
-    /// Takes the seat, asking its holder to leave after the turn that it is in.
+    /// Acquires the loop, asking its owner to release it after the turn that it is in.
     #[track_caller]
-    pub(super) fn seize(self: &Arc<Self>) -> Result<Seat<'_>> {
-        let (me, deadline) = (thread::key(), clock::after(SEIZE_PATIENCE));
+    pub(super) fn acquire(self: &Arc<Self>) -> Result<Owner<'_>> {
+        let (me, deadline) = (thread::key(), clock::after(ACQUIRE_TIMEOUT));
         let mut state = self.lock();
         loop {
-            // Other seizers must not keep each other out.
-            let others = std::mem::take(&mut state.seating.seizers);
-            let seated = state.try_sit(me);
-            state.seating.seizers = others;
-            if seated {
-                return Ok(Seat::taken(self, me));
+            // Other acquirers must not keep each other out.
+            let others = std::mem::take(&mut state.ownership.acquirers);
+            let acquired = state.try_acquire(me);
+            state.ownership.acquirers = others;
+            if acquired {
+                return Ok(Owner::new(self, me));
             }
             let left = clock::until(deadline).unwrap_or_default();
-            if left.is_zero() || state.seating.pin.is_some_and(|pin| pin != me) {
-                state.offer_seat();
+            if left.is_zero() || state.ownership.pin.is_some_and(|pin| pin != me) {
+                state.announce_release();
                 let cause = "another thread serves this loop and cannot hand it over";
                 return Err(Error::new(ErrorKind::Refused, cause).with_remedy("use `feed`"));
             }
-            state.seating.seizers += 1;
+            state.ownership.acquirers += 1;
             state.interrupt_poll();
             state = state.sleep(left);
-            state.seating.seizers -= 1;
+            state.ownership.acquirers -= 1;
         }
     }
 
-    /// Ends the poll that the seat's holder sleeps in, if it does.
+    /// Ends the poll that the owner sleeps in, if it does.
     pub(crate) fn interrupt(&self) {
         self.lock().interrupt_poll();
     }
@@ -246,7 +249,7 @@ impl Core {
     /// Has `waker` woken for the loop's first watcher. Returns false if it has watchers already.
     pub(crate) fn await_watchers(&self, id: usize, waker: Waker) -> bool {
         let mut state = self.lock();
-        let empty = state.slots.len() == 0 && state.seating.graveyard.is_empty();
+        let empty = state.slots.len() == 0 && state.ownership.abandoned_locals.is_empty();
         if empty {
             state.listen(id, waker, When::Populated);
         }
@@ -268,6 +271,6 @@ impl Core {
     /// The one thread that can serve the loop at present, if it is not open to all.
     pub(crate) fn reserved_for(&self) -> Option<ThreadKey> {
         let state = self.lock();
-        state.seating.holder.or(state.seating.pin)
+        state.ownership.owner.or(state.ownership.pin)
     }
 }

@@ -12,7 +12,7 @@ use crate::sync::{AtomicBool, Condvar, Mutex};
 use crate::sys::clock;
 
 #[derive(Default)]
-enum Bed {
+enum Sleep {
     #[default]
     None,
     Parked,
@@ -21,15 +21,15 @@ enum Bed {
 }
 
 #[derive(Default)]
-pub(super) struct Alarm {
+pub(super) struct Parker {
     pub(super) woken: AtomicBool,
     /// Whether the awaited future's waker has been used. `woken` orders it.
     progressed: std::sync::atomic::AtomicBool,
-    bed: Mutex<Bed>,
-    ringing: Condvar,
+    sleep: Mutex<Sleep>,
+    wakeup: Condvar,
 }
 
-impl Alarm {
+impl Parker {
     #[inline]
     pub(super) fn is_woken(&self) -> bool {
         self.woken.load(Ordering::Acquire)
@@ -42,22 +42,22 @@ impl Alarm {
 
     /// Sleeps until a wake or the deadline.
     pub(super) fn park(&self, deadline: u64) {
-        let mut bed = self.bed.lock();
-        let before = std::mem::replace(&mut *bed, Bed::Parked);
+        let mut sleep = self.sleep.lock();
+        let before = std::mem::replace(&mut *sleep, Sleep::Parked);
         while !self.is_woken() {
             match clock::until(deadline) {
                 Some(left) if left.is_zero() => break,
-                left => bed = self.ringing.wait(bed, left),
+                left => sleep = self.wakeup.wait(sleep, left),
             }
         }
-        *bed = before;
+        *sleep = before;
     }
 
     /// Has wakes interrupt this loop's poll while `action` runs.
     pub(super) fn polling<R>(&self, core: &Arc<Core>, action: impl FnOnce() -> R) -> R {
-        *self.bed.lock() = Bed::Polling(core.clone());
+        *self.sleep.lock() = Sleep::Polling(core.clone());
         let result = action();
-        *self.bed.lock() = Bed::None;
+        *self.sleep.lock() = Sleep::None;
         result
     }
 
@@ -76,20 +76,20 @@ impl Alarm {
         if self.woken.swap(true, Ordering::AcqRel) {
             return;
         }
-        let polling = match &*self.bed.lock() {
-            Bed::None => return,
-            Bed::Parked => None,
-            Bed::Polling(core) => Some(core.clone()),
+        let polling = match &*self.sleep.lock() {
+            Sleep::None => return,
+            Sleep::Parked => None,
+            Sleep::Polling(core) => Some(core.clone()),
         };
         match polling {
             Some(core) => core.interrupt(),
-            None => self.ringing.notify_all(),
+            None => self.wakeup.notify_all(),
         }
     }
 }
 
 /// The awaited future's waker.
-impl Wake for Alarm {
+impl Wake for Parker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
@@ -100,7 +100,7 @@ impl Wake for Alarm {
     }
 }
 
-struct Interrupter(Arc<Alarm>);
+struct Interrupter(Arc<Parker>);
 
 impl Wake for Interrupter {
     fn wake(self: Arc<Self>) {

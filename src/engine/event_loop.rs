@@ -1,4 +1,4 @@
-//! The public face of a loop.
+//! `Loop`, the public handle of a loop.
 
 use std::any::Any;
 use std::fmt;
@@ -14,7 +14,7 @@ use super::runs::Break;
 use super::slot::ready;
 use super::thread::{self, Entered, How};
 use crate::error::{Error, Result};
-use crate::sys::beacon::Beacon;
+use crate::sys::counter::Counter;
 use crate::sys::{clock, poller};
 
 /// A set of watchers with a poller of its own. One thread at a time runs its callbacks.
@@ -172,8 +172,8 @@ impl Loop {
         self.0.lock().fd_ready(fd, ready::WRITE | ready::FED);
     }
 
-    pub(crate) fn feed_beacon(&self, beacon: &Arc<Beacon>) {
-        self.0.lock().feed_beacon(beacon);
+    pub(crate) fn feed_counter(&self, counter: &Arc<Counter>) {
+        self.0.lock().feed_counter(counter);
     }
 
     /// Lets at least this long pass between polls, so that each finds more to do. Timers are not
@@ -197,7 +197,7 @@ impl Loop {
     pub fn set_timeout_collect_interval(&self, interval: Duration) {
         let mut state = self.0.lock();
         state.timeout_collect = clock::nanos(interval);
-        state.nudge(clock::NOW);
+        state.wake_for(clock::NOW);
     }
 
     /// When the loop next needs a turn, for a foreign loop that drives this one.
@@ -220,11 +220,11 @@ impl Loop {
     /// # anyevent::Result::<()>::Ok(())
     /// ```
     pub fn next_deadline(&self) -> Option<Instant> {
-        if let Some(seat) = self.0.try_seat(None) {
-            seat.prepare();
+        if let Some(owner) = self.0.try_acquire(None) {
+            owner.prepare();
         }
-        let bell = self.0.poller.bell();
-        clock::to_instant(self.0.observe(Arc::as_ptr(bell).addr(), bell.clone().into()))
+        let notifier = self.0.poller.notifier();
+        clock::to_instant(self.0.observe(Arc::as_ptr(notifier).addr(), notifier.clone().into()))
     }
 
     /// The wall-clock time, read afresh. It differs from the system's only under virtual time.

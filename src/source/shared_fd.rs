@@ -1,0 +1,136 @@
+//! One descriptor that a loop's watchers of some kind share, for as long as there are any.
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::panic::Location;
+use std::sync::{Arc, Mutex, Weak};
+
+use slab::Slab;
+
+use crate::engine::{
+    After, Callback, Core, Handler, Options, Trigger, Watcher, WatcherKind, WatcherRef,
+    WeakWatcher, ready,
+};
+use crate::error::Result;
+use crate::sync::lock_static;
+use crate::sys::fork::Process;
+
+/// One kind of shared descriptor, and what is known of it.
+pub(super) trait FdState: Default + Send + 'static {
+    fn open() -> io::Result<OwnedFd>;
+
+    /// Reads the descriptor, and returns the subscribers that the news concern. `None` means all.
+    fn read(&mut self, fd: &OwnedFd) -> Option<Vec<usize>>;
+}
+
+#[derive(Default)]
+pub(super) struct SharedFd<T>(Mutex<Inner<T>>);
+
+#[derive(Default)]
+struct Inner<T> {
+    subscribers: Slab<WeakWatcher>,
+    open: Option<OpenFd<T>>,
+}
+
+struct OpenFd<T> {
+    fd: Arc<OwnedFd>,
+    state: T,
+    /// A forked child shares the descriptor with its parent, and must leave it alone.
+    process: Process,
+    _watchers: [Watcher; 2],
+}
+
+impl<T: FdState> SharedFd<T> {
+    /// Has every subscriber look again.
+    #[cfg(feature = "test-util")]
+    pub(super) fn recheck_all(&self) {
+        self.recheck(|_| None);
+    }
+
+    fn recheck(&self, concerned: impl FnOnce(&mut Inner<T>) -> Option<Vec<usize>>) {
+        let mut inner = lock_static(&self.0);
+        let watchers: Vec<_> = match concerned(&mut inner) {
+            Some(ids) => {
+                ids.into_iter().filter_map(|id| inner.subscribers.get(id).cloned()).collect()
+            }
+            None => inner.subscribers.iter().map(|(_, watcher)| watcher.clone()).collect(),
+        };
+        drop(inner);
+        watchers.iter().for_each(WeakWatcher::recheck);
+    }
+
+    fn open_fd(self: &Arc<Self>, core: &Arc<Core>) -> Result<OpenFd<T>> {
+        let fd = Arc::new(T::open()?);
+        let start = |trigger, shared: Weak<Self>| {
+            let handler = Handler::new(move |_| {
+                shared.upgrade().inspect(|shared| shared.read_events());
+                After::Delivered
+            });
+            Watcher::new(core.clone(), trigger, handler, Options::HELPER, Location::caller())
+        };
+        let io = Trigger::Io {
+            owner: Callback::owning(fd.clone()),
+            fd: fd.as_raw_fd(),
+            interest: ready::READ,
+        };
+        let watchers = [
+            start((WatcherKind::Io, io), Arc::downgrade(self))?,
+            start((WatcherKind::Fork, Trigger::Phase), Arc::downgrade(self))?,
+        ];
+        Ok(OpenFd { fd, state: T::default(), process: Process::current(), _watchers: watchers })
+    }
+
+    fn read_events(&self) {
+        let mut inherited = None;
+        self.recheck(|inner| {
+            inherited = inner.open.take_if(|open| open.process.has_forked());
+            inner.open.as_mut().and_then(|open| open.state.read(&open.fd))
+        });
+    }
+}
+
+/// One watcher's use of its loop's descriptor. It is asked to recheck on news, and after a fork.
+pub(super) struct Subscriber<T: FdState> {
+    shared: Arc<SharedFd<T>>,
+    pub(super) id: usize,
+}
+
+impl<T: FdState> Subscriber<T> {
+    pub(super) fn join(watcher: &WatcherRef) -> Self {
+        let shared = watcher.core().extension(SharedFd::<T>::default);
+        let id = lock_static(&shared.0).subscribers.insert(watcher.downgrade());
+        Self { shared, id }
+    }
+
+    /// Opens the descriptor, if it is not open.
+    pub(super) fn open(&self, core: &Arc<Core>) -> Result<()> {
+        if self.with(|_, _| ()).is_some() {
+            return Ok(());
+        }
+        // Made unlocked, because starting a watcher may run a waker.
+        let mut open = Some(self.shared.open_fd(core)?);
+        let mut inner = lock_static(&self.shared.0);
+        let inherited = inner.open.as_ref().is_some_and(|old| old.process.has_forked());
+        if inner.open.is_none() || inherited {
+            std::mem::swap(&mut inner.open, &mut open);
+        }
+        drop(inner);
+        if inherited {
+            self.shared.recheck(|_| None);
+        }
+        Ok(())
+    }
+
+    /// Uses the descriptor, if it is open.
+    pub(super) fn with<R>(&self, action: impl FnOnce(&OwnedFd, &mut T) -> R) -> Option<R> {
+        let mut inner = lock_static(&self.shared.0);
+        let open = inner.open.as_mut().filter(|open| !open.process.has_forked())?;
+        Some(action(&open.fd, &mut open.state))
+    }
+}
+
+impl<T: FdState> Drop for Subscriber<T> {
+    fn drop(&mut self) {
+        lock_static(&self.shared.0).subscribers.remove(self.id);
+    }
+}

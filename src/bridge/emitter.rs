@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 use futures_core::Stream;
 
 use super::condvar::{Sender, condvar, croaked};
-use crate::engine::thread::{self, ThreadKey};
+use crate::engine::{ThreadKey, thread};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::guarded;
 use crate::sync::{Mutex, MutexGuard};

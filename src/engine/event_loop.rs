@@ -8,11 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::core::Core;
-use super::inspect::WatcherInfo;
-use super::runs::Break;
-use super::slot::ready;
-use super::thread::{self, Entered, How};
+use super::state::{Break, Core, ready};
+use super::watcher::inspect::WatcherInfo;
 use crate::error::{Error, Result};
 use crate::sys::counter::Counter;
 use crate::sys::{clock, poller};
@@ -59,19 +56,6 @@ impl Loop {
     #[inline]
     pub(crate) fn core(&self) -> &Arc<Core> {
         &self.0
-    }
-
-    /// Makes this the thread's [current](Loop::current) loop until the guard is dropped.
-    ///
-    /// ```
-    /// # use anyevent::Loop;
-    /// let private = Loop::new()?;
-    /// let _entered = private.enter();
-    /// assert_eq!(Loop::current()?, private);
-    /// # anyevent::Result::<()>::Ok(())
-    /// ```
-    pub fn enter(&self) -> EnterGuard {
-        EnterGuard { _entered: thread::enter(&self.0, How::Entered), _loop: self.clone() }
     }
 
     /// The name of its host, such as `"native"` or `"tokio"`.
@@ -299,18 +283,4 @@ impl fmt::Debug for Loop {
         let mut fields = f.debug_struct("Loop");
         fields.field("host", &self.host_name()).field("id", &Arc::as_ptr(&self.0)).finish()
     }
-}
-
-/// Keeps a loop current on this thread. See [`Loop::enter`] for an example.
-///
-/// ```compile_fail,E0277
-/// let event_loop = anyevent::Loop::new().unwrap();
-/// let guard = event_loop.enter();
-/// std::thread::spawn(move || drop(guard));
-/// ```
-#[must_use = "the loop is current only until this is dropped"]
-#[derive(Debug)]
-pub struct EnterGuard {
-    _entered: Entered,
-    _loop: Loop,
 }

@@ -2,9 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use super::core::Core;
-use super::slot::{WatcherKind, flag, ready};
-use super::state::State;
+use super::state::{Core, State, WatcherKind, flag, ready};
 use super::thread;
 use crate::error::{Error, Result};
 use crate::sys::clock::NOW;

@@ -12,13 +12,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use std::task::Waker;
 
-use super::core::Core;
 use super::event_loop::Loop;
+use super::state::{Core, ThreadKey};
 use crate::error::Result;
-
-/// Names a thread, and is never reused.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) struct ThreadKey(NonZeroU64);
 
 /// One of the crate's own pollers of futures, which has promised to serve some loops.
 #[derive(Clone, Copy)]
@@ -268,15 +264,6 @@ pub(super) fn pin(core: &Arc<Core>) {
     });
 }
 
-pub(super) fn unpin(core: &Core) {
-    let gone = with(|context| {
-        let mut pinned = context.pinned.borrow_mut();
-        let at = pinned.iter().position(|known| std::ptr::eq(&**known, core))?;
-        Some(pinned.swap_remove(at))
-    });
-    drop(gone);
-}
-
 /// Keeps a loop entered. Guards may be dropped in any order.
 #[derive(Debug)]
 pub(crate) struct Entered {
@@ -338,4 +325,16 @@ pub(crate) fn polling(waker: &Waker, only: Option<&Arc<Core>>) -> Scoped {
 pub(super) fn serve(core: &Arc<Core>) -> (Scoped, Entered) {
     let scope = Scope { polling: None, in_fiber: false, nested: true };
     (scoped(|_, _| scope), enter(core, How::Serving))
+}
+
+impl Core {
+    /// Its last local watcher has gone.
+    pub(super) fn unpin_from_thread(&self) {
+        let gone = with(|context| {
+            let mut pinned = context.pinned.borrow_mut();
+            let at = pinned.iter().position(|known| std::ptr::eq(&**known, self))?;
+            Some(pinned.swap_remove(at))
+        });
+        drop(gone);
+    }
 }

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use crate::engine::thread::{self, ThreadKey};
-use crate::engine::{Core, Step};
+use crate::engine::thread;
+use crate::engine::{Core, Step, ThreadKey};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
 use crate::sys::clock::{self, NEVER};

@@ -3,49 +3,14 @@
 //! Such a watcher fires whenever one of its *parts* does. Its source then decides, outside the lock,
 //! whether that is an event: by reaping a child, say, or by comparing a file's attributes.
 
-use std::any::Any;
-use std::os::fd::RawFd;
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
-use super::lifecycle::too_many;
-use super::slot::{Data, Key, List, flag, ready};
-use super::state::{Deferred, State};
-use super::timers::Repeat;
-use super::watcher::WatcherRef;
+use crate::engine::state::{
+    Armed, Compound, Data, Deferred, Key, List, Part, Parts, Recipe, Repeat, State, flag, ready,
+};
+use crate::engine::watcher::lifecycle::too_many;
 use crate::error::Result;
 use crate::sys::clock::{NEVER, NOW};
-use crate::sys::counter::Counter;
-
-/// What a watcher holds on to between a start and a stop. It keeps its parts' descriptors open.
-pub(crate) type Live = Arc<dyn Any + Send + Sync>;
-
-pub(crate) trait Recipe: Any + Send + Sync {
-    /// Called, unlocked, each time the watcher starts.
-    fn arm(&self, watcher: &WatcherRef) -> Result<Armed>;
-}
-
-pub(crate) struct Armed {
-    pub(crate) live: Live,
-    pub(crate) parts: Parts,
-}
-
-pub(crate) type Parts = SmallVec<[Part; 2]>;
-
-pub(crate) enum Part {
-    Io(RawFd, u8),
-    /// A time on the loop's clock.
-    At(u64),
-    /// Fires when the count exceeds the one given.
-    Counter(Arc<Counter>, u64),
-}
-
-pub(super) struct Compound {
-    pub(super) recipe: Arc<dyn Recipe>,
-    pub(super) live: Option<Live>,
-    pub(super) parts: List,
-}
 
 impl State {
     /// The watcher that an event of this slot is for.
@@ -62,7 +27,7 @@ impl State {
     }
 
     /// Starts a watcher with what `recipe` made, unless it has changed in the meantime.
-    pub(super) fn assemble(
+    pub(in crate::engine) fn assemble(
         &mut self,
         key: Key,
         recipe: &Arc<dyn Recipe>,
@@ -84,7 +49,12 @@ impl State {
     }
 
     /// Replaces the parts, if the watcher has not been stopped since it was given `live`.
-    pub(super) fn rearm(&mut self, key: Key, live: *const (), parts: Parts) -> Result<()> {
+    pub(in crate::engine) fn rearm(
+        &mut self,
+        key: Key,
+        live: *const (),
+        parts: Parts,
+    ) -> Result<()> {
         let Some(index) = self.slots.find(key) else { return Ok(()) };
         match self.compound(index).and_then(|compound| compound.live.as_ref()) {
             Some(current) if Arc::as_ptr(current).cast() == live => self.set_parts(index, parts),
@@ -123,7 +93,7 @@ impl State {
         result
     }
 
-    pub(super) fn disassemble(&mut self, index: u32) {
+    pub(in crate::engine) fn disassemble(&mut self, index: u32) {
         let emptied = self.set_parts(index, Parts::new());
         debug_assert!(emptied.is_ok());
         let live = self.compound(index).and_then(|compound| compound.live.take());

@@ -4,14 +4,13 @@ use std::marker::PhantomData;
 use std::sync::{Arc, Weak};
 use std::task::Wake;
 
-use super::callback::{After, Callback, Fired};
-use super::compound::Parts;
-use super::core::{Core, Locked};
+use super::handle::Watcher;
 use super::lifecycle::{Options, Role, Trigger};
-use super::slot::{Data, Key, WatcherKind, flag, ready};
-use super::state::State;
-use super::thread;
-use super::watcher::{Watcher, WatcherRef};
+use crate::engine::state::{
+    After, Callback, Core, Data, Fired, Key, Locked, Parts, State, WatcherKind, WatcherRef, flag,
+    ready,
+};
+use crate::engine::thread;
 use crate::error::{Error, ErrorKind, Result, Site};
 
 /// A callback on its way into a slot. It is not `Send`, so a local one is still on its thread.
@@ -96,19 +95,22 @@ impl WatcherRef {
     }
 
     #[inline]
-    pub(super) fn with<R>(&self, action: impl FnOnce(&mut State, u32) -> R) -> Option<R> {
+    pub(in crate::engine) fn with<R>(
+        &self,
+        action: impl FnOnce(&mut State, u32) -> R,
+    ) -> Option<R> {
         let mut state = self.core.lock();
         let index = state.slots.find(self.key)?;
         Some(action(&mut state, index))
     }
 
-    pub(super) fn has(&self, any_of: u16) -> bool {
+    pub(in crate::engine) fn has(&self, any_of: u16) -> bool {
         self.with(|state, index| state.slots[index].has(any_of)).unwrap_or(false)
     }
 
     #[inline(always)]
     #[track_caller]
-    pub(super) fn find<'a>(&self, state: Locked<'a>) -> Result<(Locked<'a>, u32)> {
+    pub(in crate::engine) fn find<'a>(&self, state: Locked<'a>) -> Result<(Locked<'a>, u32)> {
         let usable = |&index: &u32| {
             state.slots[index].callback.is_some() || state.slots[index].has(flag::RUNNING)
         };

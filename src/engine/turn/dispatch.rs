@@ -4,14 +4,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::callback::{After, Callback, Fired};
-use super::core::{Core, Locked};
 use super::owner::Owner;
-use super::queue::LEVELS;
-use super::slot::{Data, WatcherKind, flag, ready};
-use super::state::State;
-use super::thread;
-use super::watcher::WatcherRef;
+use crate::engine::state::{
+    After, Callback, Core, Data, Fired, LEVELS, Locked, State, WatcherKind, WatcherRef, flag, ready,
+};
+use crate::engine::thread;
 use crate::error::Error;
 use crate::sys::clock;
 
@@ -41,7 +38,12 @@ impl<'a> Owner<'a> {
     /// Delivers the event in the slot's `ready` bits. The slot is neither pending nor busy.
     /// `kept` is an event to leave pending.
     #[inline(always)]
-    pub(super) fn call(&self, mut locked: Locked<'a>, index: u32, kept: u8) -> Locked<'a> {
+    pub(in crate::engine) fn call(
+        &self,
+        mut locked: Locked<'a>,
+        index: u32,
+        kept: u8,
+    ) -> Locked<'a> {
         let state = &mut *locked;
         let key = state.slots.key(index);
         let slot = &mut state.slots[index];
@@ -142,7 +144,7 @@ impl State {
     }
 
     /// A consumer is ready for its next event.
-    pub(super) fn resume(&mut self, index: u32) {
+    pub(in crate::engine) fn resume(&mut self, index: u32) {
         if self.clock.task_returned() {
             self.request_turn();
         }
@@ -150,7 +152,7 @@ impl State {
     }
 
     /// Ends a hold. Unless the callback still runs, what happened meanwhile is now delivered.
-    pub(super) fn release(&mut self, index: u32) {
+    pub(in crate::engine) fn release(&mut self, index: u32) {
         let slot = &mut self.slots[index];
         slot.set(flag::HELD, false);
         if slot.has(flag::RUNNING) {
@@ -171,7 +173,7 @@ impl Core {
     /// stop returns. Most end within the grace. Waiting longer could deadlock, because the caller
     /// may hold a lock that the callback wants.
     #[inline(always)]
-    pub(super) fn await_callback(&self, state: Locked<'_>, index: u32) {
+    pub(in crate::engine) fn await_callback(&self, state: Locked<'_>, index: u32) {
         if state.slots[index].flags & (flag::RUNNING | flag::PULL | flag::HIDDEN) == flag::RUNNING
             && state.ownership.owner.is_some_and(|owner| owner != thread::key())
         {

@@ -5,11 +5,7 @@
 //! An entry is *later* only while its timer is listed in `advanced`, which is worked off before
 //! anybody looks at the top.
 
-use std::collections::HashMap;
-
-use super::heap::{Entry, Heap};
-use super::slot::{Data, NONE, flag, ready};
-use super::state::State;
+use crate::engine::state::{Data, HeapEntry, NONE, Repeat, State, Timers, flag, ready};
 use crate::sys::clock::{NEVER, NOW};
 
 /// The most that `Timers::advanced` holds.
@@ -23,33 +19,15 @@ pub(crate) enum First {
     At(u64),
 }
 
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum Repeat {
-    No,
-    /// The interval is the first delay.
-    Same,
-    /// The interval is in `Timers::intervals`, which keeps the common slot small.
-    Other,
-}
-
-#[derive(Default)]
-pub(super) struct Timers {
-    heap: Heap,
-    /// Timers with no delay, started while the heap was empty: they need no clock and no sorting.
-    /// Their deadline is `NOW`, and a stopped one leaves `NONE` behind.
-    soon: Vec<u32>,
-    soon_live: usize,
-    /// Timers that were brought forward. In a large heap each move misses the cache, and the misses
-    /// of a batch overlap. A slot in here may have been stopped or reused since.
-    advanced: Vec<u32>,
-    intervals: HashMap<u32, u64>,
-    starts: u32,
-}
-
 impl State {
     /// Describes a timer for the slot `index`. An interval of zero means none.
     #[inline(always)]
-    pub(super) fn timer_data(&mut self, index: u32, first: First, interval: u64) -> Data {
+    pub(in crate::engine) fn timer_data(
+        &mut self,
+        index: u32,
+        first: First,
+        interval: u64,
+    ) -> Data {
         let (first, absolute) = match first {
             First::After(delay) => (delay, false),
             First::At(deadline) => (self.clock.adopt(deadline), true),
@@ -65,12 +43,12 @@ impl State {
         Data::Timer { deadline: NEVER, first, order: 0, absolute, repeat }
     }
 
-    pub(super) fn forget_interval(&mut self, index: u32) {
+    pub(in crate::engine) fn forget_interval(&mut self, index: u32) {
         self.timers.intervals.remove(&index);
     }
 
     #[inline]
-    pub(super) fn interval(&self, index: u32) -> Option<u64> {
+    pub(in crate::engine) fn interval(&self, index: u32) -> Option<u64> {
         match self.slots[index].data {
             Data::Timer { repeat: Repeat::Same, first, .. } => Some(first),
             Data::Timer { repeat: Repeat::Other, .. } => self.timers.intervals.get(&index).copied(),
@@ -80,7 +58,7 @@ impl State {
 
     /// The deadline of a delay that starts now.
     #[inline]
-    pub(super) fn deadline_after(&self, delay: u64) -> u64 {
+    pub(in crate::engine) fn deadline_after(&self, delay: u64) -> u64 {
         if delay == 0 && self.timers.heap.first().is_none() {
             NOW
         } else {
@@ -90,7 +68,7 @@ impl State {
 
     /// Sets the deadline of a timer, which is `linked` if it has one already.
     #[inline(always)]
-    pub(super) fn schedule(&mut self, index: u32, new: u64, mut linked: bool) {
+    pub(in crate::engine) fn schedule(&mut self, index: u32, new: u64, mut linked: bool) {
         let Data::Timer { deadline: old, .. } = self.slots[index].data else { return };
         if linked && (old == NOW || new == NOW) {
             self.unschedule(index);
@@ -98,7 +76,7 @@ impl State {
         }
         let Self { timers, slots, .. } = self;
         timers.starts = timers.starts.wrapping_add(1);
-        let entry = Entry { deadline: new, order: timers.starts, index };
+        let entry = HeapEntry { deadline: new, order: timers.starts, index };
         let slot = &mut slots[index];
         if let Data::Timer { deadline, order, .. } = &mut slot.data {
             (*deadline, *order) = (entry.deadline, entry.order);
@@ -128,14 +106,14 @@ impl State {
                 && deadline != NOW
                 && deadline < heap.get(slot.position).deadline
             {
-                heap.replace(slots, slot.position, Entry { deadline, order, index });
+                heap.replace(slots, slot.position, HeapEntry { deadline, order, index });
             }
         }
     }
 
     /// The top of the heap, which no timer is due before.
     #[inline]
-    pub(super) fn top(&mut self) -> Option<Entry> {
+    pub(in crate::engine) fn top(&mut self) -> Option<HeapEntry> {
         if !self.timers.advanced.is_empty() {
             self.raise_advanced();
         }
@@ -143,7 +121,7 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn unschedule(&mut self, index: u32) {
+    pub(in crate::engine) fn unschedule(&mut self, index: u32) {
         let Self { timers, slots, .. } = self;
         let position = slots[index].position;
         if !matches!(slots[index].data, Data::Timer { deadline: NOW, .. }) {
@@ -162,20 +140,20 @@ impl State {
 
     /// Whether a timer with no delay waits for the next turn.
     #[inline]
-    pub(super) fn has_soon_timer(&self) -> bool {
+    pub(in crate::engine) fn has_soon_timer(&self) -> bool {
         self.timers.soon_live > 0
     }
 
     /// The earliest timer in the heap, with its true deadline.
     #[inline]
-    pub(super) fn first_timer(&mut self) -> Option<Entry> {
+    pub(in crate::engine) fn first_timer(&mut self) -> Option<HeapEntry> {
         loop {
             let entry = self.top()?;
             match self.slots[entry.index].data {
                 Data::Timer { deadline, order, .. }
                     if order != entry.order || deadline != entry.deadline =>
                 {
-                    let corrected = Entry { deadline, order, ..entry };
+                    let corrected = HeapEntry { deadline, order, ..entry };
                     self.timers.heap.replace(&mut self.slots, 0, corrected);
                 }
                 _ => return Some(entry),
@@ -185,13 +163,13 @@ impl State {
 
     /// Fires every timer that is due at `now`, in order.
     #[inline]
-    pub(super) fn collect_timers(&mut self, now: u64) {
+    pub(in crate::engine) fn collect_timers(&mut self, now: u64) {
         if !self.timers.soon.is_empty() {
             self.collect_soon();
         }
         // The top entry is never later than its deadline, so most turns stop at this test.
         while self.top().is_some_and(|entry| entry.deadline <= now)
-            && let Some(Entry { deadline, index, .. }) = self.first_timer()
+            && let Some(HeapEntry { deadline, index, .. }) = self.first_timer()
             && deadline <= now
             && deadline != NEVER
         {
@@ -231,7 +209,7 @@ impl State {
 
     /// Starts a timer afresh, with a deadline from `deadline_after`.
     #[inline(always)]
-    pub(super) fn restart_timer(&mut self, index: u32, deadline: u64) {
+    pub(in crate::engine) fn restart_timer(&mut self, index: u32, deadline: u64) {
         self.unqueue(index);
         let linked = self.slots[index].has(flag::ACTIVE);
         self.schedule(index, deadline, linked);
@@ -241,7 +219,7 @@ impl State {
     }
 
     /// When an active watcher's timer, or the timer among its parts, fires next.
-    pub(super) fn deadline_of(&self, index: u32) -> Option<u64> {
+    pub(in crate::engine) fn deadline_of(&self, index: u32) -> Option<u64> {
         let slot = &self.slots[index];
         match &slot.data {
             _ if !slot.has(flag::ACTIVE) => None,

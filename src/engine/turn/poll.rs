@@ -4,12 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Waker;
 
-use super::core::{Core, Locked};
-use super::owner::{Owner, When};
+use super::owner::Owner;
 use super::queue::{AFTER_POLL, BEFORE_POLL};
-use super::slot::{WatcherKind, flag, ready};
-use super::state::State;
-use super::thread::{self, ThreadKey};
+use crate::engine::state::{Core, Locked, State, ThreadKey, WatcherKind, When, flag, ready};
+use crate::engine::thread;
 use crate::error::{Error, Result};
 use crate::sync::AtomicBool;
 use crate::sys::clock::{self, NEVER, NOW};
@@ -73,7 +71,7 @@ impl State {
 
     /// The real time until which to sleep for work that is `due`.
     #[inline]
-    pub(super) fn wake_time(&self, due: u64) -> u64 {
+    pub(in crate::engine) fn wake_time(&self, due: u64) -> u64 {
         let time = self.clock.wake_time(due);
         if self.timeout_collect == 0 || time == NOW {
             return time;
@@ -104,7 +102,7 @@ impl State {
     }
 
     /// Fires every watcher of a phase, by falling priority.
-    pub(super) fn fire_phase(&mut self, kind: WatcherKind) {
+    pub(in crate::engine) fn fire_phase(&mut self, kind: WatcherKind) {
         let mut list = std::mem::take(self.phases.of(kind));
         if !list.is_sorted_by_key(|&index| -self.slots[index].priority) {
             list.sort_by_key(|&index| -self.slots[index].priority);
@@ -230,7 +228,7 @@ impl<'a> Owner<'a> {
     /// Runs the fork and prepare watchers, unless they have run for the coming poll.
     #[inline]
     fn prepare_locked(&self, mut state: Locked<'a>) -> Locked<'a> {
-        if !state.ownership.abandoned_locals.is_empty() {
+        if !state.abandoned_locals.is_empty() {
             state.drop_abandoned_locals(self.me);
         }
         if !std::mem::replace(&mut state.prepared, true) && !state.phases.prepare.is_empty() {

@@ -8,58 +8,13 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use super::callback::Callback;
-use super::core::Core;
-use super::slot::Key;
-use super::state::{Deferred, State};
-use super::thread::{self, ThreadKey};
+use crate::engine::state::{Core, Deferred, Listener, Ownership, State, ThreadKey, When};
+use crate::engine::thread;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::clock::{self, NOW};
 
 /// How long `acquire` waits for another thread's callback to end.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// What a listener is woken for, once.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum When {
-    /// Work falls due before this time.
-    Before(u64),
-    /// The owner releases the loop.
-    Released,
-    /// The loop gets its first watcher.
-    Populated,
-}
-
-pub(super) struct Listener {
-    /// The address of something that the listener owns.
-    id: usize,
-    waker: Waker,
-    when: When,
-}
-
-#[derive(Default)]
-pub(super) struct Ownership {
-    pub(super) owner: Option<ThreadKey>,
-    pub(super) holds: u32,
-    /// Threads in `acquire`, which go first.
-    pub(super) acquirers: u32,
-    /// Threads in `Locked::sleep`.
-    pub(super) sleepers: u32,
-
-    pub(super) pin: Option<ThreadKey>,
-    /// Local callbacks in slots, on the stack, or in `abandoned_locals`.
-    pub(super) locals: usize,
-    /// Local callbacks that another thread has let go of.
-    pub(super) abandoned_locals: Vec<Callback>,
-    /// Local watchers that fired while another thread still owned the loop.
-    pub(super) withheld: Vec<Key>,
-
-    /// While the owner sleeps and has not been notified: when its next work was due. Else `NOW`.
-    pub(super) asleep_until: u64,
-    pub(super) listeners: Vec<Listener>,
-    /// Nobody sleeps past this, so later work needs no wake-up. It may be too high.
-    pub(super) latest_sleep: u64,
-}
 
 impl Ownership {
     #[inline]
@@ -71,7 +26,7 @@ impl Ownership {
 impl State {
     /// Wakes whoever would sleep past work that is due at `due`.
     #[inline]
-    pub(super) fn wake_for(&mut self, due: u64) {
+    pub(in crate::engine) fn wake_for(&mut self, due: u64) {
         if due < self.ownership.latest_sleep {
             self.wake_sleepers(due);
         }
@@ -85,20 +40,20 @@ impl State {
         self.wake_listeners(|when| matches!(when, When::Before(deadline) if due < deadline));
     }
 
-    pub(super) fn interrupt_poll(&mut self) {
+    pub(in crate::engine) fn interrupt_poll(&mut self) {
         if std::mem::replace(&mut self.ownership.asleep_until, NOW) != NOW {
             self.deferred.push(Deferred::InterruptPoll);
         }
     }
 
-    pub(super) fn wake_listeners(&mut self, concerns: impl Fn(When) -> bool) {
+    pub(in crate::engine) fn wake_listeners(&mut self, concerns: impl Fn(When) -> bool) {
         let woken = self.ownership.listeners.extract_if(.., |listener| concerns(listener.when));
         self.deferred.extend(woken.map(|listener| Deferred::Wake(listener.waker)));
         self.update_latest_sleep();
     }
 
     #[inline]
-    pub(super) fn update_latest_sleep(&mut self) {
+    pub(in crate::engine) fn update_latest_sleep(&mut self) {
         let ownership = &mut self.ownership;
         ownership.latest_sleep =
             ownership.listeners.iter().fold(ownership.asleep_until, |latest, listener| {
@@ -110,13 +65,13 @@ impl State {
             });
     }
 
-    pub(super) fn listen(&mut self, id: usize, waker: Waker, when: When) {
+    pub(in crate::engine) fn listen(&mut self, id: usize, waker: Waker, when: When) {
         self.unlisten(id);
         self.ownership.listeners.push(Listener { id, waker, when });
         self.update_latest_sleep();
     }
 
-    pub(super) fn unlisten(&mut self, id: usize) {
+    pub(in crate::engine) fn unlisten(&mut self, id: usize) {
         if let Some(at) = self.ownership.listeners.iter().position(|listener| listener.id == id) {
             let old = self.ownership.listeners.swap_remove(at);
             self.deferred.push(Deferred::DropWaker(old.waker));
@@ -130,7 +85,7 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn try_acquire(&mut self, me: ThreadKey) -> bool {
+    pub(in crate::engine) fn try_acquire(&mut self, me: ThreadKey) -> bool {
         let ownership = &mut self.ownership;
         let allowed = ownership.owner.map_or_else(|| !ownership.excludes(me), |owner| owner == me);
         if allowed {
@@ -154,7 +109,7 @@ impl State {
     }
 
     /// Tells everybody who may now have to acquire the loop.
-    pub(super) fn announce_release(&mut self) {
+    pub(in crate::engine) fn announce_release(&mut self) {
         self.notify_sleepers();
         if !self.ownership.listeners.is_empty() {
             let due = if self.saw_io { NOW } else { self.next_due() };
@@ -176,14 +131,14 @@ impl State {
 
 /// The right to poll a loop and run its callbacks.
 pub(crate) struct Owner<'a> {
-    pub(super) core: &'a Arc<Core>,
-    pub(super) me: ThreadKey,
+    pub(in crate::engine) core: &'a Arc<Core>,
+    pub(in crate::engine) me: ThreadKey,
     _this_thread: PhantomData<*const ()>,
 }
 
 impl<'a> Owner<'a> {
     /// For a thread that `State::try_acquire` has let in.
-    pub(super) fn new(core: &'a Arc<Core>, me: ThreadKey) -> Self {
+    pub(in crate::engine) fn new(core: &'a Arc<Core>, me: ThreadKey) -> Self {
         Self { core, me, _this_thread: PhantomData }
     }
 
@@ -217,7 +172,7 @@ impl Core {
 
     /// Acquires the loop, asking its owner to release it after the turn that it is in.
     #[track_caller]
-    pub(super) fn acquire(self: &Arc<Self>) -> Result<Owner<'_>> {
+    pub(in crate::engine) fn acquire(self: &Arc<Self>) -> Result<Owner<'_>> {
         let (me, deadline) = (thread::key(), clock::after(ACQUIRE_TIMEOUT));
         let mut state = self.lock();
         loop {
@@ -249,7 +204,7 @@ impl Core {
     /// Has `waker` woken for the loop's first watcher. Returns false if it has watchers already.
     pub(crate) fn await_watchers(&self, id: usize, waker: Waker) -> bool {
         let mut state = self.lock();
-        let empty = state.slots.len() == 0 && state.ownership.abandoned_locals.is_empty();
+        let empty = state.slots.len() == 0 && state.abandoned_locals.is_empty();
         if empty {
             state.listen(id, waker, When::Populated);
         }

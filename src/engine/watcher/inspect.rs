@@ -5,9 +5,7 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::core::Core;
-use super::slot::{WatcherKind, flag};
-use super::state::State;
+use crate::engine::state::{Core, State, WatcherKind, flag};
 use crate::error::Site;
 use crate::sys::clock::NEVER;
 
@@ -106,7 +104,7 @@ impl State {
         })
     }
 
-    pub(super) fn inspect(&self) -> impl Iterator<Item = WatcherInfo> {
+    pub(in crate::engine) fn inspect(&self) -> impl Iterator<Item = WatcherInfo> {
         let visible = self.slots.watchers().filter(|(_, slot)| !slot.has(flag::HIDDEN));
         visible.map(|(index, slot)| WatcherInfo {
             kind: slot.kind,

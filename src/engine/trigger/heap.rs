@@ -1,17 +1,10 @@
 //! A four-way heap of deadlines. Each slot records its position, so removal needs no search.
 
-use super::slot::Slots;
+use crate::engine::state::{Heap, HeapEntry, Slots};
 
 const WAYS: usize = 4;
 
-#[derive(Clone, Copy)]
-pub(super) struct Entry {
-    pub(super) deadline: u64,
-    pub(super) order: u32,
-    pub(super) index: u32,
-}
-
-impl Entry {
+impl HeapEntry {
     #[inline]
     fn precedes(&self, other: &Self) -> bool {
         // `order` wraps.
@@ -21,23 +14,20 @@ impl Entry {
     }
 }
 
-#[derive(Default)]
-pub(super) struct Heap(Vec<Entry>);
-
 impl Heap {
     #[inline]
-    pub(super) fn first(&self) -> Option<Entry> {
+    pub(in crate::engine) fn first(&self) -> Option<HeapEntry> {
         self.0.first().copied()
     }
 
     #[inline]
-    pub(super) fn get(&self, position: u32) -> Entry {
+    pub(in crate::engine) fn get(&self, position: u32) -> HeapEntry {
         self.0[position as usize]
     }
 
     /// Brings into the cache what a rise from `position` reads first. Any position will do.
     #[inline]
-    pub(super) fn fetch(&self, position: u32) {
+    pub(in crate::engine) fn fetch(&self, position: u32) {
         let parent = |at: usize| at.saturating_sub(1) / WAYS;
         let at = position as usize;
         for at in [at, parent(at), parent(parent(at))] {
@@ -45,18 +35,23 @@ impl Heap {
         }
     }
 
-    pub(super) fn push(&mut self, slots: &mut Slots, entry: Entry) {
+    pub(in crate::engine) fn push(&mut self, slots: &mut Slots, entry: HeapEntry) {
         self.0.push(entry);
         self.rise(slots, self.0.len() - 1, entry);
     }
 
-    pub(super) fn remove(&mut self, slots: &mut Slots, position: u32) {
+    pub(in crate::engine) fn remove(&mut self, slots: &mut Slots, position: u32) {
         if let Some(last) = self.0.pop().filter(|_| (position as usize) < self.0.len()) {
             self.replace(slots, position, last);
         }
     }
 
-    pub(super) fn replace(&mut self, slots: &mut Slots, position: u32, entry: Entry) {
+    pub(in crate::engine) fn replace(
+        &mut self,
+        slots: &mut Slots,
+        position: u32,
+        entry: HeapEntry,
+    ) {
         if entry.precedes(&self.get(position)) {
             self.rise(slots, position as usize, entry);
         } else {
@@ -64,7 +59,7 @@ impl Heap {
         }
     }
 
-    fn rise(&mut self, slots: &mut Slots, mut at: usize, entry: Entry) {
+    fn rise(&mut self, slots: &mut Slots, mut at: usize, entry: HeapEntry) {
         while at > 0 && entry.precedes(&self.0[(at - 1) / WAYS]) {
             let parent = (at - 1) / WAYS;
             self.put(slots, at, self.0[parent]);
@@ -73,7 +68,7 @@ impl Heap {
         self.put(slots, at, entry);
     }
 
-    fn sink(&mut self, slots: &mut Slots, mut at: usize, entry: Entry) {
+    fn sink(&mut self, slots: &mut Slots, mut at: usize, entry: HeapEntry) {
         loop {
             let children = at * WAYS + 1..self.0.len().min(at * WAYS + 1 + WAYS);
             match children.reduce(|a, b| if self.0[b].precedes(&self.0[a]) { b } else { a }) {
@@ -87,7 +82,7 @@ impl Heap {
     }
 
     #[inline]
-    fn put(&mut self, slots: &mut Slots, at: usize, entry: Entry) {
+    fn put(&mut self, slots: &mut Slots, at: usize, entry: HeapEntry) {
         self.0[at] = entry;
         slots[entry.index].position = at as u32;
     }

@@ -8,20 +8,20 @@ use smallvec::SmallVec;
 
 use super::callback::Callback;
 use super::clock::Clock;
-use super::compound::Live;
-use super::counters::Counters;
-use super::fds::Fds;
-use super::owner::Ownership;
+use super::event::Live;
+use super::key::List;
+use super::ownership::Ownership;
 use super::queue::Queue;
 use super::runs::RunState;
-use super::slot::{List, Sites, Slots, WatcherKind};
-use super::timers::Timers;
+use super::sites::Sites;
+use super::slot::{Slots, WatcherKind};
+use super::triggers::{Counters, Fds, Timers};
 use crate::error::Error;
 use crate::sys::fork::Process;
 use crate::sys::poller::{Events, Poller};
 
 /// Something to do after unlocking, because it runs foreign code or a system call.
-pub(super) enum Deferred {
+pub(in crate::engine) enum Deferred {
     Wake(Waker),
     DropWaker(Waker),
     DropCallback(Callback),
@@ -34,59 +34,61 @@ pub(super) enum Deferred {
     Unpin,
 }
 
-pub(super) struct State {
-    pub(super) deferred: SmallVec<[Deferred; 2]>,
-    pub(super) poller: Arc<Poller>,
-    pub(super) clock: Clock,
-    pub(super) ownership: Ownership,
+pub(in crate::engine) struct State {
+    pub(in crate::engine) deferred: SmallVec<[Deferred; 2]>,
+    pub(in crate::engine) poller: Arc<Poller>,
+    pub(in crate::engine) clock: Clock,
+    pub(in crate::engine) ownership: Ownership,
 
-    pub(super) slots: Slots,
-    pub(super) sites: Sites,
+    pub(in crate::engine) slots: Slots,
+    pub(in crate::engine) sites: Sites,
     /// The compound watcher of each part.
-    pub(super) owners: HashMap<u32, u32>,
+    pub(in crate::engine) owners: HashMap<u32, u32>,
     /// The cause of each `ready::ERROR`.
-    pub(super) errors: HashMap<u32, Error>,
+    pub(in crate::engine) errors: HashMap<u32, Error>,
+    /// Local callbacks that another thread has let go of.
+    pub(in crate::engine) abandoned_locals: Vec<Callback>,
     /// How many watchers are active and keep `Loop::run` running.
-    pub(super) keepalive: usize,
+    pub(in crate::engine) keepalive: usize,
 
-    pub(super) timers: Timers,
-    pub(super) fds: Fds,
-    pub(super) counters: Counters,
-    pub(super) phases: Phases,
-    pub(super) queue: Queue,
+    pub(in crate::engine) timers: Timers,
+    pub(in crate::engine) fds: Fds,
+    pub(in crate::engine) counters: Counters,
+    pub(in crate::engine) phases: Phases,
+    pub(in crate::engine) queue: Queue,
 
     /// How many polls have begun.
-    pub(super) iteration: u64,
+    pub(in crate::engine) iteration: u64,
     /// How many turns are on the owner's stack.
-    pub(super) depth: u32,
+    pub(in crate::engine) depth: u32,
     /// The prepare watchers have run for the coming poll.
-    pub(super) prepared: bool,
+    pub(in crate::engine) prepared: bool,
     /// The coming poll must not block.
-    pub(super) skip_sleep: bool,
+    pub(in crate::engine) skip_sleep: bool,
     /// A poll has begun whose events are not collected yet.
-    pub(super) poll_in_flight: bool,
+    pub(in crate::engine) poll_in_flight: bool,
     /// The last poll found ready descriptors, which a host's edge-triggered reactor will not repeat.
-    pub(super) saw_io: bool,
-    pub(super) events: Events,
-    pub(super) io_collect: u64,
-    pub(super) timeout_collect: u64,
-    pub(super) runs: Vec<RunState>,
+    pub(in crate::engine) saw_io: bool,
+    pub(in crate::engine) events: Events,
+    pub(in crate::engine) io_collect: u64,
+    pub(in crate::engine) timeout_collect: u64,
+    pub(in crate::engine) runs: Vec<RunState>,
 
-    pub(super) process: Process,
+    pub(in crate::engine) process: Process,
     /// The poller is the parent's, or reports a descriptor that cannot be deleted.
-    pub(super) needs_renewal: bool,
+    pub(in crate::engine) needs_renewal: bool,
     /// The same, for the notifier.
-    pub(super) notifier_is_shared: bool,
+    pub(in crate::engine) notifier_is_shared: bool,
     /// How many times the poller was renewed.
-    pub(super) renewals: u32,
+    pub(in crate::engine) renewals: u32,
     /// The last `Loop` is gone, so the host's driver ends with the last watcher.
-    pub(super) unreferenced: bool,
+    pub(in crate::engine) unreferenced: bool,
     /// Why nothing can be started any more.
-    pub(super) closed: Option<Error>,
+    pub(in crate::engine) closed: Option<Error>,
 }
 
 impl State {
-    pub(super) fn new(poller: Arc<Poller>) -> Self {
+    pub(in crate::engine) fn new(poller: Arc<Poller>) -> Self {
         let mut clock = Clock::default();
         clock.start_turn();
         Self {
@@ -98,6 +100,7 @@ impl State {
             sites: Sites::default(),
             owners: HashMap::new(),
             errors: HashMap::new(),
+            abandoned_locals: Vec::new(),
             keepalive: 0,
             timers: Timers::default(),
             fds: Fds::default(),
@@ -126,15 +129,15 @@ impl State {
 
 /// The active watchers that the turn itself fires.
 #[derive(Default)]
-pub(super) struct Phases {
-    pub(super) fork: List,
-    pub(super) prepare: List,
-    pub(super) check: List,
-    pub(super) idle: List,
+pub(in crate::engine) struct Phases {
+    pub(in crate::engine) fork: List,
+    pub(in crate::engine) prepare: List,
+    pub(in crate::engine) check: List,
+    pub(in crate::engine) idle: List,
 }
 
 impl Phases {
-    pub(super) fn of(&mut self, kind: WatcherKind) -> &mut List {
+    pub(in crate::engine) fn of(&mut self, kind: WatcherKind) -> &mut List {
         match kind {
             WatcherKind::Fork => &mut self.fork,
             WatcherKind::Prepare => &mut self.prepare,

@@ -3,14 +3,12 @@
 use std::fmt;
 use std::ops::Deref;
 use std::panic::Location;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::core::Core;
-use super::event_loop::Loop;
 use super::lifecycle::Options;
-use super::slot::{Data, Key, Slot, WatcherKind, flag, ready};
-use super::thread;
+use crate::engine::event_loop::Loop;
+use crate::engine::state::{Data, Slot, WatcherKind, WatcherRef, flag, ready};
+use crate::engine::thread;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::clock;
 
@@ -30,31 +28,7 @@ use crate::sys::clock;
 /// ```
 #[must_use = "dropping a watcher cancels it; keep it, or call `detach`"]
 #[derive(Debug)]
-pub struct Watcher(pub(super) WatcherRef);
-
-/// Controls a watcher without owning it. Every [`Event`](crate::Event) has one.
-///
-/// Once the watcher is gone, whatever would start it is an error, and the rest does nothing.
-///
-/// ```
-/// use anyevent::{Loop, Source, Timer};
-/// use std::time::Duration;
-///
-/// let mut left = 3;
-/// let _retry = Timer::after(Duration::ZERO).watch(move |event| {
-///     left -= 1;
-///     if left > 0 {
-///         event.watcher().reset(Duration::from_millis(1)).unwrap();
-///     }
-/// })?;
-/// Loop::current()?.run()?;
-/// # anyevent::Result::<()>::Ok(())
-/// ```
-#[derive(Clone)]
-pub struct WatcherRef {
-    pub(super) core: Arc<Core>,
-    pub(super) key: Key,
-}
+pub struct Watcher(pub(in crate::engine) WatcherRef);
 
 impl Watcher {
     /// Lets the watcher live without a handle, until it stops or its loop ends.

@@ -1,37 +1,25 @@
 //! The counters that a loop listens to: its signals and cross-thread wake-ups.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::slot::{Data, List, ready};
-use super::state::State;
-use crate::sys::counter::{Counter, Listener};
-
-struct Group {
-    listener: Listener,
-    seen: u64,
-    members: List,
-}
-
-/// By the counter's address.
-#[derive(Default)]
-pub(super) struct Counters(BTreeMap<usize, Group>);
+use crate::engine::state::{CounterEntry, Data, List, State, ready};
+use crate::sys::counter::Counter;
 
 fn address(counter: &Arc<Counter>) -> usize {
     Arc::as_ptr(counter).addr()
 }
 
 impl State {
-    pub(super) fn link_counter(&mut self, index: u32, counter: &Arc<Counter>) {
+    pub(in crate::engine) fn link_counter(&mut self, index: u32, counter: &Arc<Counter>) {
         let group = self.counters.0.entry(address(counter)).or_insert_with(|| {
             let listener = counter.listen(self.poller.notifier());
-            Group { seen: listener.acknowledge(), listener, members: List::new() }
+            CounterEntry { seen: listener.acknowledge(), listener, members: List::new() }
         });
         self.slots.join(&mut group.members, index);
         self.catch_up(index, counter.count());
     }
 
-    pub(super) fn unlink_counter(&mut self, index: u32, counter: &Arc<Counter>) {
+    pub(in crate::engine) fn unlink_counter(&mut self, index: u32, counter: &Arc<Counter>) {
         let Some(group) = self.counters.0.get_mut(&address(counter)) else { return };
         self.slots.leave(&mut group.members, index);
         if group.members.is_empty() {
@@ -40,7 +28,7 @@ impl State {
     }
 
     /// Fires the watchers of every counter that has been incremented.
-    pub(super) fn collect_counters(&mut self) {
+    pub(in crate::engine) fn collect_counters(&mut self) {
         let mut groups = std::mem::take(&mut self.counters.0);
         for group in groups.values_mut() {
             let count = group.listener.acknowledge();
@@ -60,7 +48,7 @@ impl State {
         }
     }
 
-    pub(super) fn feed_counter(&mut self, counter: &Arc<Counter>) {
+    pub(in crate::engine) fn feed_counter(&mut self, counter: &Arc<Counter>) {
         let members = self.counters.0.get(&address(counter)).map(|group| group.members.clone());
         for index in members.into_iter().flatten() {
             self.fire(self.owner_of(index), ready::FED);

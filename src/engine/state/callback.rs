@@ -2,46 +2,7 @@
 
 use std::mem::{self, MaybeUninit};
 
-use super::compound::{Live, Recipe};
-use super::watcher::WatcherRef;
-use crate::error::Error;
-
-/// What the engine tells a callback.
-pub(crate) struct Fired {
-    pub(crate) watcher: WatcherRef,
-    /// Bits of [`ready`](super::ready).
-    pub(crate) ready: u8,
-    pub(crate) recipe: Option<std::sync::Arc<dyn Recipe>>,
-    /// What the recipe made when the watcher started, if it is still active.
-    pub(crate) live: Option<Live>,
-    /// Why the engine had to stop the watcher.
-    pub(crate) error: Option<Error>,
-}
-
-impl Fired {
-    pub(crate) fn is_fed(&self) -> bool {
-        self.ready & super::ready::FED != 0
-    }
-
-    pub(crate) fn recipe<T: Recipe>(&self) -> Option<&T> {
-        (self.recipe.as_deref()? as &dyn std::any::Any).downcast_ref()
-    }
-
-    pub(crate) fn live<T: 'static>(&self) -> Option<&T> {
-        self.live.as_deref()?.downcast_ref()
-    }
-}
-
-/// What a callback tells the engine.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum After {
-    /// The user got an event.
-    Delivered,
-    /// The trigger turned out to be no event.
-    Skipped,
-    /// The callback can never be used again.
-    Spent,
-}
+use super::event::{After, Fired};
 
 type Word = MaybeUninit<*mut ()>;
 
@@ -81,7 +42,9 @@ impl Callback {
     ///
     /// Only this thread may call or drop the result, unless the closure is `Send`.
     #[inline]
-    pub(super) unsafe fn new_local<F: FnMut(Fired) -> After + 'static>(closure: F) -> Self {
+    pub(in crate::engine) unsafe fn new_local<F: FnMut(Fired) -> After + 'static>(
+        closure: F,
+    ) -> Self {
         match const { (fits::<F>(), size_of::<F>()) } {
             (true, _) => Self::inline::<_, false>(closure),
             (false, 0) => Self::inline::<_, false>(Box::new(closure)),
@@ -112,14 +75,14 @@ impl Callback {
     }
 
     #[inline]
-    pub(super) fn call(&mut self, fired: Fired) -> After {
+    pub(in crate::engine) fn call(&mut self, fired: Fired) -> After {
         // SAFETY: the word and the table belong together.
         unsafe { (self.vtable.call)(&mut self.word, fired) }
     }
 
     /// Brings the start of the closure into the cache.
     #[inline]
-    pub(super) fn fetch(&self) {
+    pub(in crate::engine) fn fetch(&self) {
         if self.vtable.boxed {
             // SAFETY: the word points to a byte that we own. It is copied, and never interpreted.
             std::hint::black_box(unsafe {
@@ -130,7 +93,7 @@ impl Callback {
 
     /// Whether dropping it runs any code.
     #[inline]
-    pub(super) fn needs_drop(&self) -> bool {
+    pub(in crate::engine) fn needs_drop(&self) -> bool {
         self.vtable.drop.is_some()
     }
 }

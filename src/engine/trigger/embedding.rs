@@ -6,13 +6,9 @@ use std::task::Waker;
 
 use smallvec::smallvec;
 
-use super::callback::Fired;
-use super::compound::{Armed, Part, Parts, Recipe};
-use super::core::Core;
-use super::event_loop::Loop;
-use super::slot::ready;
-use super::turn::Step;
-use super::watcher::WatcherRef;
+use crate::engine::event_loop::Loop;
+use crate::engine::state::{Armed, Core, Fired, Part, Parts, Recipe, WatcherRef, ready};
+use crate::engine::turn::poll::Step;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::Mutex;
 use crate::sys::clock::{NEVER, NOW};

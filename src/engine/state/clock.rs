@@ -59,17 +59,17 @@ impl Clock {
 
     /// Notes that a batch of callbacks begins, and returns the loop's time.
     #[inline]
-    pub(super) fn start_turn(&mut self) -> u64 {
+    pub(in crate::engine) fn start_turn(&mut self) -> u64 {
         (self.turn_start, self.turn_wall) = (clock::now(), None);
         self.simulated.as_ref().map_or(self.turn_start, |simulated| simulated.now())
     }
 
     #[inline]
-    pub(super) fn turn_start(&self) -> u64 {
+    pub(in crate::engine) fn turn_start(&self) -> u64 {
         self.turn_start
     }
 
-    pub(super) fn turn_wall(&mut self) -> SystemTime {
+    pub(in crate::engine) fn turn_wall(&mut self) -> SystemTime {
         let wall = self.wall();
         if self.simulated.as_ref().is_some_and(|simulated| simulated.running_since.is_none()) {
             return wall;
@@ -88,7 +88,7 @@ impl Clock {
 
     /// The real time at which to look again for work that is due at `due`.
     #[inline]
-    pub(super) fn wake_time(&self, due: u64) -> u64 {
+    pub(in crate::engine) fn wake_time(&self, due: u64) -> u64 {
         let Some(simulated) = self.simulated.as_ref().filter(|_| due != NEVER) else { return due };
         match due.saturating_sub(simulated.now()) {
             0 => NOW,
@@ -101,13 +101,13 @@ impl Clock {
 
     /// Whether time may jump to the next deadline if the loop is idle.
     #[inline]
-    pub(super) fn may_jump(&self) -> bool {
+    pub(in crate::engine) fn may_jump(&self) -> bool {
         self.simulated.as_ref().is_some_and(|simulated| {
             simulated.auto && (simulated.unsettled == 0 || simulated.settle_by <= self.turn_start)
         })
     }
 
-    pub(super) fn jump_to(&mut self, time: u64) {
+    pub(in crate::engine) fn jump_to(&mut self, time: u64) {
         if let Some(simulated) = &mut self.simulated {
             simulated.unsettled = 0;
             simulated.move_to(time.max(simulated.now()));
@@ -115,7 +115,7 @@ impl Clock {
     }
 
     #[inline]
-    pub(super) fn task_woken(&mut self) {
+    pub(in crate::engine) fn task_woken(&mut self) {
         if let Some(simulated) = &mut self.simulated {
             simulated.unsettled = simulated.unsettled.saturating_add(1);
             simulated.settle_by = clock::after(SETTLING);
@@ -124,7 +124,7 @@ impl Clock {
 
     /// Returns whether that lets time jump.
     #[inline]
-    pub(super) fn task_returned(&mut self) -> bool {
+    pub(in crate::engine) fn task_returned(&mut self) -> bool {
         self.simulated.as_mut().is_some_and(|simulated| {
             simulated.unsettled = simulated.unsettled.saturating_sub(1);
             simulated.auto && simulated.unsettled == 0

@@ -3,33 +3,16 @@
 //! Changes reach the kernel at once. Adding then reports its error to the caller, and deleting
 //! comes before the watcher lets go of the descriptor.
 
-use std::collections::BTreeSet;
 use std::hint::black_box;
 use std::io;
 use std::os::fd::RawFd;
 
-use super::callback::Callback;
-use super::slot::{Data, List, flag, ready};
-use super::state::State;
+use crate::engine::state::{Callback, Data, FdEntry, State, flag, ready};
 use crate::error::Error;
 use crate::sys::clock::NOW;
 use crate::sys::poller::{Events, READ, WRITE, Watch};
 
-#[derive(Default)]
-struct Entry {
-    watchers: List,
-    /// How many unmuted watchers want each direction.
-    readers: u32,
-    writers: u32,
-    /// The poll that was under way when a watcher last began to listen. What that poll says may be
-    /// older than the watcher, or be about an earlier file with this number; the next one repeats
-    /// whatever still holds.
-    outdated_poll: u32,
-    registered: u8,
-    always_ready: bool,
-}
-
-impl Entry {
+impl FdEntry {
     #[inline]
     fn wanted(&self) -> u8 {
         (if self.readers > 0 { READ } else { 0 }) | (if self.writers > 0 { WRITE } else { 0 })
@@ -43,19 +26,17 @@ impl Entry {
     }
 }
 
-#[derive(Default)]
-pub(super) struct Fds {
-    table: Vec<Entry>,
-    /// Those the kernel cannot poll and somebody wants.
-    always_ready: BTreeSet<RawFd>,
-}
-
 impl State {
     #[inline(always)]
-    pub(super) fn link_io(&mut self, index: u32, fd: RawFd, interest: u8) -> io::Result<()> {
+    pub(in crate::engine) fn link_io(
+        &mut self,
+        index: u32,
+        fd: RawFd,
+        interest: u8,
+    ) -> io::Result<()> {
         let at = usize::try_from(fd).map_err(|_| io::Error::from_raw_os_error(libc::EBADF))?;
         if at >= self.fds.table.len() {
-            self.fds.table.resize_with(at + 1, Entry::default);
+            self.fds.table.resize_with(at + 1, FdEntry::default);
         }
         self.listen_to(fd, interest)?;
         self.slots.join(&mut self.fds.table[at].watchers, index);
@@ -63,7 +44,7 @@ impl State {
     }
 
     #[inline(always)]
-    pub(super) fn unlink_io(&mut self, index: u32, fd: RawFd, interest: u8) {
+    pub(in crate::engine) fn unlink_io(&mut self, index: u32, fd: RawFd, interest: u8) {
         self.slots.leave(&mut self.fds.table[fd as usize].watchers, index);
         if !self.slots[index].has(flag::MUTED) {
             self.ignore(fd, interest);
@@ -125,7 +106,7 @@ impl State {
     }
 
     /// Registers everything with a new poller, and fails the watchers whose descriptor is gone.
-    pub(super) fn register_all(&mut self) {
+    pub(in crate::engine) fn register_all(&mut self) {
         for fd in 0..self.fds.table.len() as RawFd {
             let entry = &mut self.fds.table[fd as usize];
             if entry.always_ready || entry.registered == 0 {
@@ -145,11 +126,11 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn has_always_ready(&self) -> bool {
+    pub(in crate::engine) fn has_always_ready(&self) -> bool {
         !self.fds.always_ready.is_empty()
     }
 
-    pub(super) fn collect_always_ready(&mut self) {
+    pub(in crate::engine) fn collect_always_ready(&mut self) {
         let mut from = 0;
         while let Some(&fd) = self.fds.always_ready.range(from..).next() {
             self.fd_ready(fd, READ | WRITE);
@@ -158,7 +139,7 @@ impl State {
     }
 
     /// Brings the watchers of these events into the cache. In tight loops the misses overlap.
-    pub(super) fn fetch_fds(&self, events: &Events) {
+    pub(in crate::engine) fn fetch_fds(&self, events: &Events) {
         let entries = || events.iter().filter_map(|(fd, _)| self.fds.table.get(fd as usize));
         entries().for_each(|entry| _ = black_box((entry.watchers.len(), entry.outdated_poll)));
         let slots = || entries().filter_map(|entry| Some(&self.slots[*entry.watchers.first()?]));
@@ -168,7 +149,7 @@ impl State {
 
     /// Takes in one of the poller's events.
     #[inline]
-    pub(super) fn collect_fd(&mut self, fd: RawFd, bits: u8) {
+    pub(in crate::engine) fn collect_fd(&mut self, fd: RawFd, bits: u8) {
         let poll = self.iteration as u32;
         match self.fds.table.get_mut(fd as usize) {
             Some(entry) if entry.outdated_poll == poll => {}
@@ -178,7 +159,7 @@ impl State {
 
     /// Fires the watchers of `fd` that want any of `bits`.
     #[inline]
-    pub(super) fn fd_ready(&mut self, fd: RawFd, bits: u8) {
+    pub(in crate::engine) fn fd_ready(&mut self, fd: RawFd, bits: u8) {
         let mut position = 0;
         while let Some(entry) = self.fds.table.get(fd as usize)
             && let Some(&index) = entry.watchers.get(position)
@@ -199,7 +180,7 @@ impl State {
     }
 
     /// Lets a watcher that was busy hear its descriptor again.
-    pub(super) fn unmute(&mut self, index: u32) {
+    pub(in crate::engine) fn unmute(&mut self, index: u32) {
         let slot = &mut self.slots[index];
         match slot.data {
             Data::Io { fd, interest, .. } if slot.has(flag::MUTED) => {

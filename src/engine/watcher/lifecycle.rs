@@ -3,14 +3,13 @@
 use std::os::fd::RawFd;
 use std::sync::Arc;
 
-use super::callback::Callback;
-use super::compound::{Compound, Recipe};
-use super::owner::When;
-use super::queue::MAX_PRIORITY;
-use super::slot::{Data, List, WatcherKind, flag, ready};
-use super::state::{Deferred, State};
-use super::thread::{self, ThreadKey};
-use super::timers::{First, Repeat};
+use crate::engine::state::{
+    Callback, Compound, Data, Deferred, List, Recipe, Repeat, State, ThreadKey, WatcherKind, When,
+    flag, ready,
+};
+use crate::engine::thread;
+use crate::engine::trigger::timers::First;
+use crate::engine::turn::queue::MAX_PRIORITY;
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::sys::clock::NOW;
 
@@ -60,7 +59,7 @@ impl Options {
     }
 }
 
-pub(super) fn too_many() -> Error {
+pub(in crate::engine) fn too_many() -> Error {
     Error::new(ErrorKind::Overflow, "this loop has 67 million watchers and can take no more")
         .with_remedy("spread them over several loops")
 }
@@ -117,7 +116,7 @@ impl State {
 
     /// Starts an inactive slot. A compound one is started by `assemble`.
     #[inline(always)]
-    pub(super) fn activate(&mut self, index: u32) -> Result<()> {
+    pub(in crate::engine) fn activate(&mut self, index: u32) -> Result<()> {
         match self.slots[index].data {
             Data::Timer { first, absolute, .. } => {
                 let deadline = if absolute { first } else { self.deadline_after(first) };
@@ -149,13 +148,13 @@ impl State {
         }
     }
 
-    pub(super) fn request_turn(&mut self) {
+    pub(in crate::engine) fn request_turn(&mut self) {
         self.skip_sleep = true;
         self.wake_for(NOW);
     }
 
     #[inline(always)]
-    pub(super) fn deactivate(&mut self, index: u32) {
+    pub(in crate::engine) fn deactivate(&mut self, index: u32) {
         let slot = &self.slots[index];
         if !slot.has(flag::ACTIVE) {
             return;
@@ -180,14 +179,14 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn mark_active(&mut self, index: u32) {
+    pub(in crate::engine) fn mark_active(&mut self, index: u32) {
         let slot = &mut self.slots[index];
         slot.set(flag::ACTIVE, true);
         self.keepalive += usize::from(slot.has(flag::KEEPALIVE));
     }
 
     #[inline(always)]
-    pub(super) fn mark_inactive(&mut self, index: u32) {
+    pub(in crate::engine) fn mark_inactive(&mut self, index: u32) {
         let slot = &mut self.slots[index];
         slot.set(flag::ACTIVE, false);
         self.keepalive -= usize::from(slot.has(flag::KEEPALIVE));
@@ -209,13 +208,13 @@ impl State {
 
     /// Deactivates a watcher and forgets its undelivered event.
     #[inline(always)]
-    pub(super) fn halt(&mut self, index: u32) {
+    pub(in crate::engine) fn halt(&mut self, index: u32) {
         self.deactivate(index);
         self.discard_event(index);
     }
 
     /// Stops a watcher against its will, and tells it why.
-    pub(super) fn fail(&mut self, index: u32, error: Error) {
+    pub(in crate::engine) fn fail(&mut self, index: u32, error: Error) {
         self.halt(index);
         self.errors.insert(index, error);
         self.fire(index, ready::ERROR);
@@ -223,7 +222,7 @@ impl State {
 
     /// Frees a watcher that nobody can start again and that has nothing left to deliver.
     #[inline(always)]
-    pub(super) fn remove_if_done(&mut self, index: u32) {
+    pub(in crate::engine) fn remove_if_done(&mut self, index: u32) {
         const LEFT: u16 = flag::ACTIVE | flag::PENDING | flag::DEFERRED | flag::RUNNING;
         if self.slots[index].flags & (flag::DETACHED | LEFT) == flag::DETACHED {
             self.remove(index);
@@ -231,7 +230,7 @@ impl State {
     }
 
     #[inline(always)]
-    pub(super) fn remove(&mut self, index: u32) {
+    pub(in crate::engine) fn remove(&mut self, index: u32) {
         self.halt(index);
         self.clear_trigger(index);
         self.clear_callback(index);
@@ -245,7 +244,7 @@ impl State {
     }
 
     #[inline(always)]
-    pub(super) fn free(&mut self, index: u32) {
+    pub(in crate::engine) fn free(&mut self, index: u32) {
         self.slots.release(index);
         if self.unreferenced && self.slots.len() == 0 {
             // The driver's work is over.
@@ -271,7 +270,7 @@ impl State {
     }
 
     #[inline(always)]
-    pub(super) fn dispose(&mut self, callback: Callback, local: bool) {
+    pub(in crate::engine) fn dispose(&mut self, callback: Callback, local: bool) {
         if !local {
             self.drop_later(callback);
         } else {
@@ -284,7 +283,7 @@ impl State {
             self.drop_later(callback);
             self.unpin_one();
         } else {
-            self.ownership.abandoned_locals.push(callback);
+            self.abandoned_locals.push(callback);
             self.request_turn();
         }
     }
@@ -297,7 +296,7 @@ impl State {
     }
 
     /// Counts one more local callback of `me`. Returns whether it is the first.
-    pub(super) fn pin(&mut self, me: ThreadKey) -> Result<bool> {
+    pub(in crate::engine) fn pin(&mut self, me: ThreadKey) -> Result<bool> {
         if self.ownership.pin.is_some_and(|pin| pin != me) {
             let cause = "this loop has local watchers of another thread";
             return Err(Error::new(ErrorKind::InvalidInput, cause)
@@ -322,9 +321,9 @@ impl State {
     }
 
     /// Drops the local callbacks that other threads let go of, if they are this thread's.
-    pub(super) fn drop_abandoned_locals(&mut self, me: ThreadKey) {
+    pub(in crate::engine) fn drop_abandoned_locals(&mut self, me: ThreadKey) {
         while self.ownership.pin == Some(me)
-            && let Some(callback) = self.ownership.abandoned_locals.pop()
+            && let Some(callback) = self.abandoned_locals.pop()
         {
             self.dispose(callback, true);
         }
@@ -332,7 +331,7 @@ impl State {
 
     /// Removes every watcher whose flags are `doomed`. Their callbacks are dropped, and with them
     /// their senders, which is how those who wait find out.
-    pub(super) fn remove_all(&mut self, doomed: impl Fn(u16) -> bool) {
+    pub(in crate::engine) fn remove_all(&mut self, doomed: impl Fn(u16) -> bool) {
         let watchers = self.slots.watchers().filter(|(_, slot)| doomed(slot.flags));
         for index in watchers.map(|(index, _)| index).collect::<Vec<_>>() {
             self.remove(index);

@@ -3,52 +3,12 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 
-use super::core::Core;
-use super::state::{Deferred, State};
-use super::thread;
+use crate::engine::state::{Break, Core, Deferred, RunMode, RunState, State};
+use crate::engine::thread;
 use crate::error::Result;
 use crate::sys::clock::NOW;
-
-/// Which runs [`Loop::break_run`](crate::Loop::break_run) ends.
-///
-/// ```
-/// use anyevent::{Break, Idle, Loop, Source};
-///
-/// let _idle = Idle::new().watch(|event| event.watcher().event_loop().break_run(Break::All))?;
-/// Loop::current()?.run()?;
-/// # anyevent::Result::<()>::Ok(())
-/// ```
-#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
-#[non_exhaustive]
-pub enum Break {
-    /// The one that began last.
-    #[doc(alias = "BREAK_ONE")]
-    Innermost,
-    /// Every one in progress.
-    #[doc(alias = "BREAK_ALL")]
-    All,
-}
-
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum RunMode {
-    UntilDone,
-    Once,
-    NoWait,
-}
-
-pub(super) struct RunState {
-    id: u64,
-    mode: RunMode,
-    /// The last poll before it began.
-    since: u64,
-    /// The depth of its own turns. Deeper ones belong to waits inside its callbacks.
-    depth: u32,
-    broken: bool,
-    over: bool,
-    waker: Option<Waker>,
-}
 
 impl State {
     /// Whether a run would end with this turn even if nothing happened in it.
@@ -69,12 +29,12 @@ impl State {
         }
     }
 
-    pub(super) fn end_runs(&mut self) {
+    pub(in crate::engine) fn end_runs(&mut self) {
         self.deferred
             .extend(self.runs.iter_mut().filter_map(|run| run.waker.take()).map(Deferred::Wake));
     }
 
-    pub(super) fn break_runs(&mut self, which: Break) {
+    pub(in crate::engine) fn break_runs(&mut self, which: Break) {
         let count = if which == Break::All { usize::MAX } else { 1 };
         for run in self.runs.iter_mut().rev().filter(|run| !run.over).take(count) {
             run.broken = true;

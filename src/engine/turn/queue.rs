@@ -1,15 +1,10 @@
 //! Pending events, in the order in which a turn runs them.
 
-use std::collections::VecDeque;
-
-use super::slot::{INDEX_BITS, Slot, Slots, WatcherKind, flag, ready};
-use super::state::State;
+use crate::engine::state::{INDEX_BITS, Queue, Slot, Slots, State, WatcherKind, flag, ready};
 use crate::sys::clock::NOW;
 
-pub(super) const MAX_PRIORITY: i8 = 2;
+pub(in crate::engine) const MAX_PRIORITY: i8 = 2;
 
-/// Fork watchers, then prepare watchers, then for each priority its checks and its other events.
-pub(super) const LEVELS: usize = 12;
 /// Masks of levels: those that run before the poll, those after, and the checks among the latter.
 pub(super) const BEFORE_POLL: u16 = 0b11;
 pub(super) const AFTER_POLL: u16 = !BEFORE_POLL;
@@ -25,22 +20,6 @@ fn level_of(slot: &Slot) -> usize {
                 + usize::from(kind != WatcherKind::Check)
         }
     }
-}
-
-/// An entry is a slot's index and stamp. Cancelling changes the stamp and leaves the entry.
-#[derive(Default)]
-struct Level {
-    entries: VecDeque<u32>,
-    live: usize,
-    /// How many entries have ever left the front.
-    popped: u64,
-}
-
-#[derive(Default)]
-pub(super) struct Queue {
-    levels: [Level; LEVELS],
-    /// The levels that have live entries.
-    occupied: u16,
 }
 
 #[inline]
@@ -59,7 +38,7 @@ fn resolve(slots: &Slots, level: usize, found: u32) -> Option<u32> {
 
 impl Queue {
     #[inline]
-    pub(super) fn occupied(&self) -> u16 {
+    pub(in crate::engine) fn occupied(&self) -> u16 {
         self.occupied
     }
 
@@ -77,7 +56,12 @@ impl Queue {
 
     /// Takes the next pending slot before the mark `end`.
     #[inline(always)]
-    pub(super) fn pop(&mut self, slots: &mut Slots, level: usize, end: u64) -> Option<u32> {
+    pub(in crate::engine) fn pop(
+        &mut self,
+        slots: &mut Slots,
+        level: usize,
+        end: u64,
+    ) -> Option<u32> {
         while self.levels[level].popped < end {
             let found = self.levels[level].entries.pop_front()?;
             self.levels[level].popped += 1;
@@ -103,7 +87,7 @@ impl Queue {
 impl State {
     /// Gives a watcher an event. It merges with one that has not been delivered yet.
     #[inline(always)]
-    pub(super) fn fire(&mut self, index: u32, bits: u8) {
+    pub(in crate::engine) fn fire(&mut self, index: u32, bits: u8) {
         let slot = &mut self.slots[index];
         slot.ready |= bits;
         if slot.has(flag::PENDING | flag::BUSY) {
@@ -119,7 +103,7 @@ impl State {
 
     /// Takes back a watcher's undelivered event, and returns its bits, or zero if there was none.
     #[inline]
-    pub(super) fn unqueue(&mut self, index: u32) -> u8 {
+    pub(in crate::engine) fn unqueue(&mut self, index: u32) -> u8 {
         if self.slots[index].has(flag::PENDING | flag::DEFERRED) { self.cancel(index) } else { 0 }
     }
 
@@ -143,7 +127,7 @@ impl State {
 
     /// As `unqueue`, for an event that nobody will get.
     #[inline]
-    pub(super) fn discard_event(&mut self, index: u32) -> bool {
+    pub(in crate::engine) fn discard_event(&mut self, index: u32) -> bool {
         let bits = self.unqueue(index);
         if bits & ready::ERROR != 0 {
             self.errors.remove(&index);

@@ -10,28 +10,27 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::clock::Clock;
-use super::state::{Deferred, State};
-use super::thread;
+use super::fields::{Deferred, State};
 use crate::error::{Error, Result, discard_panic};
 use crate::report;
 use crate::sync::{Condvar, Mutex, MutexGuard};
 use crate::sys::poller::Poller;
 
-pub(super) type Hook = Arc<dyn Fn(Error) + Send + Sync>;
+pub(in crate::engine) type Hook = Arc<dyn Fn(Error) + Send + Sync>;
 type Shared = dyn Any + Send + Sync;
 
 pub(crate) struct Core {
     state: Mutex<State>,
-    pub(super) poller: Arc<Poller>,
+    pub(in crate::engine) poller: Arc<Poller>,
     /// See `Deferred::WakeSleepers`.
     changed: Condvar,
     /// A callback has been taken from its slot, and its call has not begun.
-    pub(super) launching: AtomicBool,
+    pub(in crate::engine) launching: AtomicBool,
     /// How many `Loop` values there are.
-    pub(super) handles: AtomicUsize,
+    pub(in crate::engine) handles: AtomicUsize,
     /// A host's driver serves the loop whenever nobody else does.
     pub(super) driven: AtomicBool,
-    pub(super) host_name: &'static str,
+    pub(in crate::engine) host_name: &'static str,
     /// What the host layer must know of the host without a lock.
     #[cfg_attr(not(feature = "tokio"), allow(dead_code))]
     pub(crate) note: Option<Box<Shared>>,
@@ -48,7 +47,7 @@ struct Attachments {
 
 impl Core {
     #[track_caller]
-    pub(super) fn new(
+    pub(in crate::engine) fn new(
         host_name: &'static str,
         host: Option<Arc<Shared>>,
         note: Option<Box<Shared>>,
@@ -71,7 +70,7 @@ impl Core {
     }
 
     #[inline(always)]
-    pub(super) fn lock(&self) -> Locked<'_> {
+    pub(in crate::engine) fn lock(&self) -> Locked<'_> {
         let mut guard = self.state.lock();
         if guard.process.has_forked() {
             // The host's threads did not come along.
@@ -96,7 +95,7 @@ impl Core {
         host.filter(|_| self.is_driven())?.downcast().ok()
     }
 
-    pub(super) fn release_host(&self) {
+    pub(in crate::engine) fn release_host(&self) {
         self.driven.store(false, Ordering::Relaxed);
         let host = self.attachments.lock().host.take();
         self.guarded("a host's `Drop`", || drop(host));
@@ -188,13 +187,13 @@ impl Core {
             Deferred::DropWaker(waker) => self.guarded("a waker's `Drop`", || drop(waker)),
             Deferred::InterruptPoll => self.poller.notify(),
             Deferred::WakeSleepers => self.changed.notify_all(),
-            Deferred::Unpin => thread::unpin(self),
+            Deferred::Unpin => self.unpin_from_thread(),
         }
     }
 }
 
 /// The locked state. Unlocking carries out the deferred work.
-pub(super) struct Locked<'a> {
+pub(in crate::engine) struct Locked<'a> {
     core: &'a Core,
     /// An `Option` would cost a test at each of the engine's many accesses.
     guard: ManuallyDrop<MutexGuard<'a, State>>,
@@ -202,7 +201,7 @@ pub(super) struct Locked<'a> {
 
 impl Locked<'_> {
     /// Sleeps, unlocked, until a `Deferred::WakeSleepers` or the timeout. It may return early.
-    pub(super) fn sleep(self, timeout: Duration) -> Self {
+    pub(in crate::engine) fn sleep(self, timeout: Duration) -> Self {
         let core = self.core;
         if !self.deferred.is_empty() {
             drop(self);

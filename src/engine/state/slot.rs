@@ -1,19 +1,18 @@
 //! Where watchers live: a slab of 56-byte slots under generation-tagged keys.
 
-use std::collections::HashMap;
 use std::ops::{Index, IndexMut};
 use std::os::fd::RawFd;
 use std::sync::Arc;
 
 use super::callback::Callback;
-use super::compound::Compound;
-use super::timers::Repeat;
-use crate::error::Site;
+use super::event::Compound;
+use super::key::{Key, List};
+use super::triggers::Repeat;
 use crate::sys::counter::Counter;
 
 /// Queue entries keep the other bits for a stamp.
-pub(super) const INDEX_BITS: u32 = 26;
-pub(super) const NONE: u32 = u32::MAX;
+pub(in crate::engine) const INDEX_BITS: u32 = 26;
+pub(in crate::engine) const NONE: u32 = u32::MAX;
 
 /// The sort of event that a watcher waits for.
 ///
@@ -68,7 +67,7 @@ pub(crate) mod ready {
 }
 
 /// A slot is in at most one of `PENDING` and `DEFERRED`, and `PENDING` excludes `BUSY`.
-pub(super) mod flag {
+pub(in crate::engine) mod flag {
     /// Linked into the timer heap, the descriptor table or a list, at `Slot::position`.
     pub(crate) const ACTIVE: u16 = 1;
     /// Has a live entry in the queue.
@@ -98,13 +97,7 @@ pub(super) mod flag {
     pub(crate) const BUSY: u16 = RUNNING | HELD;
 }
 
-#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
-pub(crate) struct Key {
-    pub(super) index: u32,
-    pub(super) generation: u32,
-}
-
-pub(super) enum Data {
+pub(in crate::engine) enum Data {
     Vacant,
     /// `first` is a delay, or a deadline if `absolute`. `order` breaks ties between deadlines.
     Timer {
@@ -130,20 +123,20 @@ pub(super) enum Data {
     Compound(Box<Compound>),
 }
 
-pub(super) struct Slot {
-    pub(super) callback: Option<Callback>,
-    pub(super) data: Data,
-    pub(super) generation: u32,
+pub(in crate::engine) struct Slot {
+    pub(in crate::engine) callback: Option<Callback>,
+    pub(in crate::engine) data: Data,
+    pub(in crate::engine) generation: u32,
     /// The place in whatever it is linked into, or the next vacant slot.
-    pub(super) position: u32,
-    pub(super) flags: u16,
+    pub(in crate::engine) position: u32,
+    pub(in crate::engine) flags: u16,
     /// An index into `Sites`.
-    pub(super) site: u16,
-    pub(super) ready: u8,
-    pub(super) priority: i8,
+    pub(in crate::engine) site: u16,
+    pub(in crate::engine) ready: u8,
+    pub(in crate::engine) priority: i8,
     /// Tells the live queue entry from those that were cancelled.
-    pub(super) stamp: u8,
-    pub(super) kind: WatcherKind,
+    pub(in crate::engine) stamp: u8,
+    pub(in crate::engine) kind: WatcherKind,
 }
 
 #[cfg(target_pointer_width = "64")]
@@ -151,34 +144,34 @@ const _: () = assert!(size_of::<Slot>() == 56);
 
 impl Slot {
     #[inline]
-    pub(super) fn has(&self, any_of: u16) -> bool {
+    pub(in crate::engine) fn has(&self, any_of: u16) -> bool {
         self.flags & any_of != 0
     }
 
     #[inline]
-    pub(super) fn set(&mut self, flags: u16, on: bool) {
+    pub(in crate::engine) fn set(&mut self, flags: u16, on: bool) {
         self.flags = if on { self.flags | flags } else { self.flags & !flags };
     }
 }
 
-pub(super) struct Slots {
+pub(in crate::engine) struct Slots {
     slots: Vec<Slot>,
     vacant: u32,
     len: usize,
 }
 
 impl Slots {
-    pub(super) fn new() -> Self {
+    pub(in crate::engine) fn new() -> Self {
         Self { slots: Vec::new(), vacant: NONE, len: 0 }
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(in crate::engine) fn len(&self) -> usize {
         self.len
     }
 
     /// Claims a slot with no data and no flags, or none if every index is taken.
     #[inline(always)]
-    pub(super) fn claim(&mut self, kind: WatcherKind) -> Option<u32> {
+    pub(in crate::engine) fn claim(&mut self, kind: WatcherKind) -> Option<u32> {
         let mut index = self.vacant;
         if let Some(slot) = self.slots.get_mut(index as usize) {
             self.vacant = slot.position;
@@ -204,7 +197,7 @@ impl Slots {
 
     /// Frees a slot that holds nothing any more.
     #[inline]
-    pub(super) fn release(&mut self, index: u32) {
+    pub(in crate::engine) fn release(&mut self, index: u32) {
         let slot = &mut self.slots[index as usize];
         debug_assert!(slot.callback.is_none() && matches!(slot.data, Data::Vacant));
         slot.generation = slot.generation.wrapping_add(1);
@@ -216,30 +209,30 @@ impl Slots {
     }
 
     #[inline]
-    pub(super) fn key(&self, index: u32) -> Key {
+    pub(in crate::engine) fn key(&self, index: u32) -> Key {
         Key { index, generation: self[index].generation }
     }
 
     #[inline]
-    pub(super) fn find(&self, key: Key) -> Option<u32> {
+    pub(in crate::engine) fn find(&self, key: Key) -> Option<u32> {
         (self[key.index].generation == key.generation).then_some(key.index)
     }
 
     /// Every watcher, without the parts of compound ones.
-    pub(super) fn watchers(&self) -> impl Iterator<Item = (u32, &Slot)> {
+    pub(in crate::engine) fn watchers(&self) -> impl Iterator<Item = (u32, &Slot)> {
         let in_use = |slot: &Slot| !matches!(slot.data, Data::Vacant) && !slot.has(flag::PART);
         (0..).zip(&self.slots).filter(move |(_, slot)| in_use(slot))
     }
 
     /// Appends a slot to a list that it can leave in constant time.
     #[inline]
-    pub(super) fn join(&mut self, list: &mut List, index: u32) {
+    pub(in crate::engine) fn join(&mut self, list: &mut List, index: u32) {
         self[index].position = list.len() as u32;
         list.push(index);
     }
 
     #[inline]
-    pub(super) fn leave(&mut self, list: &mut List, index: u32) {
+    pub(in crate::engine) fn leave(&mut self, list: &mut List, index: u32) {
         let position = self[index].position;
         list.swap_remove(position as usize);
         if let Some(&moved) = list.get(position as usize) {
@@ -247,9 +240,6 @@ impl Slots {
         }
     }
 }
-
-/// Slots, by index.
-pub(super) type List = smallvec::SmallVec<[u32; 4]>;
 
 impl Index<u32> for Slots {
     type Output = Slot;
@@ -264,39 +254,5 @@ impl IndexMut<u32> for Slots {
     #[inline]
     fn index_mut(&mut self, index: u32) -> &mut Slot {
         &mut self.slots[index as usize]
-    }
-}
-
-/// Numbers the places that make watchers, so that a slot names its own in two bytes.
-#[derive(Default)]
-pub(super) struct Sites {
-    sites: Vec<Site>,
-    numbers: HashMap<usize, u16>,
-    recent: [(usize, u16); 16],
-}
-
-impl Sites {
-    #[inline]
-    pub(super) fn number(&mut self, site: Site) -> u16 {
-        let address = std::ptr::from_ref(site).addr();
-        let bucket = address / align_of_val(site) % self.recent.len();
-        if self.recent[bucket].0 != address {
-            self.recent[bucket] = (address, self.look_up(address, site));
-        }
-        self.recent[bucket].1
-    }
-
-    #[cold]
-    fn look_up(&mut self, address: usize, site: Site) -> u16 {
-        *self.numbers.entry(address).or_insert_with(|| {
-            // The last number stands for every place beyond the others.
-            let number = u16::try_from(self.sites.len()).unwrap_or(u16::MAX);
-            self.sites.push(if number == u16::MAX { std::panic::Location::caller() } else { site });
-            number
-        })
-    }
-
-    pub(super) fn get(&self, number: u16) -> Site {
-        self.sites[usize::from(number)]
     }
 }

@@ -1,0 +1,103 @@
+//! What passes between the engine and the code of a watcher.
+
+use std::any::Any;
+use std::os::fd::RawFd;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::core::Core;
+use super::key::{Key, List};
+use super::slot::ready;
+use crate::error::{Error, Result};
+use crate::sys::counter::Counter;
+
+/// Controls a watcher without owning it. Every [`Event`](crate::Event) has one.
+///
+/// Once the watcher is gone, whatever would start it is an error, and the rest does nothing.
+///
+/// ```
+/// use anyevent::{Loop, Source, Timer};
+/// use std::time::Duration;
+///
+/// let mut left = 3;
+/// let _retry = Timer::after(Duration::ZERO).watch(move |event| {
+///     left -= 1;
+///     if left > 0 {
+///         event.watcher().reset(Duration::from_millis(1)).unwrap();
+///     }
+/// })?;
+/// Loop::current()?.run()?;
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[derive(Clone)]
+pub struct WatcherRef {
+    pub(in crate::engine) core: Arc<Core>,
+    pub(in crate::engine) key: Key,
+}
+
+/// What the engine tells a callback.
+pub(crate) struct Fired {
+    pub(crate) watcher: WatcherRef,
+    /// Bits of [`ready`].
+    pub(crate) ready: u8,
+    pub(crate) recipe: Option<Arc<dyn Recipe>>,
+    /// What the recipe made when the watcher started, if it is still active.
+    pub(crate) live: Option<Live>,
+    /// Why the engine had to stop the watcher.
+    pub(crate) error: Option<Error>,
+}
+
+impl Fired {
+    pub(crate) fn is_fed(&self) -> bool {
+        self.ready & ready::FED != 0
+    }
+
+    pub(crate) fn recipe<T: Recipe>(&self) -> Option<&T> {
+        (self.recipe.as_deref()? as &dyn Any).downcast_ref()
+    }
+
+    pub(crate) fn live<T: 'static>(&self) -> Option<&T> {
+        self.live.as_deref()?.downcast_ref()
+    }
+}
+
+/// What a callback tells the engine.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum After {
+    /// The user got an event.
+    Delivered,
+    /// The trigger turned out to be no event.
+    Skipped,
+    /// The callback can never be used again.
+    Spent,
+}
+
+/// What a watcher holds on to between a start and a stop. It keeps its parts' descriptors open.
+pub(crate) type Live = Arc<dyn Any + Send + Sync>;
+
+pub(crate) trait Recipe: Any + Send + Sync {
+    /// Called, unlocked, each time the watcher starts.
+    fn arm(&self, watcher: &WatcherRef) -> Result<Armed>;
+}
+
+pub(crate) struct Armed {
+    pub(crate) live: Live,
+    pub(crate) parts: Parts,
+}
+
+pub(crate) type Parts = SmallVec<[Part; 2]>;
+
+pub(crate) enum Part {
+    Io(RawFd, u8),
+    /// A time on the loop's clock.
+    At(u64),
+    /// Fires when the count exceeds the one given.
+    Counter(Arc<Counter>, u64),
+}
+
+pub(in crate::engine) struct Compound {
+    pub(in crate::engine) recipe: Arc<dyn Recipe>,
+    pub(in crate::engine) live: Option<Live>,
+    pub(in crate::engine) parts: List,
+}

@@ -1,0 +1,36 @@
+//! What does a loop store?
+//!
+//! The other folders add their operations to these types. `core`, `fields`, `slot`, `callback` and
+//! `event` refer to each other, because a loop holds callbacks that are each given a handle to it.
+
+mod callback;
+mod clock;
+mod core;
+mod event;
+mod fields;
+mod key;
+mod ownership;
+mod queue;
+mod runs;
+mod sites;
+mod slot;
+mod triggers;
+
+pub(crate) use self::core::Core;
+pub(super) use self::core::Locked;
+pub(crate) use callback::Callback;
+pub(super) use event::Compound;
+pub use event::WatcherRef;
+pub(crate) use event::{After, Armed, Fired, Part, Parts, Recipe};
+pub(super) use fields::{Deferred, State};
+pub(super) use key::List;
+pub(crate) use key::{Key, ThreadKey};
+pub(super) use ownership::{Listener, Ownership, When};
+pub(super) use queue::{LEVELS, Queue};
+pub use runs::Break;
+pub(crate) use runs::RunMode;
+pub(super) use runs::RunState;
+pub use slot::WatcherKind;
+pub(crate) use slot::ready;
+pub(super) use slot::{Data, INDEX_BITS, NONE, Slot, Slots, flag};
+pub(super) use triggers::{CounterEntry, FdEntry, Heap, HeapEntry, Repeat, Timers};

@@ -1,0 +1,45 @@
+//! Which thread owns a loop, and who sleeps or waits for it.
+
+use std::task::Waker;
+
+use super::key::{Key, ThreadKey};
+
+/// What a listener is woken for, once.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(in crate::engine) enum When {
+    /// Work falls due before this time.
+    Before(u64),
+    /// The owner releases the loop.
+    Released,
+    /// The loop gets its first watcher.
+    Populated,
+}
+
+pub(in crate::engine) struct Listener {
+    /// The address of something that the listener owns.
+    pub(in crate::engine) id: usize,
+    pub(in crate::engine) waker: Waker,
+    pub(in crate::engine) when: When,
+}
+
+#[derive(Default)]
+pub(in crate::engine) struct Ownership {
+    pub(in crate::engine) owner: Option<ThreadKey>,
+    pub(in crate::engine) holds: u32,
+    /// Threads in `acquire`, which go first.
+    pub(in crate::engine) acquirers: u32,
+    /// Threads in `Locked::sleep`.
+    pub(in crate::engine) sleepers: u32,
+
+    pub(in crate::engine) pin: Option<ThreadKey>,
+    /// Local callbacks in slots, on the stack, or in `State::abandoned_locals`.
+    pub(in crate::engine) locals: usize,
+    /// Local watchers that fired while another thread still owned the loop.
+    pub(in crate::engine) withheld: Vec<Key>,
+
+    /// While the owner sleeps and has not been notified: when its next work was due. Else `NOW`.
+    pub(in crate::engine) asleep_until: u64,
+    pub(in crate::engine) listeners: Vec<Listener>,
+    /// Nobody sleeps past this, so later work needs no wake-up. It may be too high.
+    pub(in crate::engine) latest_sleep: u64,
+}

@@ -1,0 +1,6 @@
+//! How is a watcher made, changed and ended?
+
+pub(super) mod access;
+pub(super) mod handle;
+pub(super) mod inspect;
+pub(super) mod lifecycle;

@@ -12,7 +12,7 @@ use futures_core::FusedFuture;
 use super::oneshot::{Key, ORIGINAL, Oneshot};
 use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result};
-use crate::wait::{Attendance, Frame, UserCode, Wait};
+use crate::wait::{Fallback, Frame, UserCode, Wait};
 
 /// Makes the two ends of a result that arrives later: await it, block for it, or be called back.
 ///
@@ -29,7 +29,7 @@ pub fn condvar<T>() -> (Sender<T>, CondVar<T>) {
     let shared = Arc::new(Oneshot::new(Location::caller()));
     (
         Sender(shared.clone()),
-        CondVar { shared, key: Some(ORIGINAL), home: None, attendance: Attendance::default() },
+        CondVar { shared, key: Some(ORIGINAL), home: None, fallback: Fallback::default() },
     )
 }
 
@@ -151,7 +151,7 @@ pub struct CondVar<T> {
     key: Option<Key>,
     /// The loop that the result comes from, where that is known.
     pub(super) home: Option<Arc<Core>>,
-    attendance: Attendance,
+    fallback: Fallback,
 }
 
 impl<T> CondVar<T> {
@@ -213,15 +213,15 @@ impl<T> Future for CondVar<T> {
     type Output = Result<T>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
-        let Self { shared, key, home, attendance } = self.get_mut();
+        let Self { shared, key, home, fallback } = self.get_mut();
         let mut poll =
             shared.take_sole(key).map_or_else(|| shared.poll(key, cx.waker()), Poll::Ready);
         if poll.is_pending() {
-            let Err(error) = attendance.attend(cx, home.as_ref()) else { return poll };
+            let Err(error) = fallback.serve(cx, home.as_ref()) else { return poll };
             key.take().into_iter().for_each(|key| shared.remove_receiver(key));
             poll = Poll::Ready(Err(error.with_location(shared.site)));
         }
-        attendance.leave();
+        fallback.finish();
         poll
     }
 }
@@ -239,7 +239,7 @@ impl<T: Clone> Clone for CondVar<T> {
             shared: self.shared.clone(),
             key,
             home: self.home.clone(),
-            attendance: Attendance::default(),
+            fallback: Fallback::default(),
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::engine::{ThreadKey, thread};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::guarded;
 use crate::sync::{Mutex, MutexGuard};
-use crate::wait::{Attendance, WaitMode};
+use crate::wait::{Fallback, WaitMode};
 
 /// What [`Emitter::emit`] does when the buffer is full. No choice loses a value silently.
 ///
@@ -77,7 +77,7 @@ pub fn capture_stream<T, G>(
     };
     let shared = Arc::new(Shared { buffer: Mutex::new(buffer), capacity, when_full, site });
     let reading = Reading(shared.clone());
-    Emitted { reading, attendance: Attendance::default(), _guard: block(Emitter(shared)) }
+    Emitted { reading, fallback: Fallback::default(), _guard: block(Emitter(shared)) }
 }
 
 struct Shared<T> {
@@ -255,7 +255,7 @@ impl<T> fmt::Debug for Emitter<T> {
 pub struct Emitted<T, G> {
     /// First, so that blocked emitters are released before a guard waits for their thread.
     reading: Reading<T>,
-    attendance: Attendance,
+    fallback: Fallback,
     _guard: G,
 }
 
@@ -275,7 +275,7 @@ impl<T, G> Stream for Emitted<T, G> {
     type Item = Result<T>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<T>>> {
-        let Self { reading: Reading(shared), attendance, .. } = self.get_mut();
+        let Self { reading: Reading(shared), fallback, .. } = self.get_mut();
         let mut waker = Some(cx.waker().clone());
         let mut buffer = shared.buffer.lock();
         buffer.reader_thread = thread::key();
@@ -290,7 +290,7 @@ impl<T, G> Stream for Emitted<T, G> {
         } else {
             std::mem::swap(&mut buffer.reader, &mut waker);
             drop(buffer);
-            return match attendance.attend(cx, None) {
+            return match fallback.serve(cx, None) {
                 Ok(()) => Poll::Pending,
                 Err(error) => Poll::Ready(Some(Err(error.with_location(shared.site)))),
             };
@@ -298,7 +298,7 @@ impl<T, G> Stream for Emitted<T, G> {
         let blocked = std::mem::take(&mut buffer.blocked);
         drop(buffer);
         blocked.iter().for_each(|room| room.send(()));
-        attendance.leave();
+        fallback.finish();
         Poll::Ready(item)
     }
 }

@@ -10,7 +10,7 @@ use crate::engine::{
     After, Core, Fired, Handler, Loop, Options, Trigger, Watcher, WatcherKind, thread,
 };
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::host::{self, Deferrals, Lent, is_frozen};
+use crate::host::{self, Deferrals, EnteredRuntime, is_frozen};
 
 /// Runs a future on the current loop, and returns its result to come.
 ///
@@ -114,7 +114,7 @@ impl<F: Future> Task<F> {
         let Some(future) = &mut self.future else { return After::Spent };
         let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher.downgrade()).into());
         let blocked = thread::with(|context| context.waits.get().depth > 0);
-        let lent = Lent::if_needed(true, blocked);
+        let entered = EnteredRuntime::if_needed(true, blocked);
         let deferrals = (blocked && is_frozen()).then(Deferrals::from_now).flatten();
         let polling = thread::polling(waker, Some(fired.watcher.core()));
         let poll = catch_unwind(AssertUnwindSafe(|| {
@@ -130,7 +130,7 @@ impl<F: Future> Task<F> {
             }
             Ok(Poll::Ready(value)) => Ok(value),
             Err(payload) => {
-                let cause = lent.as_ref().and_then(|lent| lent.explain(&*payload));
+                let cause = entered.as_ref().and_then(|entered| entered.explain(&*payload));
                 Err(cause
                     .unwrap_or_else(|| Error::panicked("a spawned future", payload))
                     .with_location(self.site))

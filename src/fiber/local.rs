@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::wait::coroutine;
+use crate::wait::fiber::coroutine;
 
 /// The key of a value that each fiber makes on first use, and drops as it ends.
 ///

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::engine::thread;
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::wait::coroutine::Coroutine;
+use crate::wait::fiber::coroutine::Coroutine;
 
 /// Enough for a wait that serves loops, and for printing a panic.
 const MIN_STACK: usize = 64 << 10;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};
 
 use super::interface::Host;
-use super::runtimes;
+use super::tokio;
 use crate::engine::{Core, Loop, thread};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::sync::lock_static;
@@ -169,10 +169,10 @@ fn read_environment() -> u8 {
 pub(crate) fn hosted() -> Result<Option<Arc<Core>>> {
     match choice() {
         NATIVE => Ok(None),
-        TOKIO => runtimes::loop_or_helper().map(Some),
+        TOKIO => tokio::loop_or_helper().map(Some),
         choice => match (choice == FIXED).then(default_loop).flatten() {
             Some(default) => Ok(Some(default)),
-            None => runtimes::ambient_loop(),
+            None => tokio::ambient_loop(),
         },
     }
 }
@@ -188,7 +188,7 @@ pub(crate) fn has_host() -> bool {
         NATIVE => false,
         TOKIO => true,
         FIXED if default_loop().is_some() => true,
-        _ => runtimes::is_in_runtime(),
+        _ => tokio::is_in_runtime(),
     }
 }
 

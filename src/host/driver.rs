@@ -189,7 +189,7 @@ impl Loop {
     /// Makes a loop that `host` drives. See [`Host`] for an example.
     #[track_caller]
     pub fn with_host(host: impl Host) -> Result<Self> {
-        let note = super::runtimes::note_host(&host);
+        let note = super::tokio::note_host(&host);
         let host: Arc<Box<dyn Host>> = Arc::new(Box::new(host));
         let event_loop = Self::hosted(host.name(), host.clone(), note)?;
         let driver = Driver(Some(HostedTurns::new(event_loop.core().clone(), host.clone())?));

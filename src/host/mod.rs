@@ -23,11 +23,9 @@ mod driver;
 #[cfg(feature = "glib")]
 mod glib;
 mod interface;
-#[cfg_attr(not(feature = "tokio"), path = "no_runtimes.rs")]
-mod runtimes;
 #[cfg(feature = "smol")]
 mod smol;
-#[cfg(feature = "tokio")]
+#[cfg_attr(not(feature = "tokio"), path = "no_tokio.rs")]
 mod tokio;
 
 #[cfg(feature = "async-io")]
@@ -36,16 +34,14 @@ pub use self::async_io::AsyncIo;
 pub use self::glib::Glib;
 #[cfg(feature = "smol")]
 pub use self::smol::Smol;
+pub(crate) use self::tokio::{
+    Deferrals, EnteredRuntime, HelperRuntime, ProbeTask, doubtful_loop, hand_off, is_frozen,
+    is_worker, prospect, trust, unconstrained,
+};
 #[cfg(feature = "tokio")]
-pub use self::tokio::Tokio;
+pub use self::tokio::{Tokio, set_helper_runtime};
 pub use detect::{Model, post_detect, set_default, set_model};
 pub(crate) use detect::{current, guarded, has_host, hosted, report};
 pub use driver::Driver;
 pub(crate) use driver::{HostedTurns, Prospect, host_of};
 pub use interface::{Host, Sleeper, Tasks};
-#[cfg(feature = "tokio")]
-pub use runtimes::set_helper_runtime;
-pub(crate) use runtimes::{
-    Deferrals, HelperRuntime, Lent, ProbeTask, doubtful_loop, hand_off, is_frozen, is_worker,
-    prospect, trust, unconstrained,
-};

@@ -15,7 +15,7 @@ use super::setup::Setup;
 use crate::engine::{After, Handler, Role, Watcher, WatcherRef};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::sync::Mutex;
-use crate::wait::Attendance;
+use crate::wait::Fallback;
 
 struct Mailbox<K: Kind> {
     item: Option<Result<Event<K>>>,
@@ -47,7 +47,7 @@ impl<K: Kind> Drop for Writer<K> {
 struct Reader<K: Kind> {
     watcher: Watcher,
     mailbox: Arc<Mutex<Mailbox<K>>>,
-    attendance: Attendance,
+    fallback: Fallback,
     site: Site,
 }
 
@@ -66,7 +66,7 @@ impl<K: Kind> Reader<K> {
         });
         setup.options.role = Role::Pull;
         let watcher = setup.start(handler)?;
-        Ok(Self { watcher, mailbox, attendance: Attendance::default(), site: Location::caller() })
+        Ok(Self { watcher, mailbox, fallback: Fallback::default(), site: Location::caller() })
     }
 
     /// `None` means that the watcher was stopped.
@@ -90,7 +90,7 @@ impl<K: Kind> Reader<K> {
             drop(mailbox);
             waker = Some(cx.waker().clone());
         }
-        match self.attendance.attend(cx, Some(self.watcher.core())) {
+        match self.fallback.serve(cx, Some(self.watcher.core())) {
             Ok(()) => Poll::Pending,
             Err(error) => Poll::Ready(Some(Err(error.with_location(self.site)))),
         }
@@ -215,7 +215,7 @@ impl<K: Kind> Stream for EventStream<K> {
             ended => *end = Some(ended.map(drop)),
         }
         reader.watcher.stop();
-        reader.attendance.leave();
+        reader.fallback.finish();
         Poll::Ready(None)
     }
 }

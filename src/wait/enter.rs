@@ -5,13 +5,13 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 #[cfg(feature = "fiber")]
-use super::coroutine::Lending;
+use super::fiber::coroutine::FiberRuntime;
 use super::helper::Helper;
 use super::mode::can_suspend;
 use crate::engine::Core;
 use crate::engine::thread::{self, Entered, How};
 use crate::error::{Error, Result, discard_panic};
-use crate::host::{self, Lent};
+use crate::host::{self, EnteredRuntime};
 
 /// Whose code a wait runs, which decides whether it needs a tokio runtime that works.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -26,10 +26,10 @@ pub(crate) enum UserCode {
 
 /// The fields drop in order, which is the reverse of how they were made.
 pub(crate) struct RuntimeGuard {
-    lent: Option<Lent>,
-    /// Takes the place of `lent` in a fiber, which must leave the runtime whenever it suspends.
+    entered: Option<EnteredRuntime>,
+    /// Takes the place of `entered` in a fiber, which must leave the runtime whenever it suspends.
     #[cfg(feature = "fiber")]
-    lending: Option<Lending>,
+    in_fiber: Option<FiberRuntime>,
     helper: Option<Box<EnteredHelper>>,
 }
 
@@ -54,15 +54,15 @@ impl RuntimeGuard {
     pub(super) fn enter(helper: Option<Box<EnteredHelper>>, code: UserCode) -> Self {
         let (runtime, suspends) = (helper.as_ref().map(|it| &it.helper.runtime), can_suspend());
         Self {
-            lent: match runtime {
+            entered: match runtime {
                 _ if suspends => None,
-                Some(runtime) => Some(Lent::helper(runtime)),
+                Some(runtime) => Some(EnteredRuntime::helper(runtime)),
                 None if code == UserCode::None => None,
-                None => Lent::if_needed(code == UserCode::Future, true),
+                None => EnteredRuntime::if_needed(code == UserCode::Future, true),
             },
             #[cfg(feature = "fiber")]
-            lending: (suspends && (runtime.is_some() || code == UserCode::Future))
-                .then(|| Lending::begin(runtime)),
+            in_fiber: (suspends && (runtime.is_some() || code == UserCode::Future))
+                .then(|| FiberRuntime::begin(runtime)),
             helper,
         }
     }
@@ -93,11 +93,11 @@ impl RuntimeGuard {
     #[cold]
     fn explain(&self, payload: &(dyn Any + Send)) -> Option<Error> {
         #[cfg(feature = "fiber")]
-        if let Some(error) = self.lending.as_ref().and_then(|lending| lending.explain(payload)) {
+        if let Some(error) = self.in_fiber.as_ref().and_then(|in_fiber| in_fiber.explain(payload)) {
             return Some(error);
         }
         let closed = || self.helper.as_ref()?.helper.closed();
-        self.lent.as_ref().and_then(|lent| lent.explain(payload)).or_else(closed)
+        self.entered.as_ref().and_then(|entered| entered.explain(payload)).or_else(closed)
     }
 }
 

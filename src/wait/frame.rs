@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use super::block::serve::{self, Loops};
+use super::block::stall::STALL_AFTER;
 use super::enter::{EnteredHelper, RuntimeGuard, UserCode};
 use super::helper::{Helper, entered_helper};
 use super::isolation::Isolation;
 use super::options::Limits;
-use super::serve::{self, Loops};
-use super::stall::STALL_AFTER;
 use crate::engine::thread::{self, Waits};
 use crate::engine::{Core, summarize};
 use crate::error::{Error, ErrorKind, Result, Site};

@@ -7,7 +7,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use super::attendance::Attendance;
+use super::fallback::Fallback;
 use crate::engine::{Core, thread};
 use crate::error::Result;
 use crate::host::{self, HostedTurns, host_of};
@@ -66,20 +66,20 @@ pub fn with_local<F: IntoFuture>(future: F) -> impl Future<Output = Result<F::Ou
 struct Server {
     home: Arc<Core>,
     turns: Option<HostedTurns>,
-    attendance: Attendance,
+    fallback: Fallback,
 }
 
 impl Server {
     fn new() -> Result<Self> {
         let home = thread::home()?;
         let turns = host_of(&*host::current()?).map(|host| HostedTurns::new(home.clone(), host));
-        Ok(Self { home, turns: turns.transpose()?, attendance: Attendance::default() })
+        Ok(Self { home, turns: turns.transpose()?, fallback: Fallback::default() })
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Result<()> {
         match &mut self.turns {
             Some(turns) => turns.poll(cx),
-            None => self.attendance.attend(cx, Some(&self.home)),
+            None => self.fallback.serve(cx, Some(&self.home)),
         }
     }
 }

@@ -1,10 +1,10 @@
 //! Waiting: who serves the loops while a caller, or a future, has nothing else to do.
 
-mod attendance;
 mod block;
-#[cfg(feature = "fiber")]
-pub(crate) mod coroutine;
 mod enter;
+mod fallback;
+#[cfg(feature = "fiber")]
+pub(crate) mod fiber;
 mod frame;
 mod helper;
 #[cfg(not(feature = "tokio"))]
@@ -13,16 +13,10 @@ mod isolation;
 mod local;
 mod mode;
 mod options;
-mod parker;
 mod run;
-mod serve;
-mod stall;
-mod stand_in;
-#[cfg(feature = "fiber")]
-mod suspend;
 
-pub(crate) use attendance::Attendance;
 pub(crate) use enter::{RuntimeGuard, UserCode, drop_in_runtime};
+pub(crate) use fallback::Fallback;
 pub(crate) use frame::Frame;
 pub(crate) use helper::Helper;
 pub use local::with_local;

@@ -13,7 +13,7 @@ use tokio::io::unix::AsyncFd;
 use tokio::runtime::Handle;
 use tokio::time::Sleep;
 
-use super::{Driver, Host, Sleeper};
+use crate::host::{Driver, Host, Sleeper};
 use crate::{Error, ErrorKind, Result};
 
 /// Drives a loop as one task of a tokio runtime, of either flavor.

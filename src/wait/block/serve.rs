@@ -8,14 +8,14 @@ use smallvec::SmallVec;
 use super::parker::Parker;
 use crate::engine::{Core, Outcome, Owner, thread};
 use crate::error::{Error, Result};
-use crate::host::{self, Lent};
+use crate::host::{self, EnteredRuntime};
 use crate::sys::clock::{self, NEVER, NOW};
 use crate::sys::poller;
 
-pub(super) type Loops = SmallVec<[Arc<Core>; 2]>;
+pub(in crate::wait) type Loops = SmallVec<[Arc<Core>; 2]>;
 
 /// Every loop that a wait on this thread serves.
-pub(super) fn loops() -> Loops {
+pub(in crate::wait) fn loops() -> Loops {
     let mut loops = Loops::new();
     let mut add = |core: &Arc<Core>| {
         if !loops.iter().any(|known| Arc::ptr_eq(known, core)) {
@@ -63,7 +63,7 @@ pub(super) fn serve(
 
 fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
     let had_own = thread::with(thread::Context::has_own);
-    let _runtime = if let [owner] = owners { Lent::host_of(owner.core()) } else { None };
+    let _runtime = if let [owner] = owners { EnteredRuntime::host_of(owner.core()) } else { None };
     loop {
         let outcome = match owners {
             [owner] => owner.turn(limit, &parker.woken)?,
@@ -85,7 +85,7 @@ fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
 
 fn turn_all(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<Outcome> {
     for owner in owners {
-        let _runtime = Lent::host_of(owner.core());
+        let _runtime = EnteredRuntime::host_of(owner.core());
         owner.prepare();
     }
     let deadline =
@@ -97,7 +97,7 @@ fn turn_all(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<Outcome
     slept.map_err(|error| Error::io("cannot sleep on the loops' pollers", error))?;
     let mut all = Outcome { ran_callbacks: false, must_release: false, pause_until: NEVER };
     for owner in owners {
-        let _runtime = Lent::host_of(owner.core());
+        let _runtime = EnteredRuntime::host_of(owner.core());
         let outcome = owner.turn(NOW, &parker.woken)?;
         all.must_release |= outcome.must_release;
         all.pause_until = all.pause_until.min(outcome.pause_until);

@@ -13,15 +13,15 @@ use crate::engine::{Core, thread};
 use crate::error::{Error, ErrorKind, Result, panic_message};
 
 /// A runtime, mostly the helper, entered on this thread; or why it could not be.
-pub(crate) struct Lent(Result<Loan>);
+pub(crate) struct EnteredRuntime(Result<Guard>);
 
-struct Loan {
+struct Guard {
     _guard: EnterGuard<'static>,
     _handle: Arc<Handle>,
     outer: Option<Hidden>,
 }
 
-impl Lent {
+impl EnteredRuntime {
     /// Enters the helper if new tokio sockets, timers and tasks would not work here.
     ///
     /// `for_future` says that they are likely, so that having no runtime at all counts too.
@@ -93,7 +93,7 @@ impl Lent {
             // SAFETY: the guard borrows from the `Arc`'s contents, and is dropped before the `Arc`.
             let guard = unsafe { &*Arc::as_ptr(&handle) }.enter();
             let outer = HIDDEN.with(|outer| outer.replace(Some(hidden)));
-            Loan { _guard: guard, _handle: handle, outer }
+            Guard { _guard: guard, _handle: handle, outer }
         }))
     }
 
@@ -108,7 +108,7 @@ impl Lent {
     }
 }
 
-impl Drop for Loan {
+impl Drop for Guard {
     fn drop(&mut self) {
         drop(HIDDEN.with(|hidden| hidden.replace(self.outer.take())));
     }

@@ -60,9 +60,9 @@ pub(crate) struct HelperRuntime {
     pub(crate) named: bool,
 }
 
-pub(crate) struct Lent;
+pub(crate) struct EnteredRuntime;
 
-impl Lent {
+impl EnteredRuntime {
     #[inline]
     pub(crate) fn if_needed(_: bool, _: bool) -> Option<Self> {
         None

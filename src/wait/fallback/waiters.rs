@@ -1,4 +1,4 @@
-//! Sleeps on a loop for the futures that attend it from a foreign executor.
+//! Sleeps on a loop for the futures that serve it from a foreign executor.
 //!
 //! A future must not block, and such an executor has no reactor that we know of. So a thread does
 //! the sleeping, and nothing else: it wakes one attendee, which takes the turn on its own thread.
@@ -62,7 +62,7 @@ impl Post {
     }
 
     /// Takes a turn if one is needed, and has `cx` woken when another may be.
-    pub(super) fn attend(&self, cx: &Context<'_>) -> Result<()> {
+    pub(super) fn serve(&self, cx: &Context<'_>) -> Result<()> {
         let Self(stand_in, key) = self;
         let attendee = Attendee { waker: Some(cx.waker().clone()), thread: thread::key() };
         let mut roster = stand_in.lock();

@@ -1,7 +1,7 @@
 //! Makes sure that somebody serves the loops which a pending future depends on.
 //!
 //! Mostly somebody does: a host's driver, or the wait that polls the future. Otherwise the future
-//! takes the turns itself, when a [stand-in](super::stand_in) wakes it.
+//! takes the turns itself, when a [stand-in](super::waiters) wakes it.
 
 use std::panic::Location;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use std::task::Context;
 
 use smallvec::SmallVec;
 
-use super::stand_in::Post;
+use super::waiters::Post;
 use crate::engine::Core;
 use crate::engine::thread::{self, Polling};
 use crate::error::{Error, ErrorKind, Result};
@@ -20,7 +20,7 @@ const PROBES: u8 = 3;
 
 /// Part of each of the crate's futures.
 #[derive(Default)]
-pub(crate) struct Attendance(Option<Box<Duties>>);
+pub(crate) struct Fallback(Option<Box<Duties>>);
 
 #[derive(Default)]
 struct Duties {
@@ -59,10 +59,10 @@ impl Probe {
     }
 }
 
-impl Attendance {
+impl Fallback {
     /// For a future that has stored its waker and is about to return `Pending`. Its event comes from
     /// `target`, or if that is `None`, perhaps from the current loop.
-    pub(crate) fn attend(&mut self, cx: &Context<'_>, target: Option<&Arc<Core>>) -> Result<()> {
+    pub(crate) fn serve(&mut self, cx: &Context<'_>, target: Option<&Arc<Core>>) -> Result<()> {
         if self.0.is_none() && is_all_hosted(target, cx) {
             return Ok(());
         }
@@ -125,12 +125,12 @@ impl Attendance {
                 posts.push(Post::new(core));
             }
         }
-        posts.iter().try_for_each(|post| post.attend(cx))
+        posts.iter().try_for_each(|post| post.serve(cx))
     }
 
     /// For a future that has its result.
     #[inline]
-    pub(crate) fn leave(&mut self) {
+    pub(crate) fn finish(&mut self) {
         self.0 = None;
     }
 }

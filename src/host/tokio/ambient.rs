@@ -18,7 +18,7 @@ thread_local! {
         const { ManuallyDrop::new(RefCell::new(None)) };
 }
 
-/// It looks through a lent helper.
+/// It looks through an entered helper.
 #[inline]
 pub(super) fn ambient() -> Option<Handle> {
     origin_of(Handle::try_current().ok()?)

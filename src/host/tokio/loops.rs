@@ -9,9 +9,10 @@ use std::sync::{Arc, Mutex, Weak};
 use tokio::runtime::{Handle, Id, RuntimeFlavor};
 
 use super::ambient::ambient;
+use super::host::Tokio;
 use crate::engine::{Core, Loop};
 use crate::error::{ErrorKind, Result};
-use crate::host::{Driver, Host, Sleeper, Tokio};
+use crate::host::{Driver, Host, Sleeper};
 use crate::report;
 use crate::sync::lock_static;
 

@@ -2,29 +2,29 @@
 
 use std::task::{Context, Waker};
 
-use super::attendance::Attendance;
 use super::coroutine::{self, Link};
-use super::frame::{Frame, Poller, Timeout};
 use crate::engine::{After, First, Handler, Options, Trigger, Watcher, WatcherKind};
 use crate::error::{ErrorKind, Result};
 use crate::host;
 use crate::sys::clock::NEVER;
+use crate::wait::fallback::Fallback;
+use crate::wait::frame::{Frame, Poller, Timeout};
 
 /// Ends a suspended wait's time. No thread sleeps for such a wait, so a loop must.
 struct Timer {
     watcher: Watcher,
     waker: Waker,
-    attendance: Attendance,
+    fallback: Fallback,
 }
 
 impl Frame {
-    pub(super) fn suspend(&self, poll: Poller<'_>) -> Result<()> {
+    pub(in crate::wait) fn suspend(&self, poll: Poller<'_>) -> Result<()> {
         let waited = coroutine::with_current(|link| self.suspend_in(link, poll));
         waited.expect("the scope says that a fiber is running")
     }
 
     fn suspend_in(&self, link: &Link, poll: Poller<'_>) -> Result<()> {
-        let (mut timer, mut attendance) = (None, Attendance::default());
+        let (mut timer, mut fallback) = (None, Fallback::default());
         let mut waker = Waker::noop().clone();
         loop {
             link.copy_waker(&mut waker);
@@ -37,8 +37,8 @@ impl Frame {
                 self.keep_time(&mut timer, timeout, &cx)?;
             }
             // Whatever the future is, a wait keeps this thread's watchers firing.
-            attendance
-                .attend(&cx, self.only.as_ref())
+            fallback
+                .serve(&cx, self.only.as_ref())
                 .map_err(|error| error.with_location(self.site))?;
             // A wait inside the future may have used up a wake that was meant for this one.
             if link.suspensions() == suspensions && !link.suspend() {
@@ -61,7 +61,7 @@ impl Frame {
             Some(old) => timer.insert(old),
             None => timer.insert(self.start_timer(timeout.deadline, cx.waker())?),
         };
-        let attended = timer.attendance.attend(cx, Some(timer.watcher.core()));
+        let attended = timer.fallback.serve(cx, Some(timer.watcher.core()));
         attended.map_err(|error| error.with_location(self.site))
     }
 
@@ -76,6 +76,6 @@ impl Frame {
             (WatcherKind::Timer, Trigger::Timer { first: First::At(deadline), interval: 0 });
         let core = host::current().map_err(|error| error.with_location(self.site))?;
         let watcher = Watcher::new(core, trigger, handler, Options::HELPER, self.site)?;
-        Ok(Timer { watcher, waker: waker.clone(), attendance: Attendance::default() })
+        Ok(Timer { watcher, waker: waker.clone(), fallback: Fallback::default() })
     }
 }

@@ -55,7 +55,7 @@ pub(crate) fn hand_off(action: &mut dyn FnMut()) -> bool {
     let mut began = false;
     HANDED_OFF.fetch_add(1, Ordering::Relaxed);
     let result = catch_unwind(AssertUnwindSafe(|| {
-        // The new thread comes from the current runtime's pool, which must not be a lent helper's.
+        // The new thread comes from the current runtime's pool, which must not be an entered helper's.
         let (current, own) = (Handle::current(), ambient());
         let _own = own.as_ref().map(Handle::enter);
         tokio::task::block_in_place(|| {

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
-use super::frame::{Frame, Poller};
-use super::helper::{entered_helper, mark_reported};
 use super::parker::Parker;
 use super::serve::{Loops, serve};
 use super::stall::{Effect, STALL_AFTER, StallTimer, UNFREEZE};
@@ -15,6 +13,8 @@ use crate::error::{ErrorKind, Result};
 use crate::host::{self, Deferrals, Tasks, host_of};
 use crate::report;
 use crate::sys::clock::{self, NEVER, NOW};
+use crate::wait::frame::{Frame, Poller};
+use crate::wait::helper::{entered_helper, mark_reported};
 
 /// A nested smol executor may give its wakes to the blocked call beneath us, and a frozen tokio may
 /// keep wakes unnoticed. Such waits poll unasked, ever more rarely, within these nanoseconds.
@@ -29,7 +29,7 @@ struct Blocked<'a> {
 }
 
 impl Frame {
-    pub(super) fn block(&self, poll: Poller<'_>) -> Result<()> {
+    pub(in crate::wait) fn block(&self, poll: Poller<'_>) -> Result<()> {
         let adopted = thread::with(|context| context.adopted.borrow().len());
         let _forget_adopted = scopeguard::guard((), |()| {
             while let Some(core) = thread::with(|context| {

@@ -6,7 +6,7 @@ use crate::error::{Error, ErrorKind};
 use crate::host::ProbeTask;
 use crate::sys::clock;
 
-pub(super) const STALL_AFTER: Duration = Duration::from_secs(30);
+pub(in crate::wait) const STALL_AFTER: Duration = Duration::from_secs(30);
 
 /// How long even a healthy runtime may take to run a new task.
 const SLOWEST_PROBE: Duration = Duration::from_secs(1);

@@ -13,7 +13,7 @@ use corosensei::{CoroutineResult, Yielder};
 
 use crate::engine::thread::{self, Entry, Scope, Waits};
 use crate::error::Error;
-use crate::host::{self, HelperRuntime, Lent};
+use crate::host::{self, EnteredRuntime, HelperRuntime};
 
 /// How many idle stacks a thread keeps.
 const POOLED: usize = 64;
@@ -34,10 +34,10 @@ pub(crate) struct Link {
     suspensions: Cell<u64>,
     /// Once dropped: how many waits have failed since.
     refusals: Cell<Option<u32>>,
-    /// What each [`Lending`] on this stack asked for, outermost first.
+    /// What each [`FiberRuntime`] on this stack asked for, outermost first.
     wanted: RefCell<Vec<Option<HelperRuntime>>>,
     /// What has been entered for each. It is empty while the fiber is suspended.
-    lent: RefCell<Vec<Option<Lent>>>,
+    entered: RefCell<Vec<Option<EnteredRuntime>>>,
     /// Fiber-local values, by the address of their key.
     pub(crate) locals: RefCell<Vec<(usize, Rc<dyn Any>)>>,
 }
@@ -69,7 +69,7 @@ impl<R> Coroutine<R> {
             suspensions: Cell::new(0),
             refusals: Cell::new(None),
             wanted: RefCell::new(Vec::new()),
-            lent: RefCell::new(Vec::new()),
+            entered: RefCell::new(Vec::new()),
             locals: RefCell::new(Vec::new()),
         });
         // Boxed, because only a small closure can be copied to the new stack.
@@ -161,47 +161,49 @@ impl Link {
             return false;
         }
         // tokio's guards must be dropped in order, so none may stay behind on this stack.
-        while self.lent.borrow_mut().pop().is_some() {}
+        while self.entered.borrow_mut().pop().is_some() {}
         self.suspensions.set(self.suspensions.get() + 1);
         // SAFETY: only the innermost running coroutine is lent out, and its yielder lives at the
         // base of the stack that we are on.
         unsafe { &*self.yielder.get() }.suspend(());
-        self.lend();
+        self.enter_runtimes();
         self.refusals.get().is_none()
     }
 
     /// Enters the runtimes that the waits on this stack want and that are not entered.
-    fn lend(&self) {
-        let next = || self.wanted.borrow().get(self.lent.borrow().len()).cloned();
+    fn enter_runtimes(&self) {
+        let next = || self.wanted.borrow().get(self.entered.borrow().len()).cloned();
         while let Some(wanted) = next() {
-            let lent =
-                wanted.map_or_else(|| Lent::if_needed(true, false), |it| Some(Lent::helper(&it)));
-            self.lent.borrow_mut().push(lent);
+            let entered = wanted.map_or_else(
+                || EnteredRuntime::if_needed(true, false),
+                |it| Some(EnteredRuntime::helper(&it)),
+            );
+            self.entered.borrow_mut().push(entered);
         }
     }
 }
 
 /// Keeps a runtime entered whenever the current fiber runs.
-pub(super) struct Lending(());
+pub(in crate::wait) struct FiberRuntime(());
 
-impl Lending {
+impl FiberRuntime {
     /// Without a `helper`, it enters the process's, and only where that is needed.
-    pub(super) fn begin(helper: Option<&HelperRuntime>) -> Self {
+    pub(in crate::wait) fn begin(helper: Option<&HelperRuntime>) -> Self {
         with_current(|link| {
             link.wanted.borrow_mut().push(helper.cloned());
-            link.lend();
+            link.enter_runtimes();
         });
         Self(())
     }
 
-    /// See [`Lent::explain`].
-    pub(super) fn explain(&self, payload: &(dyn Any + Send)) -> Option<Error> {
-        with_current(|link| link.lent.borrow().last()?.as_ref()?.explain(payload))?
+    /// See [`EnteredRuntime::explain`].
+    pub(in crate::wait) fn explain(&self, payload: &(dyn Any + Send)) -> Option<Error> {
+        with_current(|link| link.entered.borrow().last()?.as_ref()?.explain(payload))?
     }
 }
 
-impl Drop for Lending {
+impl Drop for FiberRuntime {
     fn drop(&mut self) {
-        with_current(|link| (link.lent.borrow_mut().pop(), link.wanted.borrow_mut().pop()));
+        with_current(|link| (link.entered.borrow_mut().pop(), link.wanted.borrow_mut().pop()));
     }
 }

@@ -7,6 +7,8 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::{fmt, io};
 
+use crate::sys::errors::is_out_of_descriptors;
+
 /// A place in the user's program.
 pub(crate) type Site = &'static Location<'static>;
 
@@ -146,11 +148,10 @@ impl Error {
     #[cold]
     pub fn io(attempt: impl Into<Cow<'static, str>>, error: impl Into<io::Error>) -> Self {
         let error = error.into();
-        let remedy = match error.raw_os_error() {
-            Some(libc::EMFILE | libc::ENFILE) => {
-                "close some descriptors, or raise their limit (`ulimit -n`)"
-            }
-            _ => "",
+        let remedy = if is_out_of_descriptors(&error) {
+            "close some descriptors, or raise their limit (`ulimit -n`)"
+        } else {
+            ""
         };
         Self::new(ErrorKind::Io, attempt).with_source(error).with_remedy(remedy)
     }

@@ -8,7 +8,7 @@ use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::process::ExitStatus;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
-use crate::{Child, CondVar, Error, ErrorKind, Result, Sender, Wait, condvar, env};
+use crate::{Child, CondVar, Error, ErrorKind, Result, Sender, Wait, condvar, env, sys};
 
 /// The last byte of a child's reply.
 const RETURNED: u8 = b'R';
@@ -94,15 +94,12 @@ fn work() {
 fn fork(job: &mut Job) -> io::Result<(u32, PipeReader)> {
     let (reader, writer) = io::pipe()?;
     // SAFETY: the child runs only the job, for which the caller of `fork_call` vouches, and `reply`.
-    match unsafe { libc::fork() } {
-        -1 => Err(io::Error::last_os_error()),
-        0 => {
+    match unsafe { sys::process::fork() }? {
+        Some(pid) => Ok((pid, reader)),
+        None => {
             drop(reader);
-            let failed = reply(job, writer).is_err();
-            // SAFETY: it never returns, and runs none of the parent's exit handlers.
-            unsafe { libc::_exit(failed.into()) }
+            sys::process::exit_at_once(reply(job, writer).is_err().into())
         }
-        pid => Ok((pid as u32, reader)),
     }
 }
 

@@ -10,18 +10,11 @@ use std::time::Duration;
 
 use futures_core::Stream;
 use futures_io::{AsyncRead, AsyncWrite};
-use rustix::io::Errno;
-use rustix::net::{SendFlags, Shutdown};
 
-use crate::{Error, ErrorKind, EventStream, Io, Result, Source, Timer};
+use crate::{Error, ErrorKind, EventStream, Io, Result, Source, Timer, sys};
 
 /// How many calls may succeed in a row before other tasks get their turn.
 const BUDGET: u8 = 64;
-
-#[cfg(not(target_vendor = "apple"))]
-const NO_SIGPIPE: SendFlags = SendFlags::NOSIGNAL;
-#[cfg(target_vendor = "apple")]
-const NO_SIGPIPE: SendFlags = SendFlags::empty();
 
 /// Gives a socket, pipe or terminal futures' `AsyncRead` and `AsyncWrite`, on any host.
 ///
@@ -106,7 +99,7 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
         &mut self,
         cx: &mut Context<'_>,
         write: bool,
-        mut call: impl FnMut(&T, &mut bool) -> Result<usize, Errno>,
+        mut call: impl FnMut(&T, &mut bool) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
         let Self { reading, writing, io, timeout, is_socket, site } = self;
         let (this, other) = if write { (writing, reading) } else { (reading, writing) };
@@ -117,8 +110,8 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
         }
         let result = loop {
             match call(io, is_socket) {
-                Err(Errno::INTR) => continue,
-                Err(Errno::AGAIN) => this.streak = 0,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => this.streak = 0,
                 result => break result,
             }
             let source = || if write { Io::writable(io.clone()) } else { Io::readable(io.clone()) };
@@ -132,7 +125,7 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
             // It fails only if the loop has closed, which that direction finds out for itself.
             let _ = silence.watcher().reset(timeout);
         }
-        Poll::Ready(Ok(result?))
+        Poll::Ready(result)
     }
 }
 
@@ -177,7 +170,7 @@ impl<T: AsFd + Send + Sync + 'static> AsyncRead for Handle<T> {
         cx: &mut Context<'_>,
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
-        self.get_mut().poll_io(cx, false, |io, _| rustix::io::read(io, &mut *buffer))
+        self.get_mut().poll_io(cx, false, |io, _| sys::fd::read(io, buffer))
     }
 }
 
@@ -189,12 +182,12 @@ impl<T: AsFd + Send + Sync + 'static> AsyncWrite for Handle<T> {
     ) -> Poll<io::Result<usize>> {
         self.get_mut().poll_io(cx, true, |io, is_socket| {
             if *is_socket {
-                match rustix::net::send(io, bytes, NO_SIGPIPE) {
-                    Err(Errno::NOTSOCK) => *is_socket = false,
-                    result => return result,
+                match sys::fd::send(io, bytes) {
+                    Some(result) => return result,
+                    None => *is_socket = false,
                 }
             }
-            rustix::io::write(io, bytes)
+            sys::fd::write(io, bytes)
         })
     }
 
@@ -203,10 +196,7 @@ impl<T: AsFd + Send + Sync + 'static> AsyncWrite for Handle<T> {
     }
 
     fn poll_close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(match rustix::net::shutdown(&self.io, Shutdown::Write) {
-            Ok(()) | Err(Errno::NOTSOCK | Errno::NOTCONN) => Ok(()),
-            Err(error) => Err(error.into()),
-        })
+        Poll::Ready(sys::fd::shut_down_writes(&self.io))
     }
 }
 

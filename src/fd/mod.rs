@@ -3,6 +3,5 @@
 mod flags;
 mod handle;
 
-pub(crate) use flags::hide_from_exec;
 pub use flags::{close_all_except, set_nonblocking};
 pub use handle::Handle;

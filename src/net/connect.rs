@@ -16,6 +16,7 @@ use std::time::Duration;
 use socket2::{SockAddr, Socket, Type};
 
 use crate::fd::Handle;
+use crate::sys::errors;
 use crate::{Error, ErrorKind, Io, Result, Timer, await_value, spawn};
 
 /// Connects to a host, as [`resolve`](super::resolve) understands it, over TCP.
@@ -212,7 +213,7 @@ async fn attempt(address: SockAddr) -> io::Result<Socket> {
     loop {
         match socket.connect(&address) {
             Ok(()) => return Ok(socket),
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EINPROGRESS | libc::EINTR)) => {
+            Err(error) if errors::is_connecting(&error) => {
                 break;
             }
             // Nothing announces room in a Unix socket's backlog.

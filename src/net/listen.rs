@@ -17,6 +17,7 @@ use futures_core::Stream;
 use socket2::{SockAddr, Socket, Type};
 
 use crate::fd::{self, Handle};
+use crate::sys::errors;
 use crate::{Error, Event, EventStream, Io, Result, Source, Watcher};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -204,7 +205,7 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Acceptor<S> {
 fn is_transient(error: &io::Error) -> bool {
     use io::ErrorKind::{ConnectionAborted, ConnectionReset, Interrupted, WouldBlock};
     matches!(error.kind(), WouldBlock | Interrupted | ConnectionAborted | ConnectionReset)
-        || error.raw_os_error() == Some(libc::EPROTO)
+        || errors::is_protocol_error(error)
 }
 
 /// A [`Listener`]'s connections. It goes on after an error, unless its loop has closed.

@@ -7,10 +7,9 @@ use std::process::ExitStatus;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
-
 use super::orphans::reap_later;
-use crate::{Error, ErrorKind, Result, Sender, Source, Timer};
+use crate::sys::signal::KILL;
+use crate::{Error, ErrorKind, Result, Sender, Source, Timer, sys};
 
 /// How long a failure waits for the killed process, so that it is reaped before anyone is told.
 const DYING: Duration = Duration::from_secs(1);
@@ -180,7 +179,7 @@ impl Job {
         }
         let job = self.clone();
         let patience = || Timer::after(DYING).once(move |_| job.end(false));
-        match self.signal(libc::SIGKILL).and_then(|alive| alive.then(patience).transpose()) {
+        match self.signal(KILL).and_then(|alive| alive.then(patience).transpose()) {
             Ok(Some(timer)) => self.keep(timer),
             _ => self.end(false),
         }
@@ -189,13 +188,12 @@ impl Job {
     /// Returns whether the process was still there to be sent it.
     pub(super) fn signal(&self, signal: i32) -> Result<bool> {
         // Once it has been reaped, its id may be another process's.
-        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        let is_ours = Pid::from_raw(self.pid as i32)
-            .is_some_and(|pid| waitid(WaitId::Pid(pid), peek).is_ok());
-        // SAFETY: the call takes only numbers.
-        if is_ours && unsafe { libc::kill(self.pid as i32, signal) } < 0 {
-            let cause = format!("cannot send signal {signal} to {}", self.program);
-            return Err(Error::io(cause, std::io::Error::last_os_error()));
+        let is_ours = sys::process::has_exited(self.pid).is_ok();
+        if is_ours && let Err(error) = sys::process::kill(self.pid, signal) {
+            return Err(Error::io(
+                format!("cannot send signal {signal} to {}", self.program),
+                error,
+            ));
         }
         Ok(is_ours)
     }
@@ -207,7 +205,7 @@ impl Job {
         drop((guards, readers));
         if status.is_none() {
             // If it cannot be killed, all that is left to do is to reap it in its own time.
-            let _ = kill.then(|| self.signal(libc::SIGKILL));
+            let _ = kill.then(|| self.signal(KILL));
             reap_later(self.pid);
         }
         let mut take = |fd| collected.remove(&fd).unwrap_or_default();

@@ -4,9 +4,7 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use rustix::process::{Pid, WaitOptions, waitpid};
-
-use crate::{Child, ErrorKind, Loop, Result, Source, Watcher};
+use crate::{Child, ErrorKind, Loop, Result, Source, Watcher, sys};
 
 /// The loop, and the process that its thread is in.
 static REAPER: Mutex<Option<(Loop, u32)>> = Mutex::new(None);
@@ -19,9 +17,7 @@ pub(crate) fn reap_later(pid: u32) {
     // `InvalidInput` means that it has been reaped. Otherwise descriptors have run out, and a
     // thread of its own needs none.
     if watch(pid).is_err_and(|error| error.kind() != ErrorKind::InvalidInput) {
-        let pid = Pid::from_raw(pid as i32);
-        let reap = move || rustix::io::retry_on_intr(|| waitpid(pid, WaitOptions::empty()));
-        blocking::unblock(reap).detach();
+        blocking::unblock(move || sys::process::reap(pid)).detach();
     }
 }
 

@@ -9,14 +9,12 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use futures_io::AsyncWrite;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
 
 use super::job::{Job, Share};
 use super::launch::Pipe;
 use super::redirect::{CHUNK, ChunkStream, Producer, Pump};
 use crate::fd::Handle;
-use crate::{Error, Io, Result, Source, WatcherRef, condvar, spawn};
+use crate::{Error, Io, Result, Source, WatcherRef, condvar, spawn, sys};
 
 pub(super) fn start(job: &Arc<Job>, Pipe { number, ours, pump }: Pipe) -> Result<()> {
     match pump {
@@ -73,10 +71,10 @@ fn read(
     drive(job, pipe, Io::readable, move |job, pipe| {
         buffer.clear();
         buffer.reserve(CHUNK);
-        match rustix::io::read(pipe, rustix::buffer::spare_capacity(&mut buffer)) {
+        match sys::fd::read_more(pipe, &mut buffer) {
             Ok(0) => Ok(true),
             Ok(_) => consume(job, &buffer).map(|()| false),
-            Err(Errno::AGAIN | Errno::INTR) => Ok(false),
+            Err(error) if is_transient(&error) => Ok(false),
             Err(error) => Err(failed(job, number, error)),
         }
     })
@@ -84,10 +82,11 @@ fn read(
 
 /// Whether nobody is left to read. A program that has not ignored `SIGPIPE` must ask before writing.
 fn has_no_reader(job: &Job, pipe: &OwnedFd) -> bool {
-    let mut polled = [PollFd::new(pipe, PollFlags::OUT)];
-    job.has_exited()
-        && poll(&mut polled, Some(&Timespec::default())).is_ok()
-        && polled[0].revents().intersects(PollFlags::ERR | PollFlags::HUP)
+    job.has_exited() && sys::fd::is_broken_pipe(pipe)
+}
+
+fn is_transient(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }
 
 fn write(job: &Arc<Job>, number: RawFd, pipe: OwnedFd, mut next: Producer) -> Result<()> {
@@ -100,10 +99,10 @@ fn write(job: &Arc<Job>, number: RawFd, pipe: OwnedFd, mut next: Producer) -> Re
         if has_no_reader(job, pipe) {
             return Ok(true);
         }
-        match rustix::io::write(pipe, &chunk[written..]) {
+        match sys::fd::write(pipe, &chunk[written..]) {
             Ok(count) => written += count,
-            Err(Errno::AGAIN | Errno::INTR) => {}
-            Err(Errno::PIPE) => return Ok(true),
+            Err(error) if is_transient(&error) => {}
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(true),
             Err(error) => return Err(failed(job, number, error)),
         }
         Ok(false)

@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::job::{Job, Limits, Output};
 use super::launch::{Pipe, Plan};
 use super::pumps;
+use crate::sys::signal::KILL;
 use crate::{Child, CondVar, Error, ErrorKind, EventFuture, Result, Source, Timer, Wait, condvar};
 
 /// A running command. It is a future of its [`Output`].
@@ -56,7 +57,7 @@ impl Process {
         let job = Job::new((launched.pid, program), limits, launched.readers, sender, site);
         let starting = job.share();
         if let Err(error) = watch(&job, launched.pipes) {
-            let _ = job.signal(libc::SIGKILL);
+            let _ = job.signal(KILL);
             job.end(false);
             return Err(error);
         }

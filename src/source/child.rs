@@ -5,7 +5,6 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::process::{self, ExitStatus};
 use std::sync::{Arc, Mutex};
 
-use rustix::process::Pid;
 use smallvec::smallvec;
 
 use super::event::{Event, Kind};
@@ -15,6 +14,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
 use crate::sys::children::{self, Inbox, Report};
 use crate::sys::clock::NOW;
+use crate::sys::errors;
 use crate::sys::signal::{self, Caught};
 
 /// Fires when a child process exits, and reaps it. The watcher then stops.
@@ -105,7 +105,7 @@ impl Event<Child> {
 }
 
 struct Reap {
-    pid: Option<Pid>,
+    pid: Option<u32>,
     trace: bool,
     process: Mutex<Option<process::Child>>,
     /// Keeps the exit known to later watchers of the child, and to this one's next start.
@@ -121,7 +121,7 @@ struct Reaping {
 
 impl Reap {
     fn id(&self) -> u32 {
-        self.pid.map_or(0, |pid| pid.as_raw_pid() as u32)
+        self.pid.unwrap_or(0)
     }
 
     fn open(&self) -> Result<Result<Arc<Inbox>, Report>> {
@@ -131,7 +131,7 @@ impl Reap {
         };
         match lock_static(&self.process).as_mut().and_then(|process| process.try_wait().ok()?) {
             Some(status) => Ok(Err(Report { pid: self.id(), status })),
-            None if error.raw_os_error() == Some(libc::ECHILD) => Err(stranger(self.id())),
+            None if errors::is_not_a_child(&error) => Err(not_a_child(self.id())),
             None => Err(Error::io(format!("cannot watch process {}", self.id()), error)),
         }
     }
@@ -144,7 +144,7 @@ impl Reap {
     }
 }
 
-fn stranger(pid: u32) -> Error {
+fn not_a_child(pid: u32) -> Error {
     let cause = format!("process {pid} is not a child of this process, or has been reaped");
     Error::new(ErrorKind::InvalidInput, cause)
         .with_remedy("watch a child before anything waits for it")
@@ -171,7 +171,7 @@ impl Recipe for Reap {
         if let Some(pidfd) = &pidfd {
             parts.push(Part::Io(pidfd.as_raw_fd(), ready::READ));
         } else if running {
-            let (caught, part) = super::signal::catch(libc::SIGCHLD)?;
+            let (caught, part) = super::signal::catch(signal::CHILD)?;
             parts.push(part);
             sigchld = Some(caught);
         }
@@ -185,8 +185,9 @@ impl Kind for Child {
     const KIND: WatcherKind = WatcherKind::Child;
 
     fn trigger(self) -> Result<Trigger> {
-        let valid =
-            |id: u32| i32::try_from(id).ok().and_then(Pid::from_raw).ok_or_else(|| stranger(id));
+        let valid = |id: u32| {
+            if (1..=i32::MAX as u32).contains(&id) { Ok(id) } else { Err(not_a_child(id)) }
+        };
         let (pid, process) = (self.pid.map(valid).transpose()?, self.process.into());
         Ok(Trigger::Compound(Arc::new(Reap { pid, trace: self.trace, process, last: None.into() })))
     }

@@ -1,6 +1,7 @@
 //! Unix signals.
 
 use std::ffi::c_int;
+use std::io;
 use std::panic::Location;
 use std::sync::Arc;
 
@@ -46,10 +47,10 @@ impl Signal {
 
     fn checked(&self) -> Result<c_int> {
         let (cause, remedy) = match self.0 {
-            Ok(number @ (libc::SIGKILL | libc::SIGSTOP)) => {
+            Ok(number) if signal::UNCATCHABLE.contains(&number) => {
                 (format!("{} cannot be caught", describe(number)), "watch SIGTERM or SIGTSTP")
             }
-            Ok(number @ (libc::SIGSEGV | libc::SIGILL | libc::SIGFPE | libc::SIGBUS)) => {
+            Ok(number) if signal::FAULTS.contains(&number) => {
                 let cause =
                     format!("{} cannot be watched: the fault would repeat", describe(number));
                 (cause, "use a crash handler")
@@ -80,7 +81,7 @@ pub(super) fn catch(number: c_int) -> Result<(Caught, Part)> {
     let part = Part::Counter(counter.clone(), counter.count());
     match Caught::new(number) {
         Ok(caught) => Ok((caught, part)),
-        Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Err(unknown(number)),
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Err(unknown(number)),
         Err(error) => Err(Error::io(format!("cannot catch {}", describe(number)), error)),
     }
 }

@@ -1,7 +1,6 @@
 //! A path's attributes.
 
 use std::fs::Metadata;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -13,6 +12,7 @@ use crate::engine::{Armed, Fired, Part, Parts, Recipe, Trigger, WatcherKind, Wat
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
 use crate::sys::clock;
+use crate::sys::file::essence;
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
@@ -92,14 +92,6 @@ impl Recipe for Stat {
         let (known, parts) = self.look(&watches, watcher);
         Ok(Armed { live: Arc::new(Watching { watches, known: Mutex::new(known) }), parts })
     }
-}
-
-fn essence(attributes: &Metadata) -> impl Eq + use<> {
-    let identity = (attributes.dev(), attributes.ino(), attributes.rdev(), attributes.nlink());
-    let access = (attributes.mode(), attributes.uid(), attributes.gid());
-    let times =
-        (attributes.mtime(), attributes.mtime_nsec(), attributes.ctime(), attributes.ctime_nsec());
-    (identity, access, attributes.size(), times)
 }
 
 #[allow(private_interfaces)]

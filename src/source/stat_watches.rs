@@ -120,8 +120,9 @@ impl Drop for Watches {
 
 /// Watches the folders from the root down, each before looking at what is in it.
 fn cover(fd: &OwnedFd, path: &Path, interests: &mut Vec<Interest>) -> io::Result<bool> {
-    let is_absent =
-        |error: &io::Error| matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR));
+    let is_absent = |error: &io::Error| {
+        matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+    };
     let mut steps: Vec<_> = path.ancestors().collect();
     steps.reverse();
     let mut reached = 0_usize;

@@ -10,6 +10,7 @@ use std::os::fd::RawFd;
 use crate::engine::state::{Callback, Data, FdEntry, State, flag, ready};
 use crate::error::Error;
 use crate::sys::clock::NOW;
+use crate::sys::errors;
 use crate::sys::poller::{Events, READ, WRITE, Watch};
 
 impl FdEntry {
@@ -34,7 +35,7 @@ impl State {
         fd: RawFd,
         interest: u8,
     ) -> io::Result<()> {
-        let at = usize::try_from(fd).map_err(|_| io::Error::from_raw_os_error(libc::EBADF))?;
+        let at = usize::try_from(fd).map_err(|_| errors::bad_descriptor())?;
         if at >= self.fds.table.len() {
             self.fds.table.resize_with(at + 1, FdEntry::default);
         }

@@ -12,7 +12,7 @@ use std::process::ExitStatus;
 use std::sync::{Arc, Mutex, Weak};
 
 use rustix::io::Errno;
-use rustix::process::{Pid, WaitId, WaitIdOptions, WaitOptions};
+use rustix::process::{Pid, WaitOptions};
 
 use crate::sync::lock_static;
 
@@ -50,13 +50,12 @@ pub(crate) struct Inbox {
 }
 
 impl Inbox {
-    /// Subscribes to one child, or to all. Fails with `ECHILD` for a stranger.
-    pub(crate) fn open(pid: Option<Pid>, trace: bool) -> io::Result<Self> {
-        let key = pid.map_or(ANY, |pid| pid.as_raw_pid() as u32);
+    /// Subscribes to one child, or to all. Fails with `ECHILD` for any other process.
+    pub(crate) fn open(pid: Option<u32>, trace: bool) -> io::Result<Self> {
+        let key = pid.unwrap_or(ANY);
         let mut inboxes = lock_static(&INBOXES);
         let mut mail = Mail { trace, ..Mail::default() };
-        let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        if let Some(Err(error)) = pid.map(|pid| rustix::process::waitid(WaitId::Pid(pid), peek)) {
+        if let Some(Err(error)) = pid.map(super::process::has_exited) {
             // Another of our watchers may have reaped it already.
             let others = inboxes.get(&key).into_iter().flatten().filter_map(Weak::upgrade);
             let exit = others.rev().find_map(|other| lock_static(&other).exit).ok_or(error)?;
@@ -133,7 +132,8 @@ impl Drop for Inbox {
 }
 
 /// A descriptor that is readable once the child has exited.
-pub(crate) fn pidfd(pid: Pid) -> io::Result<OwnedFd> {
+pub(crate) fn pidfd(pid: u32) -> io::Result<OwnedFd> {
+    let pid = super::process::pid(pid)?;
     #[cfg(all(target_os = "linux", not(anyevent_portable)))]
     return Ok(rustix::process::pidfd_open(pid, rustix::process::PidfdFlags::empty())?);
     #[cfg(not(all(target_os = "linux", not(anyevent_portable))))]

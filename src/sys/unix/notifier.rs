@@ -46,9 +46,9 @@ impl Notifier {
     pub(crate) fn renew(&self) -> io::Result<()> {
         let new = Self::new()?;
         if let (Some(old), Some(new)) = (&self.writer, &new.writer) {
-            super::swap_behind(old, new)?;
+            super::fd::swap_behind(old, new)?;
         }
-        super::swap_behind(&self.reader, &new.reader)
+        super::fd::swap_behind(&self.reader, &new.reader)
     }
 }
 

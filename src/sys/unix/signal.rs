@@ -18,6 +18,12 @@ use crate::sync::lock_static;
 pub(crate) const SIGNALS: usize = 129;
 const LAYERS: usize = 8;
 
+pub(crate) const KILL: c_int = libc::SIGKILL;
+pub(crate) const CHILD: c_int = libc::SIGCHLD;
+pub(crate) const UNCATCHABLE: [c_int; 2] = [libc::SIGKILL, libc::SIGSTOP];
+/// Those that the processor raises again when their handler returns.
+pub(crate) const FAULTS: [c_int; 4] = [libc::SIGSEGV, libc::SIGILL, libc::SIGFPE, libc::SIGBUS];
+
 type Plain = extern "C" fn(c_int);
 type WithInfo = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
 

@@ -63,7 +63,7 @@ impl Poller {
 
     /// Forgets every registration, without touching the kernel object that held them.
     pub(crate) fn renew(&self) -> io::Result<()> {
-        crate::sys::swap_behind(&self.epoll, open(&self.notifier)?)
+        crate::sys::fd::swap_behind(&self.epoll, open(&self.notifier)?)
     }
 
     pub(crate) fn change(&self, fd: RawFd, old: u8, new: u8) -> io::Result<Watch> {

@@ -68,7 +68,7 @@ pub unsafe fn fork_call(job: impl FnOnce() -> Vec<u8> + Send + 'static) -> CondV
             queue.jobs.push_back(Job { body: Some(Box::new(job)), sender, site });
             if queue.workers < *limit {
                 queue.workers += 1;
-                blocking::unblock(work).detach();
+                sys::thread::spawn_in_pool(work);
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 
-use crate::{CondVar, Error, Result, condvar};
+use crate::{CondVar, Error, Result, condvar, sys};
 
 /// Runs `job` on the `blocking` crate's pool. A panic comes back as
 /// [`Panicked`](crate::ErrorKind::Panicked). The job runs even if the condvar is dropped. If the
@@ -25,12 +25,11 @@ pub(crate) fn try_run<T: Send + 'static>(
     job: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> CondVar<T> {
     let (site, (sender, result)) = (Location::caller(), condvar());
-    blocking::unblock(move || {
+    sys::thread::spawn_in_pool(move || {
         let result = catch_unwind(AssertUnwindSafe(job));
         let result =
             result.unwrap_or_else(|payload| Err(Error::panicked("a background job", payload)));
         sender.complete(result.map_err(|error| error.with_location(site)));
-    })
-    .detach();
+    });
     result
 }

@@ -170,7 +170,7 @@ impl Context {
     #[inline]
     fn hook(&self) {
         if !self.hooked.replace(true) && cfg!(not(anyevent_loom)) && END.try_with(|_| {}).is_err() {
-            crate::sys::thread_end::once_more(clear);
+            crate::sys::thread::once_more(clear);
         }
     }
 }

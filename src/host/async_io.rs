@@ -9,7 +9,7 @@ use std::time::Instant;
 use async_io::{Async, Timer};
 
 use super::{Driver, Host, Sleeper};
-use crate::{Error, Result};
+use crate::{Error, Result, sys};
 
 /// Drives a loop on async-io's reactor. async-io has no executor, so the driver gets a thread.
 ///
@@ -42,8 +42,7 @@ impl Host for AsyncIo {
     }
 
     fn spawn(&self, driver: Driver) -> Result<()> {
-        let thread = std::thread::Builder::new().name("anyevent-driver".into());
-        let spawned = thread.spawn(|| async_io::block_on(driver));
+        let spawned = sys::thread::spawn("anyevent-driver", || async_io::block_on(driver));
         spawned.map(drop).map_err(|error| Error::io("cannot start a thread for async-io", error))
     }
 }

@@ -12,6 +12,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::report;
 use crate::sys::clock::{self, FAR, NEVER};
 use crate::sys::fork::Process;
+use crate::sys::library::keep_loaded;
 
 /// Whether a loop's driver can run while a future that is being polled is pending.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -189,6 +190,8 @@ impl Loop {
     /// Makes a loop that `host` drives. See [`Host`] for an example.
     #[track_caller]
     pub fn with_host(host: impl Host) -> Result<Self> {
+        // The host may start threads.
+        keep_loaded();
         let note = super::tokio::note_host(&host);
         let host: Arc<Box<dyn Host>> = Arc::new(Box::new(host));
         let event_loop = Self::hosted(host.name(), host.clone(), note)?;

@@ -17,7 +17,7 @@ pub(crate) fn reap_later(pid: u32) {
     // `InvalidInput` means that it has been reaped. Otherwise descriptors have run out, and a
     // thread of its own needs none.
     if watch(pid).is_err_and(|error| error.kind() != ErrorKind::InvalidInput) {
-        blocking::unblock(move || sys::process::reap(pid)).detach();
+        sys::thread::spawn_in_pool(move || _ = sys::process::reap(pid));
     }
 }
 
@@ -29,7 +29,7 @@ fn watch(pid: u32) -> Result<()> {
     Child::pid(pid).on(&event_loop).once(drop).map(Watcher::detach)?;
     if running.is_none() {
         let served = event_loop.clone();
-        std::thread::Builder::new().name("anyevent-reaper".into()).spawn(move || serve(&served))?;
+        sys::thread::spawn("anyevent-reaper", move || serve(&served))?;
         *reaper = Some((event_loop, std::process::id()));
     }
     Ok(())

@@ -24,8 +24,7 @@ pub(super) fn shared_loop() -> Result<Arc<Core>> {
     // It counts as hosted, so that futures leave its turns to the thread.
     let event_loop = Loop::hosted("native", Arc::new(()), None)?;
     let core = event_loop.core().clone();
-    let thread = std::thread::Builder::new().name("anyevent-helper".into());
-    let started = thread.spawn(move || {
+    let started = crate::sys::thread::spawn("anyevent-helper", move || {
         let closed = Error::new(ErrorKind::Closed, "the helper's loop has failed");
         let cause = serve(&event_loop).err();
         event_loop.core().close(cause.into_iter().fold(closed, Error::with_source));

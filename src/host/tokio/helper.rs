@@ -12,6 +12,7 @@ use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
 use crate::sys::fork::Process;
+use crate::sys::library::keep_loaded;
 
 /// Each of the helper's tasks that waits takes a thread, and needs one more to be left for the
 /// worker. No other runtime could take over from it, so tokio's 512 are too few.
@@ -87,6 +88,7 @@ pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Hand
     if let Some((handle, ..)) = helpers.own.as_ref().filter(|own| !own.2.has_forked()) {
         return Ok(handle.clone());
     }
+    keep_loaded();
     // Not current-thread: its own tasks may block, and then hand the worker off.
     let mut builder = runtime::Builder::new_multi_thread();
     builder.worker_threads(1).max_blocking_threads(MAX_THREADS);

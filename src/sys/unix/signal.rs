@@ -97,6 +97,7 @@ pub(crate) struct Caught(c_int);
 impl Caught {
     pub(crate) fn new(signal: c_int) -> io::Result<Self> {
         counter(signal);
+        super::library::keep_loaded();
         let shared = &SHARED[signal as usize];
         let installed = &mut lock_static(&INSTALLED)[signal as usize];
         let current = action(signal, None)?;

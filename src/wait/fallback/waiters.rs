@@ -168,8 +168,8 @@ impl StandIn {
             let failed = |error| Error::io("cannot start a thread to watch the loop", error);
             let notifier = Arc::new(Notifier::new().map_err(failed)?);
             let (this, its_notifier) = (self.clone(), notifier.clone());
-            let builder = std::thread::Builder::new().name("anyevent-watch".into());
-            builder.spawn(move || this.keep_watch(&its_notifier)).map_err(failed)?;
+            crate::sys::thread::spawn("anyevent-watch", move || this.keep_watch(&its_notifier))
+                .map_err(failed)?;
             roster.notifier = Some((notifier, Process::current()));
         }
         Ok(())

@@ -1,7 +1,25 @@
-//! One more destructor for a thread whose `thread_local!` destructors have begun to run.
+//! The start and the end of a thread.
 
 use std::ffi::c_void;
+use std::io;
 use std::sync::OnceLock;
+use std::thread::{Builder, JoinHandle};
+
+use super::library::keep_loaded;
+
+pub(crate) fn spawn(
+    name: &str,
+    body: impl FnOnce() + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
+    keep_loaded();
+    Builder::new().name(name.into()).spawn(body)
+}
+
+/// Runs `job` on a pool of threads that may block.
+pub(crate) fn spawn_in_pool(job: impl FnOnce() + Send + 'static) {
+    keep_loaded();
+    blocking::unblock(job).detach();
+}
 
 /// Runs `action` as this thread ends. Unlike a `thread_local!`, this can be asked for again from
 /// inside a destructor.
@@ -10,6 +28,7 @@ pub(crate) fn once_more(action: fn()) {
         // SAFETY: the only values stored under the key are the `fn()` pointers below.
         unsafe { std::mem::transmute::<*mut c_void, fn()>(action)() }
     }
+    keep_loaded();
     static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
     let key = KEY.get_or_init(|| {
         let mut key = 0;

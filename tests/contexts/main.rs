@@ -8,6 +8,7 @@ mod detection;
 mod fibers;
 mod freezing;
 mod matrix;
+mod paused;
 mod runtimes;
 mod standstill;
 mod streams;

@@ -3,17 +3,16 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::runtime::Handle;
-use tokio::time::Sleep;
 
 use crate::host::{Driver, Host, Sleeper};
+use crate::sys::timer;
 use crate::{Error, ErrorKind, Result};
 
 /// Drives a loop as one task of a tokio runtime, of either flavor.
@@ -52,6 +51,17 @@ fn needing<T>(driver: &str, method: &str, action: impl FnOnce() -> T) -> Result<
     })
 }
 
+fn register(fd: OwnedFd) -> Result<AsyncFd<OwnedFd>> {
+    // SAFETY: the `AsyncFd` owns the descriptor, so it stays open and the same.
+    let register = || unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) };
+    match needing("I/O", "enable_io", register)?.map_err(io::Error::from) {
+        Err(error) if tokio::runtime::is_rt_shutdown_err(&error) => {
+            Err(Error::new(ErrorKind::Closed, "the tokio runtime has shut down"))
+        }
+        result => result.map_err(|error| Error::io("cannot register the loop with tokio", error)),
+    }
+}
+
 impl Host for Tokio {
     fn name(&self) -> &'static str {
         "tokio"
@@ -59,20 +69,12 @@ impl Host for Tokio {
 
     fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
         let _inside = self.0.enter();
-        let timer = needing("time", "enable_time", || tokio::time::sleep(Duration::MAX))?;
-        // SAFETY: the `AsyncFd` owns the descriptor, so it stays open and the same.
-        let register = || unsafe { AsyncFd::register_with_interest(poller, Interest::READABLE) };
-        match needing("I/O", "enable_io", register)?.map_err(io::Error::from) {
-            Ok(poller) => Ok(Box::new(TokioSleeper {
-                poller,
-                timer: Box::pin(timer),
-                handle: self.0.clone(),
-            })),
-            Err(error) if tokio::runtime::is_rt_shutdown_err(&error) => {
-                Err(Error::new(ErrorKind::Closed, "the tokio runtime has shut down"))
-            }
-            Err(error) => Err(Error::io("cannot register the loop with tokio", error)),
-        }
+        // The loop has no use for tokio's timers, but the futures that it runs have.
+        drop(needing("time", "enable_time", || tokio::time::sleep(Duration::MAX))?);
+        let poller = register(poller)?;
+        let timer =
+            timer::open().map_err(|error| Error::io("cannot open the loop's timer", error))?;
+        Ok(Box::new(TokioSleeper { poller, timer: register(timer)?, is_set: true }))
     }
 
     fn spawn(&self, driver: Driver) -> Result<()> {
@@ -83,25 +85,28 @@ impl Host for Tokio {
 
 struct TokioSleeper {
     poller: AsyncFd<OwnedFd>,
-    timer: Pin<Box<Sleep>>,
-    handle: Arc<Handle>,
+    /// The system's, because tokio's timers count whole milliseconds on a clock that may be paused.
+    timer: AsyncFd<OwnedFd>,
+    /// If the timer could not be set, the driver is woken at once rather than never.
+    is_set: bool,
+}
+
+fn poll_edge(fd: &AsyncFd<OwnedFd>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fd.poll_read_ready(cx).map_ok(|mut ready| ready.clear_ready())
 }
 
 impl Sleeper for TokioSleeper {
     fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poller.poll_read_ready(cx))?.clear_ready();
-        Poll::Ready(Ok(()))
+        poll_edge(&self.poller, cx)
     }
 
     fn set_deadline(&mut self, deadline: Option<Instant>) {
-        // As a delay, because tokio's clock may be paused. A new `Sleep` is inert until polled.
-        let delay =
-            deadline.map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
-        let _inside = self.handle.enter();
-        self.timer.set(tokio::time::sleep(delay));
+        let delay = deadline.map(|at| at.saturating_duration_since(Instant::now()));
+        self.is_set = timer::set(&self.timer, delay).is_ok();
     }
 
     fn poll_deadline(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        self.timer.as_mut().poll(cx)
+        // A failure of the reactor comes out of `poll_readable` too.
+        if self.is_set { poll_edge(&self.timer, cx).map(drop) } else { Poll::Ready(()) }
     }
 }

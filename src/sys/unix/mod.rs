@@ -15,4 +15,6 @@ pub(crate) mod process;
 pub(crate) mod signal;
 pub(crate) mod signal_names;
 pub(crate) mod thread;
+#[cfg(feature = "tokio")]
+pub(crate) mod timer;
 pub(crate) mod wall_clock;

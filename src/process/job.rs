@@ -5,6 +5,7 @@ use std::os::fd::{OwnedFd, RawFd};
 use std::panic::Location;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::Waker;
 use std::time::Duration;
 
 use super::orphans::reap_later;
@@ -55,8 +56,11 @@ pub(super) struct Job {
 
 struct State {
     sender: Sender<Output>,
-    /// How many [`Share`]s are left.
+    /// How many parts of the work are left.
     unfinished: usize,
+    /// The parts that have no watcher, because their loop has ended.
+    interrupted: Vec<Restart>,
+    waiter: Waiter,
     status: Option<ExitStatus>,
     failure: Option<Error>,
     collected: BTreeMap<RawFd, Vec<u8>>,
@@ -66,35 +70,15 @@ struct State {
     guards: Vec<Box<dyn Send>>,
 }
 
-/// A part of the work. The job completes when the last has been finished or given up.
-pub(super) struct Share {
-    pub(super) job: Arc<Job>,
-    finished: bool,
-}
+/// Starts a part of the work on the current loop.
+pub(super) type Restart = Box<dyn FnOnce(&Arc<Job>) -> Result<()> + Send>;
 
-impl Share {
-    pub(super) fn finish(mut self) {
-        self.finished = true;
-    }
-}
-
-impl Drop for Share {
-    fn drop(&mut self) {
-        let mut guard = self.job.lock();
-        let Some(state) = guard.as_mut() else { return };
-        state.unfinished -= 1;
-        if !self.finished {
-            let cause = format!(
-                "{} lost a watcher: its loop closed, or its status was taken",
-                self.job.program
-            );
-            state.failure.get_or_insert(Error::new(ErrorKind::Closed, cause));
-        }
-        if state.unfinished == 0 || !self.finished {
-            drop(guard);
-            self.job.end(self.job.limits.kill_on_drop);
-        }
-    }
+/// Who can restart the parts that are interrupted.
+enum Waiter {
+    /// Whoever polls the `Process` next. This wakes the one that polled it last.
+    Future(Option<Waker>),
+    /// Nobody: the result goes to a callback.
+    Callback,
 }
 
 impl Job {
@@ -109,6 +93,8 @@ impl Job {
         let state = State {
             sender,
             unfinished: 0,
+            interrupted: Vec::new(),
+            waiter: Waiter::Future(None),
             status: None,
             failure: None,
             collected,
@@ -123,9 +109,57 @@ impl Job {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn share(self: &Arc<Self>) -> Share {
-        self.lock().iter_mut().for_each(|state| state.unfinished += 1);
-        Share { job: self.clone(), finished: false }
+    /// Counts the parts of the work. The job completes when the last has finished.
+    pub(super) fn add_parts(&self, count: usize) {
+        self.lock().iter_mut().for_each(|state| state.unfinished += count);
+    }
+
+    pub(super) fn finish_part(&self) {
+        let is_last = self.lock().as_mut().is_some_and(|state| {
+            state.unfinished -= 1;
+            state.unfinished == 0
+        });
+        if is_last {
+            self.end(false);
+        }
+    }
+
+    /// Keeps a part whose watcher has gone, for the loop of whoever waits for the command.
+    pub(super) fn interrupt(&self, restart: Restart) {
+        let mut guard = self.lock();
+        let Some(state) = guard.as_mut() else { return drop(guard) };
+        state.interrupted.push(restart);
+        let Waiter::Future(waker) = &mut state.waiter else {
+            drop(guard);
+            return self.give_up(None);
+        };
+        let waker = waker.take();
+        drop(guard);
+        waker.into_iter().for_each(Waker::wake);
+    }
+
+    /// Moves the interrupted parts to the current loop, and returns whether there were any. `waker`
+    /// is woken at the next interruption. Without one, that fails the job.
+    pub(super) fn resume(self: &Arc<Self>, waker: Option<&Waker>) -> bool {
+        let mut waiter =
+            waker.map_or(Waiter::Callback, |waker| Waiter::Future(Some(waker.clone())));
+        let interrupted = self.lock().as_mut().map_or_else(Vec::new, |state| {
+            std::mem::swap(&mut state.waiter, &mut waiter);
+            std::mem::take(&mut state.interrupted)
+        });
+        let any = !interrupted.is_empty();
+        if let Err(error) = interrupted.into_iter().try_for_each(|restart| restart(self)) {
+            self.give_up(Some(error));
+        }
+        any
+    }
+
+    fn give_up(&self, why: Option<Error>) {
+        let cause =
+            format!("{} lost a watcher: its loop closed, or its status was taken", self.program);
+        let lost = why.into_iter().fold(Error::new(ErrorKind::Closed, cause), Error::with_source);
+        self.lock().iter_mut().for_each(|state| _ = state.failure.get_or_insert(lost.clone()));
+        self.end(self.limits.kill_on_drop);
     }
 
     /// Keeps `guard` until the job ends.
@@ -201,8 +235,9 @@ impl Job {
     /// Stops every watcher, sees to the process if it still runs, and gives out the result.
     pub(super) fn end(&self, kill: bool) {
         let Some(state) = self.lock().take() else { return };
-        let State { sender, status, failure, mut collected, readers, guards, .. } = state;
-        drop((guards, readers));
+        let State { sender, status, failure, mut collected, readers, guards, interrupted, .. } =
+            state;
+        drop((guards, interrupted, readers));
         if status.is_none() {
             // If it cannot be killed, all that is left to do is to reap it in its own time.
             let _ = kill.then(|| self.signal(KILL));

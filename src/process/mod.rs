@@ -13,6 +13,7 @@ mod builder;
 mod job;
 mod launch;
 mod orphans;
+mod part;
 mod pumps;
 mod redirect;
 mod running;

@@ -10,8 +10,9 @@ use std::task::Poll;
 
 use futures_io::AsyncWrite;
 
-use super::job::{Job, Share};
+use super::job::Job;
 use super::launch::Pipe;
+use super::part::Part;
 use super::redirect::{CHUNK, ChunkStream, Producer, Pump};
 use crate::fd::Handle;
 use crate::{Error, Io, Result, Source, WatcherRef, condvar, spawn, sys};
@@ -33,28 +34,29 @@ fn drive(
     job: &Arc<Job>,
     pipe: OwnedFd,
     source: fn(Arc<OwnedFd>) -> Io,
-    mut step: impl FnMut(&Job, &OwnedFd) -> Result<bool> + Send + 'static,
+    step: impl FnMut(&Job, &OwnedFd) -> Result<bool> + Send + 'static,
 ) -> Result<()> {
-    let pipe = Arc::new(pipe);
-    let source = source(pipe.clone());
-    let mut share = Some(job.share());
-    let watcher = source.watch(move |event| {
-        let Some(Share { job, .. }) = &share else { return };
-        let stepped = catch_unwind(AssertUnwindSafe(|| step(job, &pipe)));
-        match stepped
-            .unwrap_or_else(|payload| Err(Error::panicked("a command's callback", payload)))
-        {
-            Ok(false) => return,
-            Ok(true) => {}
-            Err(error) => job.fail(error),
-        }
-        event.watcher().stop();
-        share.take().into_iter().for_each(Share::finish);
-    })?;
-    // Detached, it lets go of the pipe as soon as it stops.
-    job.keep(scopeguard::guard(WatcherRef::clone(&watcher), |watcher| watcher.stop()));
-    watcher.detach();
-    Ok(())
+    job.add_parts(1);
+    Part::start(job, (Arc::new(pipe), source, step), |job, mut part| {
+        let Some((_, (pipe, source, _))) = part.get() else { return Ok(()) };
+        let watcher = source(pipe.clone()).watch(move |event| {
+            let Some((job, (pipe, _, step))) = part.get() else { return };
+            let stepped = catch_unwind(AssertUnwindSafe(|| step(job, pipe)));
+            match stepped
+                .unwrap_or_else(|payload| Err(Error::panicked("a command's callback", payload)))
+            {
+                Ok(false) => return,
+                Ok(true) => {}
+                Err(error) => job.fail(error),
+            }
+            event.watcher().stop();
+            part.take().into_iter().for_each(|(job, _)| job.finish_part());
+        })?;
+        // Detached, it lets go of the pipe as soon as it stops.
+        job.keep(scopeguard::guard(WatcherRef::clone(&watcher), |watcher| watcher.stop()));
+        watcher.detach();
+        Ok(())
+    })
 }
 
 fn failed(job: &Job, number: RawFd, error: impl Into<io::Error>) -> Error {
@@ -118,8 +120,9 @@ fn forward(
 ) -> Result<()> {
     let (running, mut ended) = condvar::<()>();
     job.keep(running);
-    let job = job.clone();
-    spawn(async move {
+    let owner = job.clone();
+    let forwarding = async move {
+        let job = owner;
         let mut copying = pin!(copy(&job, &mut chunks, &mut pipe));
         let copied = poll_fn(|cx| {
             if Pin::new(&mut ended).poll(cx).is_ready() {
@@ -134,8 +137,14 @@ fn forward(
         });
         // While the pipe is open, or the command would take its input for complete.
         copied.await.unwrap_or_else(|error| job.fail(error));
-    });
-    Ok(())
+    };
+    Part::start(job, Box::pin(forwarding), |_, mut part| {
+        spawn(poll_fn(move |cx| {
+            let poll = part.get().map_or(Poll::Ready(()), |(_, future)| future.as_mut().poll(cx));
+            poll.map(|()| drop(part.take()))
+        }));
+        Ok(())
+    })
 }
 
 async fn copy(job: &Job, chunks: &mut ChunkStream, pipe: &mut Handle<OwnedFd>) -> io::Result<()> {

@@ -1,22 +1,31 @@
 //! A command that has started.
 
 use std::fmt;
+use std::future::{pending, poll_fn};
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use futures_core::FusedFuture;
 
 use super::job::{Job, Limits, Output};
 use super::launch::{Pipe, Plan};
+use super::part::Part;
 use super::pumps;
 use crate::sys::signal::KILL;
-use crate::{Child, CondVar, Error, ErrorKind, EventFuture, Result, Source, Timer, Wait, condvar};
+use crate::{
+    Child, CondVar, Error, ErrorKind, EventFuture, Loop, Result, Source, Timer, Wait, condvar, sys,
+};
 
 /// A running command. It is a future of its [`Output`].
 ///
 /// Dropping it closes the command's pipes, and kills it if that was
 /// [asked for](super::RunCmd::kill_on_drop). Either way it is reaped when it ends.
+///
+/// Its watchers are on the loop that was current when it started. If that loop ends, with its runtime
+/// or its thread, they move to the loop of whoever awaits it next.
 ///
 /// ```
 /// use std::os::unix::process::ExitStatusExt;
@@ -31,7 +40,7 @@ use crate::{Child, CondVar, Error, ErrorKind, EventFuture, Result, Source, Timer
 pub struct Process {
     owner: Owner,
     output: CondVar<Output>,
-    /// Never fires. Polling it has the command's loop served, whichever thread waits.
+    /// On the same loop as the command's watchers.
     anchor: EventFuture<Timer>,
 }
 
@@ -51,19 +60,16 @@ impl Process {
         site: &'static Location<'static>,
     ) -> Result<Self> {
         // A loop that cannot be had is found out before anything has been started.
-        let _current = crate::Loop::current()?.enter();
+        let _current = Loop::current()?.enter();
         let (program, (sender, output)) = (plan.program(), condvar());
         let launched = plan.launch()?;
         let job = Job::new((launched.pid, program), limits, launched.readers, sender, site);
-        let starting = job.share();
         if let Err(error) = watch(&job, launched.pipes) {
             let _ = job.signal(KILL);
             job.end(false);
             return Err(error);
         }
-        starting.finish();
-        let anchor = Timer::after(Duration::MAX).keepalive(false).into_future();
-        Ok(Self { owner: Owner(job), output, anchor })
+        Ok(Self { owner: Owner(job), output, anchor: anchor() })
     }
 
     /// Its process id.
@@ -82,18 +88,41 @@ impl Process {
 
     /// Blocks until it completes. Watchers keep firing.
     #[track_caller]
-    pub fn wait(self) -> Result<Output> {
-        let Self { owner: _owner, output, mut anchor } = self;
-        let mut closed = None;
-        let watch_loop = async { closed = (&mut anchor).await.err() };
-        let result = Wait::new().cancel_on(watch_loop).recv(output);
-        closed.map_or(result, Err)
+    pub fn wait(mut self) -> Result<Output> {
+        // If the caller's own runtime shuts down, the wait ends, and does not hold that up.
+        let (current, (sender, output)) = (Loop::current().ok(), condvar());
+        let finish = async {
+            sender.complete(poll_fn(|cx| self.poll_on(current.as_ref(), cx)).await);
+            pending::<()>().await;
+        };
+        // Unlike `await_value`, this starts no helper runtime.
+        Wait::new().cancel_on(finish).recv(output)
+    }
+
+    /// Watchers that have lost their loop go to `next`, or else to the current loop.
+    fn poll_on(&mut self, next: Option<&Loop>, cx: &mut Context<'_>) -> Poll<Result<Output>> {
+        let entered = next.map(Loop::enter);
+        if self.owner.0.resume(Some(cx.waker())) {
+            self.anchor = anchor();
+        }
+        drop(entered);
+        let poll = Pin::new(&mut self.output).poll(cx);
+        if poll.is_pending()
+            && !self.anchor.is_terminated()
+            && let Poll::Ready(Err(error)) = Pin::new(&mut self.anchor).poll(cx)
+            // A loop that closes drops the other watchers too, which wakes this future again.
+            && error.kind() != ErrorKind::Closed
+        {
+            return Poll::Ready(Err(error));
+        }
+        poll
     }
 
     /// Lets it run on, and calls `callback` when it completes. See [`RunCmd`](super::RunCmd) for an
     /// example.
     pub fn on_ready(self, callback: impl FnOnce(Result<Output>) + Send + 'static) {
         let Self { owner, output, .. } = self;
+        owner.0.resume(None);
         output.on_ready(move |result| {
             drop(owner);
             callback(result);
@@ -101,33 +130,51 @@ impl Process {
     }
 }
 
+/// Never fires. Polling it has the current loop served, whichever thread waits.
+fn anchor() -> EventFuture<Timer> {
+    Timer::after(Duration::MAX).keepalive(false).into_future()
+}
+
 fn watch(job: &Arc<Job>, pipes: Vec<Pipe>) -> Result<()> {
-    let share = job.share();
-    job.keep(Child::pid(job.pid).once(move |exit| {
-        share.job.exited(exit.status());
-        share.finish();
-    })?);
+    // One part is the exit. The other keeps the job from completing before all have started.
+    job.add_parts(2);
+    Part::start(job, (), watch_exit)?;
     if let Some(timeout) = job.limits.timeout {
-        let late = job.clone();
-        job.keep(Timer::after(timeout).once(move |_| {
-            late.fail(Error::new(
-                ErrorKind::TimedOut,
-                format!("{} took over {timeout:?}", late.program),
-            ));
-        })?);
+        Part::start(job, (timeout, None), watch_timeout)?;
     }
-    pipes.into_iter().try_for_each(|pipe| pumps::start(job, pipe))
+    pipes.into_iter().try_for_each(|pipe| pumps::start(job, pipe))?;
+    job.finish_part();
+    Ok(())
+}
+
+fn watch_exit(job: &Arc<Job>, mut part: Part<()>) -> Result<()> {
+    job.keep(Child::pid(job.pid).once(move |exit| {
+        let Some((job, ())) = part.take() else { return };
+        job.exited(exit.status());
+        job.finish_part();
+    })?);
+    Ok(())
+}
+
+/// The part holds the timeout, and when it began.
+fn watch_timeout(job: &Arc<Job>, mut part: Part<(Duration, Option<Instant>)>) -> Result<()> {
+    let Some((_, (timeout, began))) = part.get() else { return Ok(()) };
+    // A command that has exited while nobody watched gets the time to hand over its output.
+    let is_running = || !job.has_exited() && !sys::process::has_exited(job.pid).unwrap_or(true);
+    let spent = began.filter(|_| is_running()).map_or(Duration::ZERO, |began| began.elapsed());
+    began.get_or_insert_with(Instant::now);
+    job.keep(Timer::after(timeout.saturating_sub(spent)).once(move |_| {
+        let Some((job, (timeout, _))) = part.take() else { return };
+        job.fail(Error::new(ErrorKind::TimedOut, format!("{} took over {timeout:?}", job.program)));
+    })?);
+    Ok(())
 }
 
 impl Future for Process {
     type Output = Result<Output>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<Output>> {
-        let poll = Pin::new(&mut self.output).poll(cx);
-        if poll.is_pending() {
-            let _never = Pin::new(&mut self.anchor).poll(cx)?;
-        }
-        poll
+        self.poll_on(None, cx)
     }
 }
 

@@ -7,5 +7,6 @@ mod background;
 mod commands;
 mod descriptors;
 mod load;
+mod moving;
 mod names;
 mod sockets;

@@ -229,6 +229,13 @@ impl Error {
         self
     }
 
+    /// Puts `context` in front of the message.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn with_context(mut self, context: &str) -> Self {
+        Arc::make_mut(&mut self.0).cause = format!("{context}: {}", self.0.cause).into();
+        self
+    }
+
     pub(crate) fn with_watchers(mut self, watchers: String) -> Self {
         Arc::make_mut(&mut self.0).watchers = Some(watchers);
         self

@@ -106,7 +106,7 @@ impl<C: IntoFuture> Wait<C> {
         let (frame, cancel) = self.open(UserCode::Block)?;
         let cancel = pin!(cancel);
         let (sender, mut result) = condvar();
-        let _guard = block(sender)?;
+        let _guard = frame.start(|| block(sender))??;
         result.recv_in(&frame, cancel)
     }
 }

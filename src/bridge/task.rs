@@ -130,7 +130,11 @@ impl<F: Future> Task<F> {
             }
             Ok(Poll::Ready(value)) => Ok(value),
             Err(payload) => {
-                let cause = entered.as_ref().and_then(|entered| entered.explain(&*payload));
+                let cause = host::explain_panic(
+                    &*payload,
+                    entered.as_ref().and_then(EnteredRuntime::failure),
+                    true,
+                );
                 Err(cause
                     .unwrap_or_else(|| Error::panicked("a spawned future", payload))
                     .with_location(self.site))

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::state::{Break, Core, ready};
+use super::state::{Break, Core, HostRuntime, ready};
 use super::watcher::inspect::WatcherInfo;
 use crate::error::{Error, Result};
 use crate::sys::counter::Counter;
@@ -43,9 +43,9 @@ impl Loop {
     pub(crate) fn hosted(
         name: &'static str,
         host: Arc<dyn Any + Send + Sync>,
-        note: Option<Box<dyn Any + Send + Sync>>,
+        runtime: Option<Box<dyn HostRuntime>>,
     ) -> Result<Self> {
-        Ok(Self::from_core(Core::new(name, Some(host), note)?))
+        Ok(Self::from_core(Core::new(name, Some(host), runtime)?))
     }
 
     pub(crate) fn from_core(core: Arc<Core>) -> Self {

@@ -320,11 +320,15 @@ pub(crate) fn polling(waker: &Waker, only: Option<&Arc<Core>>) -> Scoped {
     })
 }
 
-/// Makes a loop current for its callbacks.
+/// Runs `action`, which calls the loop's callbacks, with the loop and its host's runtime current.
 #[inline]
-pub(super) fn serve(core: &Arc<Core>) -> (Scoped, Entered) {
+pub(super) fn serve<R>(core: &Arc<Core>, action: impl FnOnce() -> R) -> R {
     let scope = Scope { polling: None, in_fiber: false, nested: true };
-    (scoped(|_, _| scope), enter(core, How::Serving))
+    let _serving = (scoped(|_, _| scope), enter(core, How::Serving));
+    let Some(runtime) = core.runtime.as_ref().filter(|_| core.is_driven()) else { return action() };
+    let (mut action, mut result) = (Some(action), None);
+    runtime.within(&mut || result = action.take().map(|action| action()));
+    result.expect("`within` calls its action once")
 }
 
 impl Core {

@@ -192,9 +192,9 @@ impl Loop {
     pub fn with_host(host: impl Host) -> Result<Self> {
         // The host may start threads.
         keep_loaded();
-        let note = super::tokio::note_host(&host);
+        let runtime = super::tokio::runtime_of(&host);
         let host: Arc<Box<dyn Host>> = Arc::new(Box::new(host));
-        let event_loop = Self::hosted(host.name(), host.clone(), note)?;
+        let event_loop = Self::hosted(host.name(), host.clone(), runtime)?;
         let driver = Driver(Some(HostedTurns::new(event_loop.core().clone(), host.clone())?));
         ask(&**host, || host.spawn(driver))?;
         if let Some(closed) = event_loop.core().closed() {

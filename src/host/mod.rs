@@ -35,8 +35,8 @@ pub use self::glib::Glib;
 #[cfg(feature = "smol")]
 pub use self::smol::Smol;
 pub(crate) use self::tokio::{
-    Deferrals, EnteredRuntime, HelperRuntime, ProbeTask, doubtful_loop, hand_off, is_frozen,
-    is_worker, prospect, trust, unconstrained,
+    Deferrals, EnteredRuntime, HelperRuntime, ProbeTask, doubtful_loop, explain_panic, hand_off,
+    is_frozen, is_worker, prospect, trust, unconstrained,
 };
 #[cfg(feature = "tokio")]
 pub use self::tokio::{Tokio, set_helper_runtime};

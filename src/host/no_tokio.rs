@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::Prospect;
-use crate::engine::{Core, thread};
+use crate::engine::{Core, HostRuntime, thread};
 use crate::error::{Error, Result};
 
 pub(crate) fn is_in_runtime() -> bool {
@@ -21,7 +21,7 @@ pub(crate) fn loop_or_helper() -> Result<Arc<Core>> {
     thread::own()
 }
 
-pub(crate) fn note_host(_: &dyn Any) -> Option<Box<dyn Any + Send + Sync>> {
+pub(crate) fn runtime_of(_: &dyn Any) -> Option<Box<dyn HostRuntime>> {
     None
 }
 
@@ -72,14 +72,13 @@ impl EnteredRuntime {
         Self
     }
 
-    #[inline]
-    pub(crate) fn host_of(_: &Core) -> Option<Self> {
+    pub(crate) fn failure(&self) -> Option<Error> {
         None
     }
+}
 
-    pub(crate) fn explain(&self, _: &(dyn Any + Send)) -> Option<Error> {
-        None
-    }
+pub(crate) fn explain_panic(_: &(dyn Any + Send), _: Option<Error>, _: bool) -> Option<Error> {
+    None
 }
 
 #[derive(Clone, Copy)]

@@ -10,7 +10,7 @@ use super::helper::Helper;
 use super::mode::can_suspend;
 use crate::engine::Core;
 use crate::engine::thread::{self, Entered, How};
-use crate::error::{Error, Result, discard_panic};
+use crate::error::{Error, Result};
 use crate::host::{self, EnteredRuntime};
 
 /// Whose code a wait runs, which decides whether it needs a tokio runtime that works.
@@ -80,29 +80,24 @@ impl RuntimeGuard {
         self.helper.as_ref().map(|entered| &entered.helper.runtime.core)
     }
 
-    /// Runs `action`. tokio panics where its runtime is missing or has shut down, and such a panic
-    /// becomes the error that says why.
-    pub(super) fn catch<R>(&self, action: impl FnOnce() -> R) -> Result<R> {
-        catch_unwind(AssertUnwindSafe(action)).map_err(|payload| {
-            let Some(error) = self.explain(&*payload) else { resume_unwind(payload) };
-            discard_panic(payload);
-            error
-        })
+    /// Runs `action`, and turns a panic for want of a runtime into the error that says why.
+    /// `polls` says that it polls a future.
+    #[inline(always)]
+    pub(super) fn catch<R>(&self, polls: bool, action: impl FnOnce() -> R) -> Result<R> {
+        catch_unwind(AssertUnwindSafe(action)).map_err(|payload| self.explain(payload, polls))
     }
 
     #[cold]
-    fn explain(&self, payload: &(dyn Any + Send)) -> Option<Error> {
+    fn explain(&self, payload: Box<dyn Any + Send>, polled: bool) -> Error {
+        let failure = self.entered.as_ref().and_then(EnteredRuntime::failure);
         #[cfg(feature = "fiber")]
-        if let Some(error) = self.in_fiber.as_ref().and_then(|in_fiber| in_fiber.explain(payload)) {
-            return Some(error);
-        }
-        let closed = || self.helper.as_ref()?.helper.closed();
-        self.entered.as_ref().and_then(|entered| entered.explain(payload)).or_else(closed)
+        let failure = failure.or_else(|| self.in_fiber.as_ref()?.failure());
+        host::explain_panic(&*payload, failure, polled).unwrap_or_else(|| resume_unwind(payload))
     }
 }
 
 /// Runs `drop` where a wait in `helper` would have polled what it drops.
 pub(crate) fn drop_in_runtime(helper: Option<&Helper>, drop: impl FnOnce()) {
-    let dropped = RuntimeGuard::for_a_value(helper).catch(drop);
+    let dropped = RuntimeGuard::for_a_value(helper).catch(false, drop);
     dropped.unwrap_or_else(host::report);
 }

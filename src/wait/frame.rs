@@ -136,7 +136,13 @@ impl Frame {
             }
             self.block(poll)
         };
-        self.runtime.catch(wait).map_err(|error| error.with_location(self.site))?
+        self.runtime.catch(true, wait).map_err(|error| error.with_location(self.site))?
+    }
+
+    /// Runs the code that starts what the wait is for.
+    #[inline(always)]
+    pub(crate) fn start<R>(&self, block: impl FnOnce() -> R) -> Result<R> {
+        self.runtime.catch(false, block).map_err(|error| error.with_location(self.site))
     }
 
     /// The loop of the helper that this wait is on, or that the call which it is nested in is on.

@@ -54,7 +54,7 @@ impl Helper {
     }
 
     /// Why it does not run any more.
-    pub(super) fn closed(&self) -> Option<Error> {
+    fn closed(&self) -> Option<Error> {
         let core = &self.runtime.core;
         if core.is_driven() { None } else { core.closed() }
     }

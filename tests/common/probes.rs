@@ -78,6 +78,14 @@ impl Count {
     }
 }
 
+/// Counts the calls of the panic hook from now on, for a test that has a process of its own.
+pub fn count_panics() -> Count {
+    let (panics, print) = (Count::default(), std::panic::take_hook());
+    let counter = panics.clone();
+    std::panic::set_hook(Box::new(move |panic| (print(panic), counter.bump()).0));
+    panics
+}
+
 /// Counts the ticks of a one-millisecond timer.
 pub fn ticker() -> Result<(Watcher, Count)> {
     let ticks = Count::default();

@@ -12,6 +12,9 @@ lone_tests!(
     smol_shuts_down_under_waiters,
     a_wait_works_in_a_thread_local_destructor,
     a_wait_that_outlives_tokio_starts_no_helper,
+    a_wait_that_outlives_tokio_gives_a_value_or_an_error,
+    a_wait_works_in_an_exit_handler prints "the exit handler has ended",
+    a_runtime_that_ends_under_a_wait_makes_it_fail_as_closed,
     a_thread_takes_its_local_watchers_with_it,
     a_loop_can_be_dropped_in_its_own_callback,
 );
@@ -107,17 +110,102 @@ fn a_wait_works_in_a_thread_local_destructor() -> Result<()> {
 /// tokio panics if a runtime is built there, which ends a program that has `panic = "abort"`.
 fn a_wait_that_outlives_tokio_starts_no_helper() -> Result<()> {
     thread_local!(static LAST: RefCell<Option<Box<dyn Send>>> = const { RefCell::new(None) });
-    let (panics, (sender, waited)) = (Count::default(), mpsc::channel());
-    let (counter, print) = (panics.clone(), std::panic::take_hook());
-    std::panic::set_hook(Box::new(move |panic| (print(panic), counter.bump()).0));
+    let (panics, (sender, waited)) = (count_panics(), mpsc::channel());
     let thread = std::thread::spawn(move || {
-        let wait = move |()| sender.send(await_value(async { 42 })).unwrap();
+        let wait = move |()| {
+            fails(Blocking::new(async || ()), ErrorKind::Closed, &["thread is ending"]);
+            sender.send(await_value(async { 42 })).unwrap();
+        };
         LAST.set(Some(Box::new(scopeguard::guard((), wait))));
         // Used last, so destroyed first.
         drop(current_thread().enter());
     });
     thread.join().unwrap();
     assert_eq!((waited.recv().unwrap()?, panics.get()), (42, 0));
+    Ok(())
+}
+
+/// For a thread on which tokio's thread-local has been destroyed.
+fn waits_after_tokio(hosted: &Loop, wrapper: &Blocking<()>) {
+    let nap = || async { tokio::time::sleep(ms(1)).await };
+    let spawning = |done: Sender<()>| tokio::spawn(async move { done.send(()) });
+    for result in [
+        await_value(nap()),
+        Wait::new().on_helper().await_value(nap()),
+        Wait::new().cancel_on(nap()).event(Timer::after(HOUR)).map(drop),
+        wrapper.call(async |()| nap().await),
+        capture(spawning),
+        spawn(nap()).recv(),
+        fiber::spawn(move || await_value(nap())).join().unwrap(),
+    ] {
+        fails(result, ErrorKind::Closed, &["thread is ending"]);
+    }
+    waits().unwrap();
+    Timer::after(ms(1)).on(hosted).wait().unwrap();
+}
+
+fn after_tokio() -> Result<impl FnOnce() + Send> {
+    let (runtime, wrapper) = (current_thread(), Blocking::new(async || ())?);
+    let hosted = Loop::with_host(Tokio::new(runtime.handle().clone()))?;
+    // tokio itself cannot shut a runtime down there.
+    std::mem::forget(runtime);
+    Ok(move || waits_after_tokio(&hosted, &wrapper))
+}
+
+fn a_wait_that_outlives_tokio_gives_a_value_or_an_error() -> Result<()> {
+    thread_local!(static LAST: RefCell<Option<Box<dyn Send>>> = const { RefCell::new(None) });
+    let (test, ended) = (after_tokio()?, Count::default());
+    let counter = ended.clone();
+    let thread = std::thread::spawn(move || {
+        LAST.set(Some(Box::new(scopeguard::guard((), move |()| _ = (test(), counter.bump())))));
+        await_value(async { tokio::time::sleep(ms(1)).await })
+    });
+    thread.join().unwrap()?;
+    assert_eq!(ended.get(), 1);
+    Ok(())
+}
+
+fn a_wait_works_in_an_exit_handler() -> Result<()> {
+    static TEST: Mutex<Option<Box<dyn FnOnce() + Send>>> = Mutex::new(None);
+    extern "C" fn at_exit() {
+        TEST.lock().unwrap().take().unwrap()();
+        eprintln!("the exit handler has ended");
+    }
+    // In a child, because the handler runs on the thread that exits, which must have used tokio.
+    let Some(pid) = fork() else {
+        *TEST.lock().unwrap() = Some(Box::new(after_tokio()?));
+        // SAFETY: the calls take a number, and a function that lasts as long as the process.
+        unsafe { (libc::alarm(50), libc::atexit(at_exit)) };
+        std::process::exit(0)
+    };
+    assert!(Child::pid(pid).wait()?.status().success());
+    Ok(())
+}
+
+fn a_runtime_that_ends_under_a_wait_makes_it_fail_as_closed() -> Result<()> {
+    type Waiter = fn(tokio::time::Sleep) -> Result<()>;
+    let waiters: [Waiter; 5] = [
+        |sleep| await_value(sleep),
+        |sleep| Wait::new().cancel_on(sleep).event(Timer::after(HOUR).on(&Loop::new()?)).map(drop),
+        |sleep| blocking_iter(futures::stream::once(sleep)).next().unwrap(),
+        |sleep| spawn_local(sleep).recv(),
+        |sleep| fiber::spawn(|| await_value(sleep)).join()?,
+    ];
+    let flavors: [fn() -> _; 2] = [|| multi_thread(1), current_thread];
+    for (runtime, waiter) in flavors.into_iter().flat_map(|it| waiters.map(|waiter| (it(), waiter)))
+    {
+        let ((began, has_begun), (sender, outcomes)) = (mpsc::channel(), mpsc::channel());
+        runtime.spawn_blocking(move || {
+            postpone_local(move || began.send(()).unwrap()).unwrap();
+            // The second wait begins when the runtime has gone.
+            (0..2).for_each(|_| sender.send(waiter(tokio::time::sleep(HOUR))).unwrap());
+        });
+        has_begun.recv().unwrap();
+        drop(runtime);
+        for _ in 0..2 {
+            fails(outcomes.recv().unwrap(), ErrorKind::Closed, &["tokio runtime has shut down"]);
+        }
+    }
     Ok(())
 }
 

@@ -19,6 +19,12 @@ use crate::sys::poller::Poller;
 pub(in crate::engine) type Hook = Arc<dyn Fn(Error) + Send + Sync>;
 type Shared = dyn Any + Send + Sync;
 
+/// The runtime of a host whose users find it through a thread-local, as tokio's do.
+pub(crate) trait HostRuntime: Any + Send + Sync {
+    /// Calls `action` once, with the runtime current.
+    fn within(&self, action: &mut dyn FnMut());
+}
+
 pub(crate) struct Core {
     state: Mutex<State>,
     pub(in crate::engine) poller: Arc<Poller>,
@@ -31,9 +37,7 @@ pub(crate) struct Core {
     /// A host's driver serves the loop whenever nobody else does.
     pub(super) driven: AtomicBool,
     pub(in crate::engine) host_name: &'static str,
-    /// What the host layer must know of the host without a lock.
-    #[cfg_attr(not(feature = "tokio"), allow(dead_code))]
-    pub(crate) note: Option<Box<Shared>>,
+    pub(crate) runtime: Option<Box<dyn HostRuntime>>,
     attachments: Mutex<Attachments>,
 }
 
@@ -50,7 +54,7 @@ impl Core {
     pub(in crate::engine) fn new(
         host_name: &'static str,
         host: Option<Arc<Shared>>,
-        note: Option<Box<Shared>>,
+        runtime: Option<Box<dyn HostRuntime>>,
     ) -> Result<Arc<Self>> {
         let poller = match Poller::new() {
             Ok(poller) => Arc::new(poller),
@@ -64,7 +68,7 @@ impl Core {
             handles: AtomicUsize::new(0),
             driven: AtomicBool::new(host.is_some()),
             host_name,
-            note,
+            runtime,
             attachments: Mutex::new(Attachments { host, ..Attachments::default() }),
         }))
     }

@@ -16,8 +16,8 @@ mod sites;
 mod slot;
 mod triggers;
 
-pub(crate) use self::core::Core;
 pub(super) use self::core::Locked;
+pub(crate) use self::core::{Core, HostRuntime};
 pub(crate) use callback::Callback;
 pub(super) use event::Compound;
 pub use event::WatcherRef;

@@ -181,8 +181,7 @@ impl State {
 impl<'a> Owner<'a> {
     /// Takes a turn whose poll sleeps until `limit` at most, and not at all once `woken` is set.
     pub(crate) fn turn(&self, limit: u64, woken: &AtomicBool) -> Result<Outcome> {
-        let _serving = thread::serve(self.core);
-        self.turn_locked(self.core.lock(), limit, woken).1
+        thread::serve(self.core, || self.turn_locked(self.core.lock(), limit, woken).1)
     }
 
     #[inline]
@@ -246,8 +245,7 @@ impl<'a> Owner<'a> {
     /// The first step of sleeping on several loops at once. Then come `begin_sleep`, the sleep,
     /// `end_sleep` and a turn that does not block.
     pub(crate) fn prepare(&self) {
-        let _serving = thread::serve(self.core);
-        self.prepare_locked(self.core.lock());
+        thread::serve(self.core, || drop(self.prepare_locked(self.core.lock())));
     }
 
     /// Returns the real time until which the owner may sleep on the poller's descriptor.
@@ -264,9 +262,11 @@ impl Core {
     /// Takes one turn without blocking, for a driver that sleeps elsewhere. Returns what it must do
     /// next, and whether any callback ran. `waker` is woken if it must come back sooner.
     pub(crate) fn drive(self: &Arc<Self>, id: usize, waker: &Waker) -> Result<(Step, bool)> {
-        let (me, waker) = (thread::key(), waker.clone());
-        let _serving = thread::serve(self);
-        let mut state = self.lock();
+        thread::serve(self, || self.take_turn(id, waker.clone()))
+    }
+
+    fn take_turn(self: &Arc<Self>, id: usize, waker: Waker) -> Result<(Step, bool)> {
+        let (me, mut state) = (thread::key(), self.lock());
         if let Some(closed) = &state.closed {
             return Err(closed.clone());
         }

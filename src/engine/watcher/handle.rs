@@ -9,6 +9,7 @@ use super::lifecycle::Options;
 use crate::engine::event_loop::Loop;
 use crate::engine::state::{Data, Slot, WatcherKind, WatcherRef, flag, ready};
 use crate::engine::thread;
+use crate::engine::turn::owner::Owner;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::clock;
 
@@ -230,7 +231,12 @@ impl WatcherRef {
     #[track_caller]
     pub fn invoke(&self) -> Result<()> {
         let owner = self.core.acquire()?;
-        let _serving = thread::serve(&self.core);
+        let site = Location::caller();
+        thread::serve(&self.core, || self.invoke_as(&owner))
+            .map_err(|error| error.with_location(site))
+    }
+
+    fn invoke_as(&self, owner: &Owner<'_>) -> Result<()> {
         let (mut state, index) = self.find(self.core.lock())?;
         if state.slots[index].has(flag::BUSY) {
             let cause = "a callback cannot be invoked while it is running";

@@ -1,38 +1,85 @@
-//! The runtime that the program put this thread in.
+//! The runtime that the program put this thread in, which one that the crate enters must not hide.
 
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
+use std::sync::Arc;
 
-use tokio::runtime::{Handle, Id};
+use tokio::runtime::{EnterGuard, Handle, Id, RuntimeFlavor};
 
-/// A runtime that the crate has entered, and the one that this hides.
-pub(super) struct Hidden {
-    pub(super) entered: Id,
-    /// The entered one is a wrapper's own, and is only for that wrapper's code.
+use crate::error::{Error, ErrorKind, Result};
+
+/// A runtime that the crate has entered.
+#[derive(Clone)]
+pub(super) struct Entry {
+    id: Id,
+    /// It is a wrapper's own, and is only for that wrapper's code.
     pub(super) named: bool,
-    pub(super) origin: Option<Handle>,
+    /// The one that the program had put the thread in.
+    pub(super) ambient: Option<Handle>,
 }
 
 thread_local! {
-    pub(super) static HIDDEN: ManuallyDrop<RefCell<Option<Hidden>>> =
+    static INNERMOST: ManuallyDrop<RefCell<Option<Entry>>> =
         const { ManuallyDrop::new(RefCell::new(None)) };
 }
 
-/// It looks through an entered helper.
-#[inline]
-pub(super) fn ambient() -> Option<Handle> {
-    origin_of(Handle::try_current().ok()?)
+impl Entry {
+    /// How the crate has entered `current`, unless it is the program that has.
+    #[inline]
+    pub(super) fn of(current: &Handle) -> Option<Self> {
+        INNERMOST.with(|entry| entry.borrow().as_ref().filter(|it| it.id == current.id()).cloned())
+    }
+
+    pub(super) fn is_over(&self, id: Id) -> bool {
+        self.ambient.as_ref().is_some_and(|ambient| ambient.id() == id)
+    }
 }
 
-/// The runtime that `current` hides, if the crate has entered it, or else `current` itself.
 #[inline]
-pub(super) fn origin_of(current: Handle) -> Option<Handle> {
-    HIDDEN.with(|hidden| match &*hidden.borrow() {
-        Some(hidden) if hidden.entered == current.id() => hidden.origin.clone(),
-        _ => Some(current),
-    })
+pub(super) fn ambient() -> Option<Handle> {
+    let current = Handle::try_current().ok()?;
+    Entry::of(&current).map_or(Some(current), |entry| entry.ambient)
 }
 
 pub(crate) fn is_in_runtime() -> bool {
     ambient().is_some()
+}
+
+/// Otherwise it runs only while some thread is in its `block_on`.
+pub(super) fn has_threads(handle: &Handle) -> bool {
+    handle.runtime_flavor() != RuntimeFlavor::CurrentThread
+}
+
+/// Fails once tokio's thread-local has been destroyed. Entering or starting a runtime would panic.
+pub(super) fn check_thread() -> Result<()> {
+    if Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed()) {
+        let cause = "this thread is ending, and tokio cannot be used on it any more";
+        let remedy = "do this before the destructors of the thread's thread-locals run";
+        return Err(Error::new(ErrorKind::Closed, cause).with_remedy(remedy));
+    }
+    Ok(())
+}
+
+/// Keeps a runtime entered for the crate. Guards must be dropped in the reverse of their order.
+pub(super) struct Guard {
+    _guard: EnterGuard<'static>,
+    _handle: Arc<Handle>,
+    outer: Option<Entry>,
+}
+
+impl Guard {
+    pub(super) fn enter(handle: Arc<Handle>, named: bool) -> Result<Self> {
+        check_thread()?;
+        let entry = Entry { id: handle.id(), named, ambient: ambient() };
+        // SAFETY: the guard borrows from the `Arc`'s contents, and is dropped before the `Arc`.
+        let guard = unsafe { &*Arc::as_ptr(&handle) }.enter();
+        let outer = INNERMOST.with(|outer| outer.replace(Some(entry)));
+        Ok(Self { _guard: guard, _handle: handle, outer })
+    }
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        drop(INNERMOST.with(|entry| entry.replace(self.outer.take())));
+    }
 }

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex, Weak};
 
 use tokio::runtime::{self, Handle, Runtime};
 
-use super::ambient::ambient;
-use super::loops::{find_or_register, has_threads, loop_of};
+use super::ambient::{ambient, check_thread, has_threads};
+use super::loops::{find_or_register, loop_of};
 use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
@@ -88,6 +88,7 @@ pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Hand
     if let Some((handle, ..)) = helpers.own.as_ref().filter(|own| !own.2.has_forked()) {
         return Ok(handle.clone());
     }
+    check_thread()?;
     keep_loaded();
     // Not current-thread: its own tasks may block, and then hand the worker off.
     let mut builder = runtime::Builder::new_multi_thread();

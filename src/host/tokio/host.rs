@@ -11,6 +11,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::runtime::Handle;
 
+use super::ambient::check_thread;
 use crate::host::{Driver, Host, Sleeper};
 use crate::sys::timer;
 use crate::{Error, ErrorKind, Result};
@@ -68,6 +69,7 @@ impl Host for Tokio {
     }
 
     fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
+        check_thread()?;
         let _inside = self.0.enter();
         // The loop has no use for tokio's timers, but the futures that it runs have.
         drop(needing("time", "enable_time", || tokio::time::sleep(Duration::MAX))?);

@@ -1,12 +1,11 @@
 //! Finds or makes each runtime's loop.
 
-use std::any::Any;
 use std::cell::RefCell;
 use std::os::fd::OwnedFd;
 use std::panic::Location;
 use std::sync::{Arc, Mutex, Weak};
 
-use tokio::runtime::{Handle, Id, RuntimeFlavor};
+use tokio::runtime::{Handle, Id};
 
 use super::ambient::ambient;
 use super::host::Tokio;
@@ -104,7 +103,7 @@ fn unregister(id: Id) {
 }
 
 /// The tokio host of a loop in `LOOPS`, which it leaves as it closes.
-struct Registered(Tokio, Id);
+pub(super) struct Registered(pub(super) Tokio, Id);
 
 impl Host for Registered {
     fn name(&self) -> &'static str {
@@ -125,31 +124,4 @@ impl Host for Registered {
         }));
         Ok(())
     }
-}
-
-/// What a loop notes of the runtime that hosts it.
-pub(super) struct Hosting {
-    pub(super) id: Id,
-    /// It runs only while some thread is in its `block_on`.
-    pub(super) threadless: bool,
-    /// Weak, because a handle keeps the descriptors of a runtime that has shut down.
-    pub(super) handle: Weak<Handle>,
-}
-
-impl Hosting {
-    #[inline]
-    pub(super) fn of(core: &Core) -> Option<&Self> {
-        core.note.as_ref()?.downcast_ref()
-    }
-}
-
-pub(super) fn has_threads(handle: &Handle) -> bool {
-    handle.runtime_flavor() != RuntimeFlavor::CurrentThread
-}
-
-pub(crate) fn note_host(host: &dyn Any) -> Option<Box<dyn Any + Send + Sync>> {
-    let tokio = host.downcast_ref::<Registered>().map(|it| &it.0).or(host.downcast_ref())?;
-    let threadless = !has_threads(tokio.handle());
-    let handle = Arc::downgrade(tokio.handle());
-    Some(Box::new(Hosting { id: tokio.handle().id(), threadless, handle }))
 }

@@ -4,15 +4,16 @@ mod ambient;
 mod enter;
 mod helper;
 mod host;
+mod hosting;
 mod loops;
 mod progress;
 mod scheduler;
 
 pub(crate) use ambient::is_in_runtime;
-pub(crate) use enter::EnteredRuntime;
+pub(crate) use enter::{EnteredRuntime, explain_panic};
 pub use helper::set_helper_runtime;
 pub(crate) use helper::{HelperRuntime, ambient_loop, loop_or_helper};
 pub use host::Tokio;
-pub(crate) use loops::note_host;
+pub(crate) use hosting::runtime_of;
 pub(crate) use progress::{doubtful_loop, prospect, trust};
 pub(crate) use scheduler::{Deferrals, ProbeTask, hand_off, is_frozen, is_worker, unconstrained};

@@ -12,7 +12,8 @@ use tokio::runtime;
 use tokio::task::coop;
 
 use super::ambient::ambient;
-use super::loops::{Hosting, has_recent_loop, recent_loop};
+use super::hosting::Hosting;
+use super::loops::{has_recent_loop, recent_loop};
 use crate::engine::{Core, thread};
 use crate::host::Prospect;
 
@@ -52,7 +53,7 @@ pub(crate) fn prospect(core: &Core, waker: &Waker) -> Prospect {
     };
     if runtime::worker_index().is_none() || ambient().is_none_or(|around| around.id() != hosting.id)
     {
-        return if hosting.threadless { Prospect::MayStand } else { Prospect::Runs };
+        return if !hosting.has_threads { Prospect::MayStand } else { Prospect::Runs };
     }
     if is_trusted(waker) {
         return Prospect::Runs;

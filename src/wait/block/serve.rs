@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::parker::Parker;
 use crate::engine::{Core, Outcome, Owner, thread};
 use crate::error::{Error, Result};
-use crate::host::{self, EnteredRuntime};
+use crate::host;
 use crate::sys::clock::{self, NEVER, NOW};
 use crate::sys::poller;
 
@@ -63,7 +63,6 @@ pub(super) fn serve(
 
 fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
     let had_own = thread::with(thread::Context::has_own);
-    let _runtime = if let [owner] = owners { EnteredRuntime::host_of(owner.core()) } else { None };
     loop {
         let outcome = match owners {
             [owner] => owner.turn(limit, &parker.woken)?,
@@ -84,10 +83,7 @@ fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
 }
 
 fn turn_all(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<Outcome> {
-    for owner in owners {
-        let _runtime = EnteredRuntime::host_of(owner.core());
-        owner.prepare();
-    }
+    owners.iter().for_each(Owner::prepare);
     let deadline =
         owners.iter().map(|owner| owner.begin_sleep(limit, &parker.woken)).min().unwrap_or(NOW);
     let fds = owners.iter().map(|owner| owner.core().fd());
@@ -97,7 +93,6 @@ fn turn_all(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<Outcome
     slept.map_err(|error| Error::io("cannot sleep on the loops' pollers", error))?;
     let mut all = Outcome { ran_callbacks: false, must_release: false, pause_until: NEVER };
     for owner in owners {
-        let _runtime = EnteredRuntime::host_of(owner.core());
         let outcome = owner.turn(NOW, &parker.woken)?;
         all.must_release |= outcome.must_release;
         all.pause_until = all.pause_until.min(outcome.pause_until);

@@ -196,9 +196,9 @@ impl FiberRuntime {
         Self(())
     }
 
-    /// See [`EnteredRuntime::explain`].
-    pub(in crate::wait) fn explain(&self, payload: &(dyn Any + Send)) -> Option<Error> {
-        with_current(|link| link.entered.borrow().last()?.as_ref()?.explain(payload))?
+    /// See [`EnteredRuntime::failure`].
+    pub(in crate::wait) fn failure(&self) -> Option<Error> {
+        with_current(|link| link.entered.borrow().last()?.as_ref()?.failure())?
     }
 }
 

@@ -10,7 +10,8 @@ use crate::engine::{
     After, Core, Fired, Handler, Loop, Options, Trigger, Watcher, WatcherKind, thread,
 };
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::host::{self, Deferrals, EnteredRuntime, is_frozen};
+use crate::host::{self, EnteredRuntime, Scheduler};
+use crate::wait::Repoll;
 
 /// Runs a future on the current loop, and returns its result to come.
 ///
@@ -93,7 +94,7 @@ fn start<F: Future>(
         result.home = Some(core.clone());
         let (future, sender, home) =
             (Some(Box::pin(future)), sender.clone(), Arc::downgrade(&core));
-        let handler = handler(Task { future, sender, waker: None, home, site });
+        let handler = handler(Task { future, sender, waker: None, repoll: None, home, site });
         Watcher::new(core, (WatcherKind::Task, Trigger::Manual), handler, Options::DEFAULT, site)
     });
     let watcher =
@@ -105,6 +106,8 @@ struct Task<F: Future> {
     future: Option<Pin<Box<F>>>,
     sender: Sender<F::Output>,
     waker: Option<Waker>,
+    /// Once it has been polled in a wait that freezes a runtime.
+    repoll: Option<Box<Repoll>>,
     home: Weak<Core>,
     site: Site,
 }
@@ -115,19 +118,21 @@ impl<F: Future> Task<F> {
         let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher.downgrade()).into());
         let blocked = thread::with(|context| context.waits.get().depth > 0);
         let entered = EnteredRuntime::if_needed(true, blocked);
-        let deferrals = (blocked && is_frozen()).then(Deferrals::from_now).flatten();
-        let polling = thread::polling(waker, Some(fired.watcher.core()));
-        let poll = catch_unwind(AssertUnwindSafe(|| {
+        let mut poll = |waker: &Waker| {
+            let _polling = thread::polling(waker, Some(fired.watcher.core()));
             future.as_mut().poll(&mut Context::from_waker(waker))
-        }));
-        drop(polling);
-        let result = match poll {
-            Ok(Poll::Pending) => {
-                if deferrals.is_some_and(Deferrals::any) {
-                    waker.wake_by_ref();
-                }
-                return After::Delivered;
+        };
+        let poll = catch_unwind(AssertUnwindSafe(|| {
+            if blocked && Scheduler::current().is_some_and(|scheduler| !scheduler.is_worker) {
+                self.repoll
+                    .get_or_insert_with(|| Box::new(Repoll::new(waker, waker.clone())))
+                    .poll(poll)
+            } else {
+                poll(waker)
             }
+        }));
+        let result = match poll {
+            Ok(Poll::Pending) => return After::Delivered,
             Ok(Poll::Ready(value)) => Ok(value),
             Err(payload) => {
                 let cause = host::explain_panic(

@@ -112,7 +112,7 @@ impl Loop {
     /// # anyevent::Result::<()>::Ok(())
     /// ```
     pub fn iteration(&self) -> u64 {
-        self.0.lock().iteration
+        self.0.polls()
     }
 
     /// How many turns are in progress: 1 in a callback, and one more for each wait inside one.

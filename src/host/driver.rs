@@ -14,16 +14,6 @@ use crate::sys::clock::{self, FAR, NEVER};
 use crate::sys::fork::Process;
 use crate::sys::library::keep_loaded;
 
-/// Whether a loop's driver can run while a future that is being polled is pending.
-#[derive(Clone, Copy, Eq, PartialEq)]
-#[cfg_attr(not(feature = "tokio"), allow(dead_code))]
-pub(crate) enum Prospect {
-    Runs,
-    MayStand,
-    /// It can if this number has changed by the future's next poll.
-    RunsBetweenRounds(u64),
-}
-
 pub(crate) fn host_of(core: &Core) -> Option<Arc<Box<dyn Host>>> {
     core.host()
 }

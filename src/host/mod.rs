@@ -35,13 +35,13 @@ pub use self::glib::Glib;
 #[cfg(feature = "smol")]
 pub use self::smol::Smol;
 pub(crate) use self::tokio::{
-    Deferrals, EnteredRuntime, HelperRuntime, ProbeTask, doubtful_loop, explain_panic, hand_off,
-    is_frozen, is_worker, prospect, trust, unconstrained,
+    EnteredRuntime, HelperRuntime, Scheduler, doubtful_loop, driver_will_run, explain_panic,
+    unconstrained,
 };
 #[cfg(feature = "tokio")]
 pub use self::tokio::{Tokio, set_helper_runtime};
 pub use detect::{Model, post_detect, set_default, set_model};
 pub(crate) use detect::{current, guarded, has_host, hosted, report};
 pub use driver::Driver;
-pub(crate) use driver::{HostedTurns, Prospect, host_of};
+pub(crate) use driver::{HostedTurns, host_of};
 pub use interface::{Host, Sleeper, Tasks};

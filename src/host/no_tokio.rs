@@ -1,10 +1,9 @@
-//! Stands in for `runtimes` without the `tokio` feature: no thread is ever in a runtime.
+//! Takes the place of `tokio/` without that feature: no thread is ever in a runtime.
 
 use std::any::Any;
 use std::sync::Arc;
 use std::task::Waker;
 
-use super::Prospect;
 use crate::engine::{Core, HostRuntime, thread};
 use crate::error::{Error, Result};
 
@@ -31,22 +30,31 @@ pub(crate) fn doubtful_loop(_: &Waker) -> Option<Arc<Core>> {
 }
 
 #[inline]
-pub(crate) fn prospect(_: &Core, _: &Waker) -> Prospect {
-    Prospect::Runs
+pub(crate) fn driver_will_run(_: &Core, _: &Waker) -> bool {
+    true
 }
 
-pub(crate) fn trust(_: &Waker) {}
-
-pub(crate) fn is_frozen() -> bool {
-    false
+pub(crate) struct Scheduler {
+    pub(crate) is_worker: bool,
 }
 
-pub(crate) fn is_worker() -> bool {
-    false
-}
+impl Scheduler {
+    #[inline]
+    pub(crate) fn current() -> Option<Self> {
+        None
+    }
 
-pub(crate) fn hand_off(_: &mut dyn FnMut()) -> bool {
-    false
+    pub(crate) fn hand_off(&self, _: &mut dyn FnMut()) -> bool {
+        false
+    }
+
+    pub(crate) fn probe(&self) -> Box<dyn Fn() -> bool> {
+        Box::new(|| true)
+    }
+
+    pub(crate) fn existing_loop(&self) -> Option<Arc<Core>> {
+        None
+    }
 }
 
 pub(crate) fn unconstrained<R>(action: impl FnOnce() -> R) -> R {
@@ -79,29 +87,4 @@ impl EnteredRuntime {
 
 pub(crate) fn explain_panic(_: &(dyn Any + Send), _: Option<Error>, _: bool) -> Option<Error> {
     None
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Deferrals;
-
-impl Deferrals {
-    pub(crate) fn from_now() -> Option<Self> {
-        None
-    }
-
-    pub(crate) fn any(self) -> bool {
-        false
-    }
-}
-
-pub(crate) struct ProbeTask;
-
-impl ProbeTask {
-    pub(crate) fn spawn() -> Self {
-        Self
-    }
-
-    pub(crate) fn has_run(&self) -> bool {
-        true
-    }
 }

@@ -13,6 +13,7 @@ mod isolation;
 mod local;
 mod mode;
 mod options;
+mod repoll;
 mod run;
 
 pub(crate) use enter::{RuntimeGuard, UserCode, drop_in_runtime};
@@ -22,3 +23,4 @@ pub(crate) use helper::Helper;
 pub use local::with_local;
 pub use mode::WaitMode;
 pub use options::{Uncancellable, Wait, await_value};
+pub(crate) use repoll::Repoll;

@@ -1,7 +1,7 @@
 //! What a wait would do to its surroundings.
 
 use crate::engine::thread;
-use crate::host;
+use crate::host::Scheduler;
 
 /// What a wait on this thread would do, here and now. Every mode keeps this crate's watchers firing.
 ///
@@ -31,14 +31,11 @@ pub enum WaitMode {
 impl WaitMode {
     /// The mode of a wait that began now.
     pub fn current() -> Self {
-        if can_suspend() {
-            Self::Suspend
-        } else if host::is_frozen() {
-            Self::Freeze
-        } else if host::is_worker() {
-            Self::HandOff
-        } else {
-            Self::Free
+        match Scheduler::current() {
+            _ if can_suspend() => Self::Suspend,
+            Some(scheduler) if scheduler.is_worker => Self::HandOff,
+            Some(_) => Self::Freeze,
+            None => Self::Free,
         }
     }
 }

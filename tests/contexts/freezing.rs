@@ -13,6 +13,8 @@ tests!(
     only_the_futures_own_wakes_put_off_a_stall,
     a_wait_can_refuse_to_freeze,
     many_yields_finish_on_a_frozen_runtime,
+    a_frozen_wait_leaves_an_idle_future_alone,
+    a_future_that_hoards_wakers_is_polled_only_now_and_then,
     another_executor_works_inside_a_wait_and_a_callback,
     a_current_thread_task_may_enter_another_runtime,
     a_future_can_move_between_threads,
@@ -95,11 +97,68 @@ fn many_yields_finish_on_a_frozen_runtime() -> Result<()> {
     current_thread().block_on(async {
         await_value(yields())?;
         spawn(yields()).recv()?;
+        await_value(fiber::run(move || await_value(yields())))???;
+        await_value(async { futures::executor::block_on(spawn(yields())) })??;
         // Only the frozen scheduler knows which of these to wake. That ends in an error, not a hang.
         let hidden = (0..2).map(|_| tokio::task::yield_now()).collect::<FuturesUnordered<_>>();
         fails(Wait::new().stall_after(ms(20)).await_value(hidden.count()), ErrorKind::Stalled, &[]);
         Ok(())
     })
+}
+
+/// How often `future` is polled in half a second on a frozen runtime, by a wait and as a task.
+fn polls_while_frozen<F: Future + Send + 'static>(future: impl Fn() -> F) -> [usize; 2] {
+    [false, true].map(|as_task| {
+        let (polls, mut future) = (Count::default(), future().map(drop).boxed());
+        let counter = polls.clone();
+        let counted = std::future::poll_fn(move |cx| (counter.bump(), future.poll_unpin(cx)).1);
+        let wait = Wait::new().timeout(ms(500));
+        let frozen =
+            async { if as_task { wait.recv(spawn(counted)) } else { wait.await_value(counted) } };
+        fails(current_thread().block_on(frozen), ErrorKind::TimedOut, &[]);
+        polls.get()
+    })
+}
+
+fn a_frozen_wait_leaves_an_idle_future_alone() -> Result<()> {
+    let (ours, _theirs) = socket_pair();
+    // async-io wakes each waker that it replaces, and so does the timeout of a wait in a fiber.
+    let socket = Arc::new(async_io::Async::new(ours)?);
+    let readable = || {
+        let socket = socket.clone();
+        std::future::poll_fn(move |cx| socket.poll_readable(cx))
+    };
+    let timers = || async {
+        (0..3)
+            .map(|_| Timer::after(HOUR).into_future())
+            .collect::<FuturesUnordered<_>>()
+            .count()
+            .await
+    };
+    let sleep = || async { tokio::time::sleep(HOUR).await };
+    for polls in
+        [polls_while_frozen(readable), polls_while_frozen(timers), polls_while_frozen(sleep)]
+            .concat()
+    {
+        assert!(polls < 30, "{polls} polls");
+    }
+    current_thread().block_on(async {
+        let fiber = fiber::run(|| Wait::new().timeout(HOUR).await_value(pending::<()>()));
+        fails(Wait::new().stall_after(ms(100)).await_value(fiber), ErrorKind::Stalled, &[]);
+        Ok(())
+    })
+}
+
+fn a_future_that_hoards_wakers_is_polled_only_now_and_then() -> Result<()> {
+    let hoarder = || {
+        let mut wakers = Vec::new();
+        std::future::poll_fn(move |cx| {
+            wakers.push(cx.waker().clone());
+            std::task::Poll::<()>::Pending
+        })
+    };
+    assert!(polls_while_frozen(hoarder).iter().all(|&polls| polls < 2000));
+    Ok(())
 }
 
 fn another_executor_works_inside_a_wait_and_a_callback() -> Result<()> {

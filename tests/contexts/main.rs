@@ -5,8 +5,10 @@ mod common;
 
 mod clients;
 mod detection;
+mod entering;
 mod fibers;
 mod freezing;
+mod handover;
 mod matrix;
 mod paused;
 mod runtimes;

@@ -157,8 +157,12 @@ impl Core {
         action(&mut self.lock().clock)
     }
 
-    /// Has the loop take a turn soon, because its clock has been changed.
-    #[cfg(feature = "test-util")]
+    /// How many polls have begun.
+    pub(crate) fn polls(&self) -> u64 {
+        self.lock().iteration
+    }
+
+    /// Has whoever serves the loop take a turn soon.
     pub(crate) fn request_turn(&self) {
         self.lock().request_turn();
     }

@@ -259,6 +259,13 @@ impl<'a> Owner<'a> {
 }
 
 impl Core {
+    /// Until when a driver would sleep now, and whether it would wake for the poller's descriptor.
+    /// `waker` is woken if work falls due sooner.
+    pub(crate) fn next_sleep(&self, id: usize, waker: Waker) -> (u64, bool) {
+        let (time, pause) = (self.observe(id, waker), self.lock().pause_until());
+        if pause > clock::now() { (pause, false) } else { (time, true) }
+    }
+
     /// Takes one turn without blocking, for a driver that sleeps elsewhere. Returns what it must do
     /// next, and whether any callback ran. `waker` is woken if it must come back sooner.
     pub(crate) fn drive(self: &Arc<Self>, id: usize, waker: &Waker) -> Result<(Step, bool)> {

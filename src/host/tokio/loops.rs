@@ -7,7 +7,6 @@ use std::sync::{Arc, Mutex, Weak};
 
 use tokio::runtime::{Handle, Id};
 
-use super::ambient::ambient;
 use super::host::Tokio;
 use crate::engine::{Core, Loop};
 use crate::error::{ErrorKind, Result};
@@ -29,15 +28,14 @@ fn recent(id: Id) -> Option<Arc<Core>> {
     recent.ok()?.filter(|core| core.is_driven())
 }
 
-/// A quick test that `recent_loop` may find one.
-#[inline]
-pub(super) fn has_recent_loop() -> bool {
-    RECENT.try_with(|recent| recent.borrow().is_some()).unwrap_or(false)
+fn registered(id: Id) -> Option<Result<Loop>> {
+    lock_static(&LOOPS).iter().find(|entry| entry.0 == id).map(|entry| entry.1.clone())
 }
 
-/// The loop of the runtime that this thread is in, if the thread has used it last.
-pub(super) fn recent_loop() -> Option<Arc<Core>> {
-    recent(ambient()?.id())
+/// The runtime's loop, if it has been made and is open.
+pub(super) fn existing_loop(handle: &Handle) -> Option<Arc<Core>> {
+    let known = || Some(registered(handle.id())?.ok()?.core().clone());
+    recent(handle.id()).or_else(known).filter(|core| core.is_driven())
 }
 
 #[track_caller]
@@ -54,8 +52,7 @@ pub(super) fn loop_of(handle: &Handle) -> Result<Arc<Core>> {
 #[track_caller]
 pub(super) fn find_or_register(handle: &Handle) -> Result<Arc<Core>> {
     let id = handle.id();
-    let known = lock_static(&LOOPS).iter().find(|entry| entry.0 == id).map(|entry| entry.1.clone());
-    let core = match known {
+    let core = match registered(id) {
         Some(known) => known,
         None => register(handle),
     };

@@ -1,4 +1,4 @@
-//! The tokio runtimes around a thread: the one that it is in, that one's loop, and the helper.
+//! How does the crate live with tokio? All that knows its runtimes is here.
 
 mod ambient;
 mod enter;
@@ -6,8 +6,8 @@ mod helper;
 mod host;
 mod hosting;
 mod loops;
-mod progress;
 mod scheduler;
+mod wakers;
 
 pub(crate) use ambient::is_in_runtime;
 pub(crate) use enter::{EnteredRuntime, explain_panic};
@@ -15,5 +15,5 @@ pub use helper::set_helper_runtime;
 pub(crate) use helper::{HelperRuntime, ambient_loop, loop_or_helper};
 pub use host::Tokio;
 pub(crate) use hosting::runtime_of;
-pub(crate) use progress::{doubtful_loop, prospect, trust};
-pub(crate) use scheduler::{Deferrals, ProbeTask, hand_off, is_frozen, is_worker, unconstrained};
+pub(crate) use scheduler::{Scheduler, unconstrained};
+pub(crate) use wakers::{doubtful_loop, driver_will_run};

@@ -5,20 +5,18 @@ use std::task::{Context, Waker};
 
 use super::parker::Parker;
 use super::serve::{Loops, serve};
-use super::stall::{Effect, STALL_AFTER, StallTimer, UNFREEZE};
+use super::stall::{STALL_AFTER, StallTimer, UNFREEZE};
 use crate::engine::Core;
 use crate::engine::thread::{self, How, Scope};
 use crate::env::STRICT;
 use crate::error::{ErrorKind, Result};
-use crate::host::{self, Deferrals, Tasks, host_of};
+use crate::host::{self, Scheduler, Tasks, host_of};
 use crate::report;
 use crate::sys::clock::{self, NEVER, NOW};
+use crate::wait::fallback;
 use crate::wait::frame::{Frame, Poller};
 use crate::wait::helper::{entered_helper, mark_reported};
-
-/// A nested smol executor may give its wakes to the blocked call beneath us, and a frozen tokio may
-/// keep wakes unnoticed. Such waits poll unasked, ever more rarely, within these nanoseconds.
-const REPOLL: (u64, u64) = (200_000, 5_000_000);
+use crate::wait::repoll::{self, Repoll};
 
 /// The state of one blocked call.
 struct Blocked<'a> {
@@ -26,27 +24,33 @@ struct Blocked<'a> {
     poll: Poller<'a>,
     parker: Arc<Parker>,
     waker: Waker,
+    /// While it freezes a runtime.
+    repoll: Option<Repoll>,
 }
 
 impl Frame {
     pub(in crate::wait) fn block(&self, poll: Poller<'_>) -> Result<()> {
         let adopted = thread::with(|context| context.adopted.borrow().len());
-        let _forget_adopted = scopeguard::guard((), |()| {
+        let _at_the_end = scopeguard::guard((), |()| {
             while let Some(core) = thread::with(|context| {
                 let mut loops = context.adopted.borrow_mut();
                 (loops.len() > adopted).then(|| loops.pop())?
             }) {
                 drop(core);
             }
+            fallback::wake_a_dependent();
         });
         let parker = Arc::<Parker>::default();
-        let mut blocked = Blocked { frame: self, poll, waker: parker.clone().into(), parker };
+        let mut blocked =
+            Blocked { frame: self, poll, waker: parker.clone().into(), parker, repoll: None };
         host::unconstrained(|| blocked.run())
     }
 }
 
 impl Blocked<'_> {
     fn run(&mut self) -> Result<()> {
+        // Before the first poll, which may enter another runtime.
+        let scheduler = Scheduler::current();
         if self.is_ready() {
             return Ok(());
         }
@@ -55,53 +59,65 @@ impl Blocked<'_> {
             let refused = self.frame.error(ErrorKind::Refused, cause);
             return Err(refused.with_remedy("use a callback or `.await` here, or a fiber"));
         }
-        let worker = host::is_worker();
+        let Some(mut scheduler) = scheduler else { return self.sleep(None) };
         let mut result = Ok(());
         // Polled again inside, because the worker that we leave may have deferred a wake.
         let mut inside =
-            || result = if self.is_ready() { Ok(()) } else { self.sleep(Some(Effect::HandsOff)) };
-        if worker && host::hand_off(&mut inside) {
+            || result = if self.is_ready() { Ok(()) } else { self.sleep(Some(&scheduler)) };
+        if scheduler.is_worker && scheduler.hand_off(&mut inside) {
             return result;
         }
-        let frozen = worker || host::is_frozen();
-        if frozen && (self.frame.refuse_freezing || STRICT.is_on()) {
+        scheduler.is_worker = false;
+        self.freeze(&scheduler)
+    }
+
+    fn freeze(&mut self, scheduler: &Scheduler) -> Result<()> {
+        if self.frame.refuse_freezing || STRICT.is_on() {
             let who = if self.frame.refuse_freezing { "this wait" } else { "ANYEVENT_STRICT" };
             let cause = format!("{who} refuses to freeze a current-thread tokio runtime");
             return Err(self.frame.error(ErrorKind::Refused, cause).with_remedy(UNFREEZE));
         }
-        self.sleep(frozen.then_some(Effect::Freezes))
+        // Its loop is served even while the future has entered another runtime.
+        scheduler.existing_loop().inspect(|core| thread::with(|context| context.adopt(core)));
+        self.repoll = Some(Repoll::new(&self.waker, self.parker.interrupter()));
+        // The first poll may have deferred a wake.
+        self.parker.interrupt();
+        self.sleep(Some(scheduler))
     }
 
     fn is_ready(&mut self) -> bool {
         self.parker.reset();
         let _nested = thread::scoped(|_, scope| Scope { in_fiber: false, nested: true, ..scope });
-        let _polling = thread::polling(&self.waker, None);
-        (self.poll)(&mut Context::from_waker(&self.waker)).is_ready()
+        let mut poll = |waker: &Waker| {
+            let _polling = thread::polling(waker, None);
+            (self.poll)(&mut Context::from_waker(waker))
+        };
+        match &mut self.repoll {
+            Some(repoll) => repoll.poll(poll).is_ready(),
+            None => poll(&self.waker).is_ready(),
+        }
     }
 
-    fn sleep(&mut self, effect: Option<Effect>) -> Result<()> {
-        let (frame, frozen) = (self.frame, effect == Some(Effect::Freezes));
-        let mut stall = effect.and_then(|it| Some(StallTimer::start(it, frame.stall_limit()?)));
-        let mut notice = effect
+    /// `scheduler` is the one that this thread has frozen or handed off.
+    fn sleep(&mut self, scheduler: Option<&Scheduler>) -> Result<()> {
+        let frame = self.frame;
+        let mut stall = scheduler.and_then(|it| Some(StallTimer::start(it, frame.stall_limit()?)));
+        let mut notice = scheduler
             .filter(|_| frame.helper_loop().is_some())
             .map(|it| StallTimer::start(it, STALL_AFTER));
         // The loops and the host's tasks wake the wait too, which must not put off a stall.
         let waker = if stall.is_some() { self.parker.interrupter() } else { self.waker.clone() };
         let mut loops = frame.loops();
         let mut tasks = host_tasks(&loops);
-        let repolls = !tasks.is_empty() || (frozen && Deferrals::from_now().is_none());
-        if frozen {
-            // The first poll may have deferred a wake.
-            self.parker.interrupt();
-        }
+        // A nested smol executor may give its wakes to the blocked call beneath us.
+        let repolls = !tasks.is_empty();
         let mut quiet_since = if repolls { clock::now() } else { NEVER };
         loop {
             let deadlines = stall.iter().chain(&notice).map(|timer| timer.deadline);
             let mut limit = deadlines.fold(frame.timeout.map_or(NEVER, |it| it.deadline), u64::min);
             if repolls {
                 run_tasks(&mut tasks, &waker);
-                let now = clock::now();
-                limit = limit.min(now + ((now - quiet_since) / 16).clamp(REPOLL.0, REPOLL.1));
+                limit = limit.min(repoll::next_after(quiet_since));
             }
             serve(&self.parker, &waker, &loops, limit)
                 .map_err(|error| error.with_location(frame.site))?;
@@ -110,7 +126,6 @@ impl Blocked<'_> {
             if repolls && self.parker.is_woken() {
                 quiet_since = now;
             }
-            let deferrals = frozen.then(Deferrals::from_now).flatten();
             if self.is_ready() {
                 return Ok(());
             }
@@ -121,14 +136,11 @@ impl Blocked<'_> {
             if let Some(expired) = notice.take_if(|notice| notice.has_expired(now)) {
                 self.report(&expired, &loops);
             }
-            if deferrals.is_some_and(Deferrals::any) {
-                self.parker.interrupt();
-            }
             loops = frame.loops();
         }
     }
 
-    fn check(&self, stall: &mut StallTimer, now: u64) -> Result<()> {
+    fn check(&self, stall: &mut StallTimer<'_>, now: u64) -> Result<()> {
         if self.parker.take_progress() {
             stall.restart();
         } else if stall.has_expired(now) {
@@ -141,7 +153,7 @@ impl Blocked<'_> {
 
     /// Tells the caller's loop, and not the helper's, of a standstill that the wait outlasts.
     #[cold]
-    fn report(&self, expired: &StallTimer, loops: &Loops) {
+    fn report(&self, expired: &StallTimer<'_>, loops: &Loops) {
         if mark_reported() {
             let stalled = expired.error("goes on waiting", "").with_location(self.frame.site);
             match loops.first() {

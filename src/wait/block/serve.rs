@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::host;
 use crate::sys::clock::{self, NEVER, NOW};
 use crate::sys::poller;
+use crate::wait::repoll;
 
 pub(in crate::wait) type Loops = SmallVec<[Arc<Core>; 2]>;
 
@@ -51,7 +52,7 @@ pub(super) fn serve(
     let result = match owners.first() {
         Some(first) => parker.polling(first.core(), || take_turns(parker, &owners, limit)),
         None => {
-            parker.park(limit);
+            parker.park(limit.min(repoll::wake_due()));
             Ok(())
         }
     };
@@ -64,9 +65,10 @@ pub(super) fn serve(
 fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
     let had_own = thread::with(thread::Context::has_own);
     loop {
+        let until = limit.min(repoll::wake_due());
         let outcome = match owners {
-            [owner] => owner.turn(limit, &parker.woken)?,
-            _ => turn_all(parker, owners, limit)?,
+            [owner] => owner.turn(until, &parker.woken)?,
+            _ => turn_all(parker, owners, until)?,
         };
         if outcome.pause_until != NOW {
             parker.park(outcome.pause_until.min(limit));
@@ -87,8 +89,11 @@ fn turn_all(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<Outcome
     let deadline =
         owners.iter().map(|owner| owner.begin_sleep(limit, &parker.woken)).min().unwrap_or(NOW);
     let fds = owners.iter().map(|owner| owner.core().fd());
-    let slept =
-        if deadline == NOW { Ok(()) } else { poller::wait_for_any(fds, clock::until(deadline)) };
+    let slept = if deadline == NOW {
+        Ok(())
+    } else {
+        poller::wait_for_any(fds, clock::until(deadline)).map(drop)
+    };
     owners.iter().for_each(Owner::end_sleep);
     slept.map_err(|error| Error::io("cannot sleep on the loops' pollers", error))?;
     let mut all = Outcome { ran_callbacks: false, must_release: false, pause_until: NEVER };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::error::{Error, ErrorKind};
-use crate::host::ProbeTask;
+use crate::host::Scheduler;
 use crate::sys::clock;
 
 pub(in crate::wait) const STALL_AFTER: Duration = Duration::from_secs(30);
@@ -17,28 +17,20 @@ pub(super) const UNFREEZE: &str = "`.await` instead, or run this code in `fiber:
 const UNCROWD: &str = "`.await` instead, let fewer tasks block at once, or raise the runtime's \
                        `max_blocking_threads`";
 
-/// What a blocked call does to the tokio runtime around it.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum Effect {
-    HandsOff,
-    Freezes,
-}
-
 /// Expires once a runtime has stood still for some time.
-pub(super) struct StallTimer {
+pub(super) struct StallTimer<'a> {
+    scheduler: &'a Scheduler,
     limit: Duration,
     pub(super) deadline: u64,
-    /// A worker that is handed off stands still only if its runtime has no thread to spare.
-    probe: Option<ProbeTask>,
+    /// A worker that is handed off stands still only if its runtime has no thread to run a task.
+    has_run: Option<Box<dyn Fn() -> bool>>,
 }
 
-impl StallTimer {
-    pub(super) fn start(effect: Effect, limit: Duration) -> Self {
-        let (limit, probe) = match effect {
-            Effect::Freezes => (limit, None),
-            Effect::HandsOff => (limit.max(SLOWEST_PROBE), Some(ProbeTask::spawn())),
-        };
-        Self { limit, deadline: clock::after(limit), probe }
+impl<'a> StallTimer<'a> {
+    pub(super) fn start(scheduler: &'a Scheduler, limit: Duration) -> Self {
+        let has_run = scheduler.is_worker.then(|| scheduler.probe());
+        let limit = if scheduler.is_worker { limit.max(SLOWEST_PROBE) } else { limit };
+        Self { scheduler, limit, deadline: clock::after(limit), has_run }
     }
 
     pub(super) fn restart(&mut self) {
@@ -46,8 +38,8 @@ impl StallTimer {
     }
 
     pub(super) fn has_expired(&mut self, now: u64) -> bool {
-        if now >= self.deadline && self.probe.as_ref().is_some_and(ProbeTask::has_run) {
-            *self = Self::start(Effect::HandsOff, self.limit);
+        if now >= self.deadline && self.has_run.as_ref().is_some_and(|has_run| has_run()) {
+            *self = Self::start(self.scheduler, self.limit);
         }
         now >= self.deadline
     }
@@ -55,7 +47,7 @@ impl StallTimer {
     /// `outcome` says what the standstill means for the wait, and `advice` adds to the remedy.
     #[cold]
     pub(super) fn error(&self, outcome: &str, advice: &str) -> Error {
-        let (what, remedy) = match self.probe {
+        let (what, remedy) = match self.has_run {
             None => ("frozen a current-thread tokio runtime", UNFREEZE),
             Some(_) => ("left a tokio runtime without a thread for its tasks", UNCROWD),
         };

@@ -1,7 +1,7 @@
-//! Makes sure that somebody serves the loops which a pending future depends on.
+//! Decides, each time that one of the crate's futures is pending, who serves the loops that it needs.
 //!
-//! Mostly somebody does: a host's driver, or the wait that polls the future. Otherwise the future
-//! takes the turns itself, when a [stand-in](super::waiters) wakes it.
+//! Mostly it is a host's driver, or the wait that polls the future. Otherwise the future joins the
+//! loop's [waiters](super::waiters), and takes the turns that nobody else takes.
 
 use std::panic::Location;
 use std::sync::Arc;
@@ -9,25 +9,22 @@ use std::task::Context;
 
 use smallvec::SmallVec;
 
-use super::waiters::Post;
+use super::dependents::{Dependent, wake_a_dependent};
+use super::waiters::{Registration, SELF_WAKES, has_free_driver};
 use crate::engine::Core;
 use crate::engine::thread::{self, Polling};
 use crate::error::{Error, ErrorKind, Result};
-use crate::host::{self, Prospect};
-
-/// `FuturesUnordered` polls a future that wakes itself twice at most before it yields.
-const PROBES: u8 = 3;
+use crate::host;
 
 /// Part of each of the crate's futures.
 #[derive(Default)]
-pub(crate) struct Fallback(Option<Box<Duties>>);
+pub(crate) struct Fallback(Option<Box<State>>);
 
 #[derive(Default)]
-struct Duties {
-    /// Whether polls return to one of the crate's own pollers, and to tokio's scheduler.
-    to_poller: Probe,
-    to_scheduler: Probe,
-    posts: SmallVec<[Post; 2]>,
+struct State {
+    probe: Probe,
+    dependent: Option<Dependent>,
+    registrations: SmallVec<[Registration; 2]>,
 }
 
 /// A waker that is not the poller's own belongs to a combinator, which returns to that poller, or to
@@ -43,13 +40,13 @@ struct Probe {
 
 impl Probe {
     /// It says yes while it does not know yet.
-    fn returns_to(&mut self, poller: usize, round: u64, cx: &Context<'_>) -> bool {
-        let wakers = (cx.waker().data().addr(), poller);
+    fn returns_to(&mut self, poller: &Polling, cx: &Context<'_>) -> bool {
+        let wakers = (cx.waker().data().addr(), poller.waker);
         if self.wakers != wakers {
-            *self = Self { wakers, round, tries: 0, returns: None };
+            *self = Self { wakers, round: poller.round, tries: 0, returns: None };
         }
-        if self.returns.is_none() && (self.round != round || self.tries == PROBES) {
-            self.returns = Some(self.round != round);
+        if self.returns.is_none() && (self.round != poller.round || self.tries == SELF_WAKES) {
+            self.returns = Some(self.round != poller.round);
         }
         self.returns.unwrap_or_else(|| {
             self.tries += 1;
@@ -66,66 +63,61 @@ impl Fallback {
         if self.0.is_none() && is_all_hosted(target, cx) {
             return Ok(());
         }
-        let poller = thread::with(|context| context.scope.get().polling).filter(|polling| {
-            polling.waker == cx.waker().data().addr()
-                || self.0.get_or_insert_default().to_poller.returns_to(
-                    polling.waker,
-                    polling.round,
-                    cx,
-                )
-        });
-        let mut needy = SmallVec::<[Arc<Core>; 2]>::new();
-        if let Some(Polling { only: None, .. }) = poller {
-            target.map_or(Ok(()), adopt)?;
-        } else {
-            let served = poller.and_then(|polling| polling.only);
-            let mut consider = |core: &Arc<Core>| {
-                let known = needy.iter().any(|known| Arc::ptr_eq(known, core));
-                if !known && served != Some(Arc::as_ptr(core).addr()) && !self.is_driven(core, cx) {
-                    needy.push(core.clone());
+        let mut unserved = SmallVec::<[Arc<Core>; 2]>::new();
+        let poller = self.poller(cx);
+        // A condvar that has left a runtime may still need the loop that it was polled beside there.
+        let earlier = self.0.iter().flat_map(|state| &state.registrations).map(Registration::core);
+        let mut known =
+            target.into_iter().chain(earlier.filter(|it| target.is_none() && it.is_driven()));
+        match poller {
+            Some(Polling { only: None, .. }) => known.try_for_each(adopt)?,
+            poller => {
+                let served = poller.and_then(|polling| polling.only);
+                let current = unhosted_current(target.is_none())
+                    .or_else(|| target.is_none().then(|| host::doubtful_loop(cx.waker()))?);
+                let own = served.is_none().then(|| thread::with(thread::Context::own_with_locals));
+                for core in known.cloned().chain(current).chain(own.flatten()) {
+                    let is_served = served == Some(Arc::as_ptr(&core).addr())
+                        || (has_free_driver(&core) && host::driver_will_run(&core, cx.waker()));
+                    if !is_served && !unserved.iter().any(|other| Arc::ptr_eq(other, &core)) {
+                        unserved.push(core);
+                    }
                 }
-            };
-            target.into_iter().for_each(&mut consider);
-            let current = unhosted_current(target.is_none())
-                .or_else(|| target.is_none().then(|| host::doubtful_loop(cx.waker()))?);
-            // Considering a loop twice would use up two of the probe's tries in one poll.
-            let is_other = |core: &&Arc<Core>| target.is_none_or(|it| !Arc::ptr_eq(it, core));
-            current.iter().filter(is_other).for_each(&mut consider);
-            if served.is_none() {
-                thread::with(thread::Context::own_with_locals).iter().for_each(consider);
             }
         }
-        if needy.is_empty() && self.0.is_none() { Ok(()) } else { self.stand_by(cx, &needy) }
+        if unserved.is_empty() && self.0.is_none() {
+            return Ok(());
+        }
+        let registrations = &mut self.0.get_or_insert_default().registrations;
+        registrations.retain(|old| unserved.iter().any(|core| Arc::ptr_eq(old.core(), core)));
+        for core in &unserved {
+            if !registrations.iter().any(|old| Arc::ptr_eq(old.core(), core)) {
+                registrations.push(Registration::new(core));
+            }
+        }
+        registrations.iter().try_for_each(|registration| registration.serve(cx))
     }
 
-    /// Whether a host's driver will serve `core` while the future is pending.
-    fn is_driven(&mut self, core: &Arc<Core>, cx: &Context<'_>) -> bool {
-        if !core.is_driven() || thread::with(|context| context.is_serving(core)) {
-            return false;
+    /// The wait, task or `with_local` that this poll returns to.
+    fn poller(&mut self, cx: &Context<'_>) -> Option<Polling> {
+        let polling = thread::with(|context| context.scope.get().polling);
+        let is_direct = |polling: &Polling| polling.waker == cx.waker().data().addr();
+        if self.0.is_none() && polling.as_ref().is_none_or(is_direct) {
+            return polling;
         }
-        match host::prospect(core, cx.waker()) {
-            Prospect::Runs => true,
-            Prospect::MayStand => false,
-            Prospect::RunsBetweenRounds(round) => {
-                let probe = &mut self.0.get_or_insert_default().to_scheduler;
-                let returns = probe.returns_to(0, round, cx);
-                if probe.returns == Some(true) {
-                    host::trust(cx.waker());
-                }
-                returns
-            }
+        let State { probe, dependent, .. } = &mut **self.0.get_or_insert_default();
+        if dependent.as_ref().is_some_and(Dependent::was_woken) {
+            *probe = Probe::default();
         }
-    }
-
-    fn stand_by(&mut self, cx: &Context<'_>, needy: &[Arc<Core>]) -> Result<()> {
-        let posts = &mut self.0.get_or_insert_default().posts;
-        posts.retain(|post| needy.iter().any(|core| post.is_for(core)));
-        for core in needy {
-            if !posts.iter().any(|post| post.is_for(core)) {
-                posts.push(Post::new(core));
-            }
+        let poller = polling.filter(|polling| is_direct(polling) || probe.returns_to(polling, cx));
+        let depends = poller.is_some_and(|poller| poller.only.is_none() && !is_direct(&poller));
+        if let Some(old) = dependent.take_if(|old| !depends || !old.is_on_this_thread()) {
+            old.wake_the_rest();
         }
-        posts.iter().try_for_each(|post| post.serve(cx))
+        if depends {
+            dependent.get_or_insert_with(Dependent::new).set_waker(cx.waker().clone());
+        }
+        poller
     }
 
     /// For a future that has its result.
@@ -135,12 +127,21 @@ impl Fallback {
     }
 }
 
+impl Drop for Fallback {
+    #[inline]
+    fn drop(&mut self) {
+        if thread::with(|context| context.scope.get().polling.is_some_and(|it| it.only.is_none())) {
+            wake_a_dependent();
+        }
+    }
+}
+
 /// The common case in an async program: a driver serves the loop, and the thread has no other.
 #[inline]
 fn is_all_hosted(target: Option<&Arc<Core>>, cx: &Context<'_>) -> bool {
     thread::with(thread::Context::is_blank)
         && match target {
-            Some(core) => core.is_driven() && host::prospect(core, cx.waker()) == Prospect::Runs,
+            Some(core) => core.is_driven() && host::driver_will_run(core, cx.waker()),
             None => host::has_host() && host::doubtful_loop(cx.waker()).is_none(),
         }
 }

@@ -57,17 +57,20 @@ pub(crate) fn ready_now(fd: RawFd, interest: u8) -> u8 {
 }
 
 /// Sleeps until one of `fds` is readable or the time is up. A signal ends it early.
+/// Returns which of them are.
 pub(crate) fn wait_for_any<'a>(
     fds: impl Iterator<Item = BorrowedFd<'a>>,
     timeout: Option<Duration>,
-) -> io::Result<()> {
+) -> io::Result<SmallVec<[bool; 8]>> {
     let mut fds: SmallVec<[_; 4]> =
         fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
     // Some systems take the timeout as an `int` of milliseconds.
     let timeout =
         timeout.and_then(|t| Timespec::try_from(t.min(Duration::from_secs(1 << 21))).ok());
     match rustix::event::poll(&mut fds, timeout.as_ref()) {
-        Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
+        Ok(_) | Err(rustix::io::Errno::INTR) => {
+            Ok(fds.iter().map(|fd| !fd.revents().is_empty()).collect())
+        }
         Err(error) => Err(error.into()),
     }
 }

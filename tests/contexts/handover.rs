@@ -13,7 +13,10 @@ tests!(
     a_set_that_a_wait_has_begun_ends_under_an_executor_inside_it,
     a_condvar_may_be_polled_before_its_watcher_starts,
 );
-lone_tests!(one_watchdog_serves_every_loop_and_sleeps_while_they_are_idle);
+lone_tests!(
+    one_watchdog_serves_every_loop_and_sleeps_while_they_are_idle,
+    tokios_own_wakers_are_recognized_and_need_no_watchdog,
+);
 
 type Set = FuturesUnordered<futures::future::BoxFuture<'static, Result<()>>>;
 
@@ -168,5 +171,28 @@ fn one_watchdog_serves_every_loop_and_sleeps_while_they_are_idle() -> Result<()>
     others.into_iter().try_for_each(|thread| thread.join().unwrap())?;
     threads.into_iter().for_each(|thread| assert_eq!(thread.join().unwrap(), 2));
     eventually(|| watchdog_sleeps().is_empty());
+    Ok(())
+}
+
+/// This fails if tokio starts to hand out wakers of a sort that the crate does not observe.
+fn tokios_own_wakers_are_recognized_and_need_no_watchdog() -> Result<()> {
+    async fn starts_a_thread(future: impl Future) -> bool {
+        let (before, mut future) = (status("Threads"), std::pin::pin!(future));
+        assert!(futures::poll!(&mut future).is_pending());
+        status("Threads") > before
+    }
+    let timer = || Timer::after(HOUR).into_future();
+    let direct = move || async move { assert!(!starts_a_thread(timer()).await) };
+    on_each_scheduler(direct);
+    let local = tokio::task::LocalSet::new();
+    local.block_on(&current_thread(), local.spawn_local(direct())).unwrap();
+    let runtime = multi_thread(2);
+    runtime.block_on(direct());
+
+    // The check can fail: a combinator's waker does need one.
+    let mut set: FuturesUnordered<_> = [timer()].into_iter().collect();
+    assert!(
+        runtime.block_on(runtime.spawn(async move { starts_a_thread(set.next()).await })).unwrap()
+    );
     Ok(())
 }

@@ -12,7 +12,7 @@ tests!(
     a_runtime_out_of_threads_stalls,
     a_healthy_runtime_does_not_stall,
 );
-lone_tests!(more_tasks_may_block_than_tokio_has_threads, futures_that_tokio_polls_start_no_thread);
+lone_tests!(more_tasks_may_block_than_tokio_has_threads, futures_that_tokio_polls_leave_no_thread);
 
 /// A future that knows its loop, and one that does not.
 async fn both() -> Result<()> {
@@ -43,7 +43,7 @@ fn futures_serve_themselves_under_an_executor_that_blocks_tokio() -> Result<()> 
     })
 }
 
-fn futures_that_tokio_polls_start_no_thread() -> Result<()> {
+fn futures_that_tokio_polls_leave_no_thread() -> Result<()> {
     let work = || async {
         let before = status("Threads");
         both().await?;
@@ -54,7 +54,8 @@ fn futures_that_tokio_polls_start_no_thread() -> Result<()> {
         }
         fiber::run(|| Timer::after(ms(1)).wait()).await??;
         tokio::task::coop::unconstrained(both()).await?;
-        assert_eq!(status("Threads"), before);
+        // The combinators had the watchdog, which ends when it is next given the processor.
+        eventually(|| status("Threads") == before);
         Result::<()>::Ok(())
     };
     [current_thread(), multi_thread(2)].iter().try_for_each(|runtime| {

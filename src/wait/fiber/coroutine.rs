@@ -163,7 +163,7 @@ impl Link {
         // tokio's guards must be dropped in order, so none may stay behind on this stack.
         while self.entered.borrow_mut().pop().is_some() {}
         self.suspensions.set(self.suspensions.get() + 1);
-        // SAFETY: only the innermost running coroutine is lent out, and its yielder lives at the
+        // SAFETY: only the innermost running coroutine is handed out, and its yielder lives at the
         // base of the stack that we are on.
         unsafe { &*self.yielder.get() }.suspend(());
         self.enter_runtimes();

@@ -61,8 +61,8 @@ impl Frame {
             Some(old) => timer.insert(old),
             None => timer.insert(self.start_timer(timeout.deadline, cx.waker())?),
         };
-        let attended = timer.fallback.serve(cx, Some(timer.watcher.core()));
-        attended.map_err(|error| error.with_location(self.site))
+        let served = timer.fallback.serve(cx, Some(timer.watcher.core()));
+        served.map_err(|error| error.with_location(self.site))
     }
 
     fn start_timer(&self, deadline: u64, waker: &Waker) -> Result<Timer> {

@@ -1,4 +1,4 @@
-//! Waiting: who serves the loops while a caller, or a future, has nothing else to do.
+//! What happens between the start of a blocking call and its result?
 
 mod block;
 mod enter;

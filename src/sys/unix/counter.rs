@@ -64,7 +64,7 @@ impl Counter {
                 return Listener {
                     counter: self.clone(),
                     node: node.clone(),
-                    _bell: notifier.clone(),
+                    _notifier: notifier.clone(),
                 };
             }
             link = &node.next;
@@ -77,7 +77,7 @@ impl Counter {
 pub(crate) struct Listener {
     counter: Arc<Counter>,
     node: Arc<Node>,
-    _bell: Arc<Notifier>,
+    _notifier: Arc<Notifier>,
 }
 
 impl Listener {

@@ -8,6 +8,7 @@ use crate::common::*;
 on_every_host!(
     a_callback_can_stop_drop_and_start_any_watcher,
     a_callback_can_drop_its_own_watcher,
+    a_spent_callback_is_dropped_before_the_next_starts,
     a_callback_is_not_reentered_and_does_not_spin,
     no_callback_starts_after_a_drop_on_another_thread,
     a_detached_watcher_lives_until_it_stops,
@@ -52,6 +53,19 @@ async fn a_callback_can_drop_its_own_watcher(rig: Rig) -> Result<()> {
     control.start()?;
     assert_eq!(log.next(rig).await, (0, None, true));
     assert!(log.rest(rig).await.is_empty() && drops.get() == 1);
+    Ok(())
+}
+
+async fn a_spent_callback_is_dropped_before_the_next_starts(rig: Rig) -> Result<()> {
+    let mut log = Log::new();
+    let (first, second) = (log.writer(), log.says("second"));
+    rig.inside(|| {
+        let owned = Timer::after(ZERO).watch(second)?;
+        let owner = Timer::after(ZERO).priority(1).watch(move |_| (first("first"), &owned).0);
+        owner.map(Watcher::detach)
+    })
+    .await?;
+    assert_eq!((log.next(rig).await, log.rest(rig).await), ("first", vec![]));
     Ok(())
 }
 

@@ -27,6 +27,11 @@ impl<'a> Owner<'a> {
         set_bits(levels).for_each(|level| ends[level] = state.queue.end(level));
         for level in set_bits(levels) {
             loop {
+                if !state.deferred.is_empty() {
+                    // The last callback's `Drop` is part of its call, and may stop the next.
+                    drop(state);
+                    state = self.core.lock();
+                }
                 let State { queue, slots, .. } = &mut *state;
                 let Some(index) = queue.pop(slots, level, ends[level]) else { break };
                 state = self.call(state, index, 0);

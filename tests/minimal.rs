@@ -3,6 +3,9 @@
 #[path = "common/runner.rs"]
 #[allow(dead_code, unused_macros, unused_imports)]
 mod common;
+#[path = "common/reports.rs"]
+#[allow(dead_code)]
+mod reports;
 
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;

@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use anyevent::Result;
+use anyevent::{Child, Result, Source};
 
 /// Returns the child's pid in the parent, and `None` in the child.
 pub fn fork() -> Option<u32> {
@@ -17,6 +17,21 @@ pub fn exit(test: impl FnOnce() -> Result<()>) -> ! {
     // SAFETY: the calls take only numbers. The alarm is the child's watchdog.
     unsafe {
         libc::alarm(50);
-        libc::_exit(catch_unwind(AssertUnwindSafe(|| test().unwrap())).is_err().into())
+        let test = AssertUnwindSafe(|| super::without_reports(test).unwrap());
+        libc::_exit(catch_unwind(test).is_err().into())
     }
+}
+
+pub fn succeeds(pid: u32) -> Result<()> {
+    assert_eq!(Child::pid(pid).wait()?.status().code(), Some(0));
+    Ok(())
+}
+
+/// Runs `test` in a forked child, and blocks until that has passed. Meanwhile no loop is served here.
+pub fn in_a_child(test: impl FnOnce() -> Result<()>) {
+    let Some(pid) = fork() else { exit(test) };
+    let mut status = 0;
+    // SAFETY: `status` is a valid place for the result.
+    assert_eq!(unsafe { libc::waitpid(pid as i32, &mut status, 0) }, pid as i32);
+    assert_eq!(status, 0, "the child has failed");
 }

@@ -6,6 +6,7 @@ mod forks;
 mod heap;
 mod hosts;
 mod probes;
+mod reports;
 mod runner;
 mod sandbox;
 
@@ -14,6 +15,7 @@ pub use forks::*;
 pub use heap::*;
 pub use hosts::*;
 pub use probes::*;
+pub use reports::*;
 pub use runner::*;
 pub use sandbox::*;
 

@@ -3,8 +3,8 @@
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyevent::{
@@ -49,15 +49,21 @@ impl<T: Send + 'static> Log<T> {
     /// The entries that are there once the loop has settled.
     pub async fn rest(&mut self, rig: Rig) -> Vec<T> {
         rig.settle().await.unwrap();
+        self.unread()
+    }
+
+    pub fn unread(&mut self) -> Vec<T> {
         std::iter::from_fn(|| self.0.next().now_or_never()??.ok()).collect()
     }
 }
 
-/// What the current loop's error hook gets from now on.
-pub fn hooked_errors() -> Log<Error> {
+/// What the current loop's error hook gets from now on. An error that is left unread fails the test.
+pub fn hooked_errors() -> impl std::ops::DerefMut<Target = Log<Error>> {
     let log = Log::new();
     Loop::current().unwrap().set_error_hook(log.writer());
-    log
+    scopeguard::guard(log, |mut log| {
+        log.unread().iter().for_each(|error| super::note_report(error.to_string()));
+    })
 }
 
 #[derive(Clone, Debug, Default)]
@@ -103,6 +109,25 @@ pub fn sh(script: &str) -> Command {
     let mut command = Command::new("sh");
     command.args(["-c", script]);
     command
+}
+
+pub fn make_fifo(path: &Path) {
+    use rustix::fs::{CWD, FileType, Mode, mknodat};
+    mknodat(CWD, path, FileType::Fifo, Mode::RWXU, 0).unwrap();
+}
+
+/// Runs `start` on a thread that has a local watcher, and that then serves nothing while the second
+/// value lives. So no other thread can serve its loop either.
+pub fn on_a_busy_thread<T: Send + 'static>(
+    start: impl FnOnce() -> T + Send + 'static,
+) -> (T, impl Sized) {
+    let ((give, given), (leave, left)) = (mpsc::channel(), mpsc::channel::<()>());
+    let thread = std::thread::spawn(move || {
+        let _local = Timer::after(Duration::MAX).watch_local(drop).unwrap();
+        give.send(start()).unwrap();
+        left.recv().unwrap_err();
+    });
+    (given.recv().unwrap(), (leave, scopeguard::guard(thread, |thread| thread.join().unwrap())))
 }
 
 pub fn raise(signal: i32) {

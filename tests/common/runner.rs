@@ -10,8 +10,13 @@ use anyevent::Result;
 const WATCHDOG: Duration = Duration::from_secs(60);
 const ALONE: &str = "ANYEVENT_TEST_ALONE";
 
-/// Runs `test` on a fresh thread, and so with a fresh loop of its own.
+/// Runs `test` on a fresh thread, and so with a fresh loop of its own. It fails if it hangs, or on a
+/// report that it has not expected.
 pub fn watched(test: impl FnOnce() -> Result<()> + Send + 'static) {
+    super::reports::without_reports(|| on_a_thread(test));
+}
+
+fn on_a_thread(test: impl FnOnce() -> Result<()> + Send + 'static) {
     let (running, ended) = mpsc::channel::<()>();
     let thread = std::thread::spawn(move || {
         let _running = running;
@@ -21,6 +26,11 @@ pub fn watched(test: impl FnOnce() -> Result<()> + Send + 'static) {
     thread.join().unwrap_or_else(|payload| resume_unwind(payload)).unwrap();
 }
 
+/// Whether this is the process that [`alone`] has started.
+pub fn is_alone() -> bool {
+    std::env::var_os(ALONE).is_some()
+}
+
 /// Runs the test at `path` again, in a process of its own with these variables, where it runs `test`.
 /// Returns that process's standard error, or `None` in that process itself.
 pub fn alone(
@@ -28,7 +38,7 @@ pub fn alone(
     variables: &[(&str, &str)],
     test: impl FnOnce() -> Result<()> + Send + 'static,
 ) -> Option<String> {
-    if std::env::var_os(ALONE).is_some() {
+    if is_alone() {
         watched(test);
         return None;
     }
@@ -62,6 +72,7 @@ macro_rules! lone_tests {
         mod alone {
             $(#[test] fn $name() {
                 let path = concat!(module_path!(), "::", stringify!($name));
+                $($crate::common::expect_reports($words);)?
                 let _printed = $crate::common::alone(path, &[$($(($key, $value)),*)?], super::$name);
                 $(if let Some(printed) = _printed {
                     assert!(printed.contains($words), "{:?} is not in: {printed}", $words);

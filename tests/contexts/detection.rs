@@ -1,6 +1,7 @@
 //! Which host is current.
 
 use anyevent::host::{self, Model, Smol};
+use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::common::*;
 
@@ -91,20 +92,21 @@ fn post_detect_waits_for_the_choice() -> Result<()> {
 }
 
 fn a_panic_without_a_hook_is_printed() -> Result<()> {
+    expect_reports("boom");
     postpone(|| panic!("boom"))?;
     Loop::current()?.run().map(drop)
 }
 
-fn trace_to_standard_error() {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(false).init();
+fn trace_to_standard_error() -> impl Sized {
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(false).set_default()
 }
 
 fn the_choice_is_traced() -> Result<()> {
-    trace_to_standard_error();
+    let _tracing = trace_to_standard_error();
     Loop::current().map(drop)
 }
 
 fn a_panic_without_a_hook_is_traced() -> Result<()> {
-    trace_to_standard_error();
+    let _tracing = trace_to_standard_error();
     a_panic_without_a_hook_is_printed()
 }

@@ -120,6 +120,7 @@ fn a_named_runtime_gets_none_of_the_callers_tasks() -> Result<()> {
 }
 
 fn a_named_runtime_must_run_by_itself() -> Result<()> {
+    expect_reports("using the helper runtime instead");
     let (single, bare) = (current_thread(), Builder::new_multi_thread().enable_time().build()?);
     let ended = multi_thread(1).handle().clone();
     let named = |handle: &Handle| Blocking::builder().runtime(handle.clone()).build(async || ());

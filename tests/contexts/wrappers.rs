@@ -300,6 +300,7 @@ fn more_of_the_helpers_own_tasks_may_call_than_tokio_has_threads() -> Result<()>
 }
 
 fn a_runtime_without_drivers_may_call() -> Result<()> {
+    expect_reports("using the helper runtime instead");
     use tokio::runtime::Builder;
     for mut builder in [Builder::new_current_thread(), Builder::new_multi_thread()] {
         let wrapper = builder.build()?.block_on(async { Blocking::new(after_a_wait) })?;
@@ -339,6 +340,7 @@ fn others_are_asleep() -> bool {
 }
 
 fn a_wrapper_in_a_thread_local_never_aborts() -> Result<()> {
+    expect_reports("this thread is ending");
     struct Last(Blocking<Box<dyn Send>>, mpsc::Sender<[Result<()>; 2]>);
     impl Drop for Last {
         fn drop(&mut self) {

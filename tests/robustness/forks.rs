@@ -10,11 +10,6 @@ lone_tests!(
     a_hosted_loop_runs_as_native_in_the_child
 );
 
-fn succeeds(pid: u32) -> Result<()> {
-    assert_eq!(Child::pid(pid).wait()?.status().code(), Some(0));
-    Ok(())
-}
-
 /// Blocks without starting the helper runtime's thread.
 fn next<S: futures::Stream + Unpin>(stream: &mut S) -> Result<S::Item> {
     let (sender, item) = condvar();

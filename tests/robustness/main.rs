@@ -5,6 +5,7 @@ mod common;
 
 mod endings;
 mod forks;
+mod harness;
 mod model;
 mod panics;
 mod property;

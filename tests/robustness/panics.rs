@@ -90,6 +90,7 @@ async fn in_a_waker(rig: Rig) -> Result<()> {
 }
 
 async fn in_the_hook(rig: Rig) -> Result<()> {
+    expect_reports("the error hook panicked");
     let mut log = Log::new();
     let write = log.writer();
     Loop::current()?.set_error_hook(move |_| {

@@ -15,6 +15,7 @@ use std::task::Waker;
 use super::event_loop::Loop;
 use super::state::{Core, ThreadKey};
 use crate::error::Result;
+use crate::report;
 
 /// One of the crate's own pollers of futures, which has promised to serve some loops.
 #[derive(Clone, Copy)]
@@ -80,6 +81,8 @@ pub(crate) struct Context {
     counter: Cell<u64>,
     /// Whether something will clear this when the thread ends.
     hooked: Cell<bool>,
+    /// How many of the crate's thread-local destructors have run. Others may run between any two.
+    pub(crate) endings: Cell<u32>,
     pub(crate) scope: Cell<Scope>,
     pub(crate) waits: Cell<Waits>,
     pub(crate) entered: RefCell<Vec<Entry>>,
@@ -96,6 +99,7 @@ impl Context {
             key: Cell::new(None),
             counter: Cell::new(0),
             hooked: Cell::new(false),
+            endings: Cell::new(0),
             scope: Cell::new(Scope { polling: None, in_fiber: false, nested: false }),
             waits: Cell::new(Waits::NONE),
             entered: RefCell::new(Vec::new()),
@@ -196,15 +200,36 @@ pub(crate) fn with<R>(action: impl FnOnce(&Context) -> R) -> R {
 }
 
 fn clear() {
-    // Dropping a callback runs user code, which may fill the context again and so ask for a rerun.
-    while let Some(core) = with(|context| context.pinned.borrow_mut().pop()) {
-        core.remove_locals();
+    /// How often the `Drop` of one local callback may start another.
+    const ROUNDS: usize = 1000;
+    note_ending();
+    for _ in 0..ROUNDS {
+        // A loop leaves the list by itself, with its last local callback.
+        let pinned = with(|context| context.pinned.borrow().clone());
+        if pinned.is_empty() {
+            break;
+        }
+        pinned.iter().for_each(|core| core.remove_locals());
     }
-    let rest = with(|context| {
+    let (pinned, rest) = with(|context| {
         context.hooked.set(false);
-        (context.own.take(), context.entered.take(), context.adopted.take(), context.pinned.take())
+        (
+            context.pinned.take(),
+            (context.own.take(), context.entered.take(), context.adopted.take()),
+        )
     });
+    if pinned.iter().map(|core| core.lock().leak_locals()).sum::<usize>() > 0 {
+        report::error(
+            "a thread's local callbacks keep starting others as it ends; the last are leaked",
+        );
+    }
+    // This runs user code, which may fill the context again and so ask for a rerun.
     drop(rest);
+}
+
+/// For the destructor of a thread-local.
+pub(crate) fn note_ending() {
+    with(|context| context.endings.set(context.endings.get() + 1));
 }
 
 #[inline]

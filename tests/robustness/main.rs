@@ -11,3 +11,4 @@ mod panics;
 mod property;
 mod shortages;
 mod system;
+mod threads;

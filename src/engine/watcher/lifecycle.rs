@@ -329,6 +329,20 @@ impl State {
         }
     }
 
+    /// Opens the loop to all, because its local callbacks' thread will not drop them and no other may.
+    /// Returns how many there were.
+    pub(in crate::engine) fn leak_locals(&mut self) -> usize {
+        let mut leaked = std::mem::take(&mut self.abandoned_locals);
+        let locals = self.slots.watchers().filter(|(_, slot)| slot.has(flag::LOCAL));
+        for index in locals.map(|(index, _)| index).collect::<Vec<_>>() {
+            leaked.extend(self.slots[index].callback.take());
+            self.remove(index);
+        }
+        (self.ownership.pin, self.ownership.locals) = (None, 0);
+        self.announce_release();
+        leaked.into_iter().map(std::mem::forget).count()
+    }
+
     /// Removes every watcher whose flags are `doomed`. Their callbacks are dropped, and with them
     /// their senders, which is how those who wait find out.
     pub(in crate::engine) fn remove_all(&mut self, doomed: impl Fn(u16) -> bool) {

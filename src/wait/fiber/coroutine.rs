@@ -6,24 +6,37 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr;
 use std::rc::Rc;
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 
 use corosensei::stack::DefaultStack;
 use corosensei::{CoroutineResult, Yielder};
 
 use crate::engine::thread::{self, Entry, Scope, Waits};
-use crate::error::Error;
+use crate::error::{Error, ErrorKind};
 use crate::host::{self, EnteredRuntime, HelperRuntime};
+use crate::report;
 
 /// How many idle stacks a thread keeps.
 const POOLED: usize = 64;
-/// How many waits may fail in a dropped fiber before it is unwound by force.
+/// How many waits may fail in a dropped fiber before it is unwound by force. If it catches that as
+/// often again, it is leaked.
 const REFUSALS: u32 = 1000;
 
 thread_local! {
     /// The innermost coroutine that is running.
     static CURRENT: Cell<*const Link> = const { Cell::new(ptr::null()) };
     static POOL: RefCell<Vec<(usize, DefaultStack)>> = const { RefCell::new(Vec::new()) };
+    /// First used when a fiber suspends, and so destroyed before whatever that one has borrowed.
+    static ENDING: Ending = const { Ending };
+}
+
+struct Ending;
+
+impl Drop for Ending {
+    fn drop(&mut self) {
+        thread::note_ending();
+    }
 }
 
 /// What the two sides of a switch share.
@@ -34,6 +47,10 @@ pub(crate) struct Link {
     suspensions: Cell<u64>,
     /// Once dropped: how many waits have failed since.
     refusals: Cell<Option<u32>>,
+    /// The thread was panicking when it dropped the fiber.
+    dropped_in_panic: Cell<bool>,
+    /// Alive for as long as a [`ForcedUnwind`] is.
+    unwinding: RefCell<Weak<()>>,
     /// What each [`FiberRuntime`] on this stack asked for, outermost first.
     wanted: RefCell<Vec<Option<HelperRuntime>>>,
     /// What has been entered for each. It is empty while the fiber is suspended.
@@ -43,7 +60,9 @@ pub(crate) struct Link {
 }
 
 /// The payload that unwinds a dropped fiber which keeps on waiting.
-struct ForcedUnwind;
+struct ForcedUnwind {
+    _alive: Arc<()>,
+}
 
 pub(crate) struct Coroutine<R: 'static> {
     /// Empty once it has ended.
@@ -53,6 +72,8 @@ pub(crate) struct Coroutine<R: 'static> {
     /// Its share of the thread's context, while it is suspended.
     waits: Waits,
     entered: Vec<Entry>,
+    /// The thread's count of endings when it was last suspended.
+    endings: Option<u32>,
 }
 
 impl<R> Coroutine<R> {
@@ -68,6 +89,8 @@ impl<R> Coroutine<R> {
             waker: RefCell::new(Waker::noop().clone()),
             suspensions: Cell::new(0),
             refusals: Cell::new(None),
+            dropped_in_panic: Cell::new(false),
+            unwinding: RefCell::default(),
             wanted: RefCell::new(Vec::new()),
             entered: RefCell::new(Vec::new()),
             locals: RefCell::new(Vec::new()),
@@ -83,7 +106,14 @@ impl<R> Coroutine<R> {
                 let dropped = catch_unwind(AssertUnwindSafe(drop_locals));
                 result.and_then(|value| dropped.map(|()| value))
             });
-        Ok(Self { inner: Some(inner), link, stack_size, waits: Waits::NONE, entered: Vec::new() })
+        let (waits, entered) = (Waits::NONE, Vec::new());
+        Ok(Self { inner: Some(inner), link, stack_size, waits, entered, endings: None })
+    }
+
+    /// Whether its thread has begun to end since it was suspended. It may have borrowed a thread-local
+    /// that is gone, so it must never run again.
+    pub(crate) fn has_outlived_thread(&self) -> bool {
+        self.endings.is_some_and(|old| old != thread::with(|context| context.endings.get()))
     }
 
     /// Runs it until it waits, and then has `waker` woken; or until it ends.
@@ -108,8 +138,12 @@ impl<R> Coroutine<R> {
                 self.entered.extend(entered.drain(entries..));
             }
             self.waits = context.waits.replace(waits);
+            self.endings = Some(context.endings.get());
         });
-        let CoroutineResult::Return(result) = result else { return None };
+        let CoroutineResult::Return(result) = result else {
+            let _ = ENDING.try_with(|_| {});
+            return None;
+        };
         let stack = self.inner.take()?.into_stack();
         let _ = POOL.try_with(|pool| {
             let mut pool = pool.borrow_mut();
@@ -123,14 +157,35 @@ impl<R> Coroutine<R> {
 
 impl<R> Drop for Coroutine<R> {
     fn drop(&mut self) {
+        if self.inner.is_none() {
+            return;
+        }
         // Its waits now fail rather than suspend, so one more run takes it to its end.
         self.link.refusals.set(Some(0));
-        if let Some(Err(payload)) = self.resume(Waker::noop())
-            && !payload.is::<ForcedUnwind>()
-        {
-            host::report(Error::panicked("a dropped fiber", payload));
+        self.link.dropped_in_panic.set(std::thread::panicking());
+        let outcome = (!self.has_outlived_thread()).then(|| self.resume(Waker::noop()));
+        // A stack that has not ended stays mapped, because anything may point into it.
+        std::mem::forget(self.inner.take());
+        match outcome {
+            None => report::warn("a fiber is leaked, because its thread is ending"),
+            Some(None) => host::report(
+                Error::new(ErrorKind::Cancelled, "a dropped fiber keeps on waiting, and is leaked")
+                    .with_remedy("have it return when a wait fails as `Cancelled`"),
+            ),
+            Some(Some(Err(payload))) if !payload.is::<ForcedUnwind>() => {
+                host::report(Error::panicked("a dropped fiber", payload));
+            }
+            Some(Some(_)) => {}
         }
     }
+}
+
+/// Whether the panic in progress is that of the code which has dropped the current fiber, and not the
+/// fiber's own.
+pub(in crate::wait) fn is_dropped_by_panic() -> bool {
+    let test =
+        |link: &Link| link.dropped_in_panic.get() && link.unwinding.borrow().strong_count() == 0;
+    with_current(test).unwrap_or(false)
 }
 
 /// Calls `action` with the innermost fiber on this stack.
@@ -153,10 +208,12 @@ impl Link {
     /// Switches to whoever polled the fiber, until the next poll. Returns false, perhaps at once,
     /// if the fiber has been dropped.
     pub(super) fn suspend(&self) -> bool {
-        if let Some(refusals) = self.refusals.get() {
-            self.refusals.set(Some(refusals.saturating_add(1)));
+        if let Some(refusals) = self.refusals.get().filter(|&refusals| refusals < 2 * REFUSALS) {
+            self.refusals.set(Some(refusals + 1));
             if refusals >= REFUSALS {
-                resume_unwind(Box::new(ForcedUnwind));
+                let alive = Arc::new(());
+                self.unwinding.replace(Arc::downgrade(&alive));
+                resume_unwind(Box::new(ForcedUnwind { _alive: alive }));
             }
             return false;
         }

@@ -34,16 +34,19 @@ pub fn ours(on: On, [calls, ..]: Sizes) -> Outcome {
     let asks = move || repeat(calls, || capture(|done| requests.send(done)).unwrap());
     match on {
         #[cfg(feature = "tokio")]
-        On::Tokio => as_tokio_tasks(answers, fiber::run(asks)),
+        // SAFETY: the fiber borrows no thread-local.
+        On::Tokio => as_tokio_tasks(answers, unsafe { fiber::run_unchecked(asks) }),
         #[cfg(feature = "smol")]
         On::Smol => {
             let executor = crate::hosts::choose_smol();
             let _answers = executor.spawn(answers);
-            smol::block_on(executor.run(executor.spawn(fiber::run(asks))))
+            // SAFETY: the fiber borrows no thread-local.
+            smol::block_on(executor.run(executor.spawn(unsafe { fiber::run_unchecked(asks) })))
         }
         _ => on.run(async {
             let _answers = anyevent::spawn_local(answers);
-            let fiber = fiber::spawn(asks);
+            // SAFETY: the fiber borrows no thread-local.
+            let fiber = unsafe { fiber::spawn_unchecked(asks) };
             if on == On::Native { fiber.join() } else { anyevent::with_local(fiber).await? }
         }),
     }

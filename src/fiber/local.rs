@@ -13,8 +13,9 @@ use crate::wait::fiber::coroutine;
 ///
 /// static REQUEST: fiber::Local<Cell<u32>> = fiber::Local::new(|| Cell::new(0));
 ///
-/// fiber::spawn(|| REQUEST.with(|request| request.set(7))).join()??;
-/// assert_eq!(fiber::spawn(|| REQUEST.with(Cell::get)).join()??, 0);
+/// // SAFETY: the fibers borrow no thread-local.
+/// let [first, second] = [(); 2].map(|()| unsafe { fiber::spawn_unchecked(|| REQUEST.with(|it| it.replace(7))) });
+/// assert_eq!((first.join()??, second.join()??), (0, 0));
 /// assert!(REQUEST.with(Cell::get).is_err());
 /// # anyevent::Result::<()>::Ok(())
 /// ```

@@ -10,10 +10,26 @@
 //! let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
 //! let task = runtime.spawn(async { 42 });
 //! // Outside a fiber this wait would freeze the very runtime that it waits for.
-//! let answer = runtime.block_on(fiber::run(|| await_value(task)))??;
+//! // SAFETY: the fiber borrows no thread-local.
+//! let answer = runtime.block_on(unsafe { fiber::run_unchecked(|| await_value(task)) })??;
 //! assert_eq!(answer.unwrap(), 42);
 //! # anyevent::Result::<()>::Ok(())
 //! ```
+//!
+//! # Safety
+//!
+//! `LocalKey::with` trusts that its closure returns before the thread ends, and a suspended fiber need
+//! not. So a fiber that waits while it borrows a thread-local must end, or be dropped, before its thread
+//! begins to end. A fiber that never does that needs no care.
+//!
+//! Once the crate sees that a thread is ending, it resumes none of its suspended fibers, and leaks them
+//! with all that they own. Two cases remain that it cannot prevent:
+//!
+//! - The fiber has shared the borrow with another thread, as `thread::scope` allows, and is forgotten or
+//!   leaked. That thread then reads freed memory.
+//! - Another thread-local's destructor drops or polls the fiber, after the borrowed one's has run and
+//!   before the crate's. That takes two thread-locals which were both first used after the thread's first
+//!   suspension of any fiber.
 //!
 //! # Hazards
 //!
@@ -35,5 +51,7 @@ mod run;
 mod spawn;
 
 pub use local::Local;
-pub use run::{Builder, Fiber, run};
-pub use spawn::{JoinHandle, spawn};
+pub use run::{Builder, Fiber, run_unchecked};
+pub use spawn::{JoinHandle, spawn_unchecked};
+#[allow(deprecated)]
+pub use {run::run, spawn::spawn};

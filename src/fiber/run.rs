@@ -18,10 +18,22 @@ const UNWINDING: Duration = Duration::from_secs(5);
 /// Runs `body` in a fiber, as a future for any executor. See the [module](super) for an example.
 ///
 /// A panic in `body` goes on in whoever awaits it. The error is for a stack that cannot be mapped.
+///
+/// # Safety
+///
+/// If `body` waits while it borrows a thread-local, as inside `LocalKey::with`, the fiber must end or
+/// be dropped before its thread begins to end. The [module](super#safety) says why.
 #[doc(alias = "async", alias = "Coro")]
 #[track_caller]
+pub unsafe fn run_unchecked<R: 'static>(body: impl FnOnce() -> R + 'static) -> Fiber<R> {
+    Builder::new().fiber(body)
+}
+
+/// [`run_unchecked`], whose contract holds here too.
+#[deprecated(note = "safe code can misuse it: call `run_unchecked`, and keep its contract")]
+#[track_caller]
 pub fn run<R: 'static>(body: impl FnOnce() -> R + 'static) -> Fiber<R> {
-    Builder::new().run(body)
+    Builder::new().fiber(body)
 }
 
 /// Options for a fiber.
@@ -30,8 +42,9 @@ pub fn run<R: 'static>(body: impl FnOnce() -> R + 'static) -> Fiber<R> {
 /// use anyevent::{await_value, fiber::Builder};
 ///
 /// let roomy = Builder::new().stack_size(16 << 20);
-/// assert_eq!(await_value(roomy.run(|| [1_u8; 2 << 20].len()))??, 2 << 20);
-/// assert_eq!(roomy.spawn(|| 42).join()?, 42);
+/// // SAFETY: the fibers borrow no thread-local.
+/// let (large, small) = unsafe { (roomy.run_unchecked(|| [1_u8; 2 << 20].len()), roomy.spawn_unchecked(|| 42)) };
+/// assert_eq!((await_value(large)??, small.join()?), (2 << 20, 42));
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[derive(Clone, Copy, Debug)]
@@ -53,9 +66,25 @@ impl Builder {
         Self { stack_size: bytes.clamp(MIN_STACK, usize::MAX / 2) }
     }
 
-    /// [`run`] with these options.
+    /// [`run_unchecked`] with these options.
+    ///
+    /// # Safety
+    ///
+    /// As for that function.
+    #[track_caller]
+    pub unsafe fn run_unchecked<R: 'static>(self, body: impl FnOnce() -> R + 'static) -> Fiber<R> {
+        self.fiber(body)
+    }
+
+    /// [`Builder::run_unchecked`], whose contract holds here too.
+    #[deprecated(note = "safe code can misuse it: call `run_unchecked`, and keep its contract")]
     #[track_caller]
     pub fn run<R: 'static>(self, body: impl FnOnce() -> R + 'static) -> Fiber<R> {
+        self.fiber(body)
+    }
+
+    #[track_caller]
+    pub(super) fn fiber<R: 'static>(self, body: impl FnOnce() -> R + 'static) -> Fiber<R> {
         let stage = Stage::New(self.stack_size, Box::new(body));
         Fiber { stage, held_since: None, site: Location::caller() }
     }
@@ -67,16 +96,17 @@ impl Default for Builder {
     }
 }
 
-/// The future of [`run`].
+/// The future of [`run_unchecked`].
 ///
 /// Dropping it while it is suspended makes its waits fail as [`ErrorKind::Cancelled`], so that it
-/// runs to its end and its destructors run. One that keeps on waiting is unwound.
+/// runs to its end and its destructors run. One that keeps on waiting is unwound. Once its thread is
+/// ending, it is leaked instead.
 ///
 /// A stack never changes thread, so this is not `Send`. On a multi-thread runtime, await it in
 /// `block_on` or a `LocalSet`.
 ///
 /// ```compile_fail,E0277
-/// let fiber = anyevent::fiber::run(|| ());
+/// let fiber = unsafe { anyevent::fiber::run_unchecked(|| ()) };
 /// std::thread::spawn(move || drop(fiber));
 /// ```
 #[must_use = "a fiber does nothing until it is awaited"]
@@ -113,6 +143,12 @@ impl<R> Fiber<R> {
             let ended = Error::new(ErrorKind::InvalidInput, "this fiber has ended already");
             return Poll::Ready(Err(ended.with_location(self.site)));
         };
+        if coroutine.has_outlived_thread() {
+            self.stage = Stage::Ended;
+            let cause = "this fiber cannot be resumed, because its thread is ending";
+            let error = Error::new(ErrorKind::Closed, cause).with_location(self.site);
+            return Poll::Ready(Err(error.with_remedy("join or drop it before the thread ends")));
+        }
         let Some(result) = coroutine.resume(cx.waker()) else { return Poll::Pending };
         self.stage = Stage::Ended;
         Poll::Ready(Ok(result))

@@ -18,26 +18,58 @@ use crate::wait::{UserCode, Wait};
 /// Runs `body` in a fiber on this thread's own loop, whenever that is served: during any wait, or
 /// beside a future in [`with_local`](crate::with_local).
 ///
+/// # Safety
+///
+/// As for [`run_unchecked`](super::run_unchecked). A [detached](JoinHandle::detach) fiber that is still
+/// waiting when its thread ends has not been dropped in time.
+///
 /// ```
 /// use anyevent::{Source, Timer, fiber};
 /// use std::time::Duration;
 ///
 /// let nap = |millis| move || Timer::after(Duration::from_millis(millis)).wait().map(|_| millis);
-/// let (slow, quick) = (fiber::spawn(nap(20)), fiber::spawn(nap(1)));
+/// // SAFETY: the fibers borrow no thread-local.
+/// let [slow, quick, other] = [20, 1, 1].map(|millis| unsafe { fiber::spawn_unchecked(nap(millis)) });
+/// other.detach();
 /// assert_eq!((quick.join()??, slow.join()??), (1, 20));
-/// fiber::spawn(nap(1)).detach();
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[track_caller]
+pub unsafe fn spawn_unchecked<R: 'static>(body: impl FnOnce() -> R + 'static) -> JoinHandle<R> {
+    Builder::new().start(body)
+}
+
+/// [`spawn_unchecked`], whose contract holds here too.
+#[deprecated(note = "safe code can misuse it: call `spawn_unchecked`, and keep its contract")]
+#[track_caller]
 pub fn spawn<R: 'static>(body: impl FnOnce() -> R + 'static) -> JoinHandle<R> {
-    Builder::new().spawn(body)
+    Builder::new().start(body)
 }
 
 impl Builder {
-    /// [`spawn`] with these options.
+    /// [`spawn_unchecked`] with these options.
+    ///
+    /// # Safety
+    ///
+    /// As for that function.
+    #[track_caller]
+    pub unsafe fn spawn_unchecked<R: 'static>(
+        self,
+        body: impl FnOnce() -> R + 'static,
+    ) -> JoinHandle<R> {
+        self.start(body)
+    }
+
+    /// [`Builder::spawn_unchecked`], whose contract holds here too.
+    #[deprecated(note = "safe code can misuse it: call `spawn_unchecked`, and keep its contract")]
     #[track_caller]
     pub fn spawn<R: 'static>(self, body: impl FnOnce() -> R + 'static) -> JoinHandle<R> {
-        let (mut fiber, site) = (self.run(body), Location::caller());
+        self.start(body)
+    }
+
+    #[track_caller]
+    fn start<R: 'static>(self, body: impl FnOnce() -> R + 'static) -> JoinHandle<R> {
+        let (mut fiber, site) = (self.fiber(body), Location::caller());
         let (watcher, result) = start_local(poll_fn(move |cx| {
             fiber.step(cx).map(|result| match result {
                 Ok(Ok(value)) => Ok(value),
@@ -71,11 +103,11 @@ impl Drop for Failure {
     }
 }
 
-/// Owns a fiber from [`spawn`], which has an example. Await it or [`join`](Self::join) it; a panic
+/// Owns a fiber from [`spawn_unchecked`], which has an example. Await it or [`join`](Self::join) it; a panic
 /// in the fiber then goes on here. Dropping it cancels the fiber, as for a [`Fiber`](super::Fiber).
 ///
 /// ```compile_fail,E0277
-/// let handle = anyevent::fiber::spawn(|| ());
+/// let handle = unsafe { anyevent::fiber::spawn_unchecked(|| ()) };
 /// std::thread::spawn(move || handle.join());
 /// ```
 #[must_use = "dropping the handle cancels the fiber; keep it, or call `detach`"]
@@ -94,7 +126,8 @@ impl<R> JoinHandle<R> {
     }
 
     /// Lets the fiber run on without a handle. Its panic goes to the
-    /// [error hook](crate::Loop::set_error_hook).
+    /// [error hook](crate::Loop::set_error_hook). If it is still waiting when its thread ends, it is
+    /// leaked.
     pub fn detach(self) {
         self.watcher.into_iter().for_each(Watcher::detach);
     }

@@ -4,10 +4,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, mpsc};
 
 use anyevent::host::Smol;
-use anyevent::{Loop, Result, Wait, await_value, capture_async, fiber, postpone, spawn};
+use anyevent::{Loop, Result, Wait, await_value, capture_async, postpone, spawn};
 use tokio::runtime::Runtime;
 
-use super::{current_thread, multi_thread};
+use super::{current_thread, fiber, multi_thread};
 
 type Job = Box<dyn FnOnce() + Send>;
 type Context = fn(Job);

@@ -2,6 +2,7 @@
 #![allow(dead_code, unused_macros, unused_imports)]
 
 mod contexts;
+pub mod fiber;
 mod forks;
 mod heap;
 mod hosts;

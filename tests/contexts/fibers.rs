@@ -199,9 +199,10 @@ fn an_isolated_wait_does_not_suspend() -> Result<()> {
     Ok(())
 }
 
+#[expect(deprecated, reason = "the released constructors keep working")]
 fn stacks_are_reused() -> Result<()> {
     let place = || std::ptr::from_ref(std::hint::black_box(&std::hint::black_box(0_u8))).addr();
-    let first = fiber::spawn(place).join()?;
+    let first = anyevent::fiber::spawn(place).join()?;
     // Were the stack unmapped, this one would take its place.
     let _other = std::thread::Builder::new().stack_size(1 << 20).spawn(|| ())?;
     assert_eq!(fiber::spawn(place).join()?, first);
@@ -209,11 +210,13 @@ fn stacks_are_reused() -> Result<()> {
     Ok(())
 }
 
+#[expect(deprecated, reason = "the released constructors keep working")]
 fn running_out_of_mappings_is_an_error() -> Result<()> {
     let words = ["stack", "vm.max_map_count"];
     fails(fiber::Builder::new().stack_size(usize::MAX).spawn(|| ()).join(), ErrorKind::Io, &words);
     // With the limit on mappings reached, this is what `mmap` says.
     fail_calls(&[libc::SYS_mmap], libc::ENOMEM);
     fails(fiber::spawn(|| ()).join(), ErrorKind::Io, &words);
+    fails(anyevent::fiber::run(|| ()).now_or_never().unwrap(), ErrorKind::Io, &words);
     Ok(())
 }

@@ -11,7 +11,7 @@ pub(in crate::wait) const STALL_AFTER: Duration = Duration::from_secs(30);
 /// How long even a healthy runtime may take to run a new task.
 const SLOWEST_PROBE: Duration = Duration::from_secs(1);
 
-pub(super) const UNFREEZE: &str = "`.await` instead, or run this code in `fiber::run` or \
+pub(super) const UNFREEZE: &str = "`.await` instead, or run this code in `fiber::run_unchecked` or \
     `spawn_blocking`, or use a multi-thread runtime";
 
 const UNCROWD: &str = "`.await` instead, let fewer tasks block at once, or raise the runtime's \

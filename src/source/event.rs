@@ -60,8 +60,13 @@ impl<K: Kind> Event<K> {
         match fired.error.take().map_or_else(|| K::interpret(&fired), Err) {
             Ok(Some(data)) => {
                 let Fired { watcher, ready, recipe, live, .. } = fired;
+                let is_compound = recipe.is_some();
                 // A long callback must not keep a stopped watcher's handler or descriptors.
                 drop((recipe, live));
+                // Deciding may have taken long, or have run the program's code.
+                if is_compound && watcher.is_withdrawn() {
+                    return After::Skipped;
+                }
                 on_event(Self { watcher, fed: ready & crate::engine::ready::FED != 0, data })
             }
             Ok(None) => After::Skipped,

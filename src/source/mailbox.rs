@@ -157,7 +157,7 @@ impl<K: Kind> fmt::Debug for EventFuture<K> {
 ///
 /// It buffers one event. While that is unread, later ticks, signals and wake-ups coalesce into one
 /// more; a descriptor or a path is looked at afresh when the next event is asked for; and children's
-/// exits wait their turn. It ends when its watcher stops, as a one-shot timer does, or
+/// exits wait their turn. Stopping, resetting or setting its watcher forgets them. It ends when its watcher stops, as a one-shot timer does, or
 /// [fails](EventStream::error).
 ///
 /// ```
@@ -204,15 +204,20 @@ impl<K: Kind> Stream for EventStream<K> {
         if end.is_some() {
             return Poll::Ready(None);
         }
-        if std::mem::take(holding) && !reader.watcher.resume() {
-            reader.watcher.stop();
-        }
-        match ready!(reader.poll(cx)).transpose() {
-            Ok(Some(event)) => {
-                *holding = true;
-                return Poll::Ready(Some(event));
+        while end.is_none() {
+            if std::mem::take(holding) && !reader.watcher.resume() {
+                reader.watcher.stop();
             }
-            ended => *end = Some(ended.map(drop)),
+            match ready!(reader.poll(cx)).transpose() {
+                Ok(Some(event)) => {
+                    *holding = true;
+                    // The end of its loop takes no event back.
+                    if !reader.watcher.is_withdrawn() || reader.watcher.core().closed().is_some() {
+                        return Poll::Ready(Some(event));
+                    }
+                }
+                ended => *end = Some(ended.map(drop)),
+            }
         }
         reader.watcher.stop();
         reader.fallback.finish();

@@ -7,6 +7,7 @@ mod io;
 mod mailbox;
 mod periodic;
 mod phase;
+mod schedule;
 mod setup;
 mod shared_fd;
 mod signal;

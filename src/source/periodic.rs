@@ -3,13 +3,13 @@
 use std::fmt;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 use smallvec::smallvec;
 
 use super::event::{Event, Kind};
+use super::schedule::{Next, Schedule};
 use super::setup::source;
 use super::shared_fd::{FdState, Subscriber};
 use crate::engine::{Armed, Fired, Part, Parts, Recipe, Trigger, WatcherKind, WatcherRef, ready};
@@ -42,14 +42,6 @@ const RECHECK: Duration = Duration::from_secs(30);
 #[must_use = "a source does nothing until it is watched or awaited"]
 pub struct Periodic(Schedule);
 
-type Reschedule = Box<dyn FnMut(SystemTime) -> Option<SystemTime> + Send>;
-
-enum Schedule {
-    At(SystemTime),
-    Every { interval: Duration, offset: Duration },
-    By(Mutex<Reschedule>),
-}
-
 impl Periodic {
     /// Fires once, at this time, or at once if it has passed.
     pub fn at(time: SystemTime) -> Self {
@@ -65,10 +57,11 @@ impl Periodic {
     /// Fires at the time that `next` returns for the present one, until it returns `None`.
     ///
     /// It is asked at the start, at each event, and when the clock jumps. A time that has passed
-    /// means the next turn. `None` at the start is an error.
+    /// means the next turn. `None` at the start is an error. If it restarts its own watcher, the time
+    /// that it then returns counts for that start.
     #[doc(alias = "reschedule_cb")]
     pub fn by(next: impl FnMut(SystemTime) -> Option<SystemTime> + Send + 'static) -> Self {
-        Self(Schedule::By(Mutex::new(Box::new(next))))
+        Self(Schedule::by(Box::new(next)))
     }
 }
 
@@ -77,30 +70,6 @@ impl Event<Periodic> {
     #[doc(alias = "at")]
     pub fn scheduled(&self) -> SystemTime {
         self.data
-    }
-}
-
-impl Schedule {
-    fn next(&self, now: SystemTime) -> Result<Option<SystemTime>> {
-        match self {
-            Self::At(time) => Ok(Some(*time)),
-            Self::Every { interval, offset } => {
-                let signed = |span: Duration| span.as_nanos() as i128;
-                let since = now
-                    .duration_since(UNIX_EPOCH)
-                    .map_or_else(|early| -signed(early.duration()), signed);
-                let ahead =
-                    signed(*interval) - (since - signed(*offset)).rem_euclid(signed(*interval));
-                let ahead =
-                    Duration::new((ahead / 1_000_000_000) as u64, (ahead % 1_000_000_000) as u32);
-                // Too far ahead to name is as good as five centuries.
-                Ok(now
-                    .checked_add(ahead)
-                    .or_else(|| now.checked_add(Duration::from_nanos(u64::MAX))))
-            }
-            Self::By(next) => catch_unwind(AssertUnwindSafe(|| lock_static(next)(now)))
-                .map_err(|payload| Error::panicked("a `Periodic`'s schedule", payload)),
-        }
     }
 }
 
@@ -126,12 +95,14 @@ pub(crate) fn wall_clock_jumped(core: &crate::engine::Core) {
 
 struct Scheduled {
     jumps: Subscriber<Jumps>,
-    next: Mutex<SystemTime>,
+    /// `None` while the schedule's answer is [to come](Next::Later).
+    next: Mutex<Option<SystemTime>>,
 }
 
 impl Scheduled {
-    fn parts(&self, watcher: &WatcherRef, next: SystemTime) -> Parts {
+    fn parts(&self, watcher: &WatcherRef, next: Option<SystemTime>) -> Parts {
         *lock_static(&self.next) = next;
+        let Some(next) = next else { return Parts::new() };
         let hears_jumps = self.jumps.open(watcher.core()).inspect_err(|error| {
             report::warn(format_args!(
                 "jumps of the clock may be noticed {RECHECK:?} late: {error}"
@@ -146,8 +117,15 @@ impl Scheduled {
 
 impl Recipe for Schedule {
     fn arm(&self, watcher: &WatcherRef) -> Result<Armed> {
-        let Some(next) = self.next(watcher.core().with_clock(|clock| clock.wall()))? else {
-            return Err(Error::new(ErrorKind::InvalidInput, "the schedule has no time to come"));
+        let next = match self.next(watcher, watcher.core().with_clock(|clock| clock.wall()))? {
+            Next::At(time) => Some(time),
+            Next::Later => None,
+            Next::Never => {
+                return Err(Error::new(
+                    ErrorKind::InvalidInput,
+                    "the schedule has no time to come",
+                ));
+            }
         };
         let live = Scheduled { jumps: Subscriber::join(watcher), next: Mutex::new(next) };
         Ok(Armed { parts: live.parts(watcher, next), live: Arc::new(live) })
@@ -169,26 +147,37 @@ impl Kind for Periodic {
     }
 
     fn interpret(fired: &Fired) -> Result<Option<SystemTime>> {
-        let now = fired.watcher.core().with_clock(|clock| clock.wall());
+        let watcher = &fired.watcher;
+        let (turn, now) = watcher.core().with_clock(|clock| (clock.turn_wall(), clock.wall()));
         let made_up = fired.is_fed().then_some(now);
         let Some((schedule, live)) = fired.recipe::<Schedule>().zip(fired.live::<Scheduled>())
         else {
             return Ok(made_up);
         };
         let scheduled = *lock_static(&live.next);
-        let due = scheduled <= now;
-        let next = match schedule {
-            Schedule::At(_) if due => None,
-            _ if due => schedule.next(now)?,
-            _ if fired.ready & ready::RECHECK != 0 => schedule.next(now)?.or(Some(scheduled)),
+        // By the turn's time too, which is what the callback gets from `now`.
+        let due = scheduled.filter(|&time| time <= now.min(turn));
+        let next = match (schedule, scheduled) {
+            (_, None) => schedule.last_answer(watcher),
+            (Schedule::At(_), _) if due.is_some() => Next::Never,
+            _ if due.is_some() => schedule.next(watcher, now)?,
+            (_, Some(time)) if time > now && fired.ready & ready::RECHECK != 0 => {
+                match schedule.next(watcher, now)? {
+                    Next::Never => Next::At(time),
+                    next => next,
+                }
+            }
             // The clocks run at slightly different rates, or the event was made up.
-            _ => Some(scheduled),
+            (_, Some(time)) => Next::At(time),
         };
         match next {
-            Some(next) => fired.watcher.rearm(live, live.parts(&fired.watcher, next))?,
-            None => fired.watcher.finish(),
+            Next::At(time) => watcher.rearm(live, live.parts(watcher, Some(time)))?,
+            Next::Later => watcher.rearm(live, live.parts(watcher, None))?,
+            // Unless the schedule has given the watcher another source.
+            Next::Never if !watcher.is_withdrawn() => watcher.finish(),
+            Next::Never => {}
         }
-        Ok(if due { Some(scheduled) } else { made_up })
+        Ok(due.or(made_up))
     }
 }
 

@@ -95,27 +95,23 @@ async fn a_callback_is_not_reentered_and_does_not_spin(rig: Rig) -> Result<()> {
 }
 
 async fn no_callback_starts_after_a_drop_on_another_thread(rig: Rig) -> Result<()> {
-    let (current, violations) = (Loop::current()?, Count::default());
-    let seen = violations.clone();
+    let current = Loop::current()?;
     let dropper = background::run(move || {
         (0..200).try_for_each(|_| {
-            let (gone, (firing, fired)) = (Arc::new(AtomicBool::new(false)), mpsc::sync_channel(1));
-            let (flag, seen, mut late) = (gone.clone(), seen.clone(), 0);
-            let watcher = Idle::new().on(&current).watch(move |_| {
-                // One call may have begun before the drop, and been held up for long.
-                late += usize::from(flag.load(SeqCst));
-                (late > 1).then(|| seen.bump());
-                let _ = firing.try_send(());
-            })?;
+            let (gone, (firing, fired)) = (Arc::new(AtomicBool::new(false)), mpsc::channel());
+            let flag = gone.clone();
+            let watcher =
+                Idle::new().on(&current).watch(move |_| _ = firing.send(flag.load(SeqCst)))?;
             fired.recv().unwrap();
+            let start = Instant::now();
             drop(watcher);
-            gone.store(true, SeqCst);
+            // Only a drop that has waited for its full time leaves a call behind, which had begun.
+            gone.store(start.elapsed() < ms(20), SeqCst);
+            assert!(fired.iter().all(|is_late| !is_late));
             Result::<()>::Ok(())
         })
     });
-    rig.get(dropper).await??;
-    assert_eq!(violations.get(), 0);
-    Ok(())
+    rig.get(dropper).await?
 }
 
 async fn a_detached_watcher_lives_until_it_stops(rig: Rig) -> Result<()> {

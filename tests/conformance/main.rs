@@ -13,6 +13,7 @@ mod loops;
 mod periodic;
 mod signals;
 mod stat;
+mod stops;
 mod timers;
 mod turns;
 mod waits;

@@ -69,12 +69,12 @@ impl Clock {
         self.turn_start
     }
 
-    pub(in crate::engine) fn turn_wall(&mut self) -> SystemTime {
-        let wall = self.wall();
+    pub(crate) fn turn_wall(&mut self) -> SystemTime {
+        // In this order a pause between the readings errs late, so that the result never goes back.
+        let (since, wall) = (Duration::from_nanos(clock::now() - self.turn_start), self.wall());
         if self.simulated.as_ref().is_some_and(|simulated| simulated.running_since.is_none()) {
             return wall;
         }
-        let since = Duration::from_nanos(clock::now() - self.turn_start);
         *self.turn_wall.get_or_insert(wall.checked_sub(since).unwrap_or(wall))
     }
 

@@ -5,12 +5,13 @@ use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::clock::Clock;
 use super::fields::{Deferred, State};
+use super::slot::NONE;
 use crate::error::{Error, Result, discard_panic};
 use crate::report;
 use crate::sync::{Condvar, Mutex, MutexGuard};
@@ -30,8 +31,8 @@ pub(crate) struct Core {
     pub(in crate::engine) poller: Arc<Poller>,
     /// See `Deferred::WakeSleepers`.
     changed: Condvar,
-    /// A callback has been taken from its slot, and its call has not begun.
-    pub(in crate::engine) launching: AtomicBool,
+    /// The slot whose callback has been taken and not called yet, or `NONE`.
+    pub(in crate::engine) launching: AtomicU32,
     /// How many `Loop` values there are.
     pub(in crate::engine) handles: AtomicUsize,
     /// A host's driver serves the loop whenever nobody else does.
@@ -64,7 +65,7 @@ impl Core {
             state: Mutex::new(State::new(poller.clone())),
             poller,
             changed: Condvar::default(),
-            launching: AtomicBool::new(false),
+            launching: AtomicU32::new(NONE),
             handles: AtomicUsize::new(0),
             driven: AtomicBool::new(host.is_some()),
             host_name,

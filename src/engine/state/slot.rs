@@ -93,6 +93,8 @@ pub(in crate::engine) mod flag {
     pub(crate) const PART: u16 = 1 << 11;
     /// Removed while `RUNNING`, and freed when that ends.
     pub(crate) const REMOVED: u16 = 1 << 12;
+    /// Stopped or changed since its last event left the queue. The program must not get that event.
+    pub(crate) const WITHDRAWN: u16 = 1 << 13;
 
     pub(crate) const BUSY: u16 = RUNNING | HELD;
 }

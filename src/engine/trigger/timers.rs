@@ -211,6 +211,7 @@ impl State {
     #[inline(always)]
     pub(in crate::engine) fn restart_timer(&mut self, index: u32, deadline: u64) {
         self.unqueue(index);
+        self.slots[index].set(flag::WITHDRAWN, true);
         let linked = self.slots[index].has(flag::ACTIVE);
         self.schedule(index, deadline, linked);
         if !linked {

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use super::owner::Owner;
 use crate::engine::state::{
-    After, Callback, Core, Data, Fired, LEVELS, Locked, State, WatcherKind, WatcherRef, flag, ready,
+    After, Callback, Core, Data, Fired, LEVELS, Locked, NONE, State, WatcherKind, WatcherRef, flag,
+    ready,
 };
 use crate::engine::thread;
 use crate::error::Error;
@@ -63,6 +64,7 @@ impl<'a> Owner<'a> {
             state.remove_if_done(index);
             return locked;
         };
+        slot.set(flag::WITHDRAWN, false);
         // Held from the start, because the consumer may ask for more before the callback returns.
         slot.set(if slot.has(flag::PULL) { flag::BUSY } else { flag::RUNNING }, true);
         let mut fired = Fired {
@@ -84,10 +86,10 @@ impl<'a> Owner<'a> {
         if kept != 0 {
             state.fire(index, kept);
         }
-        self.core.launching.store(true, Ordering::Relaxed);
+        self.core.launching.store(index, Ordering::Relaxed);
         drop(locked);
 
-        self.core.launching.store(false, Ordering::Relaxed);
+        self.core.launching.store(NONE, Ordering::Relaxed);
         let after = catch_unwind(AssertUnwindSafe(|| callback.call(fired)));
         let after = after.unwrap_or_else(|payload| {
             self.report_panic(index, payload);
@@ -191,7 +193,7 @@ impl Core {
         let key = state.slots.key(index);
         let mut deadline = clock::after(GRACE);
         while state.slots.find(key).is_some() && state.slots[index].has(flag::RUNNING) {
-            if self.launching.load(Ordering::Relaxed) {
+            if self.launching.load(Ordering::Relaxed) == index {
                 deadline = clock::after(GRACE);
             }
             match clock::until(deadline) {

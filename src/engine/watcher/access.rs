@@ -165,6 +165,7 @@ impl WatcherRef {
         // Nothing else would ever start a detached watcher or a stream's.
         let restart = state.slots[index].has(flag::ACTIVE | flag::DETACHED | flag::PULL);
         state.halt(index);
+        state.slots[index].set(flag::WITHDRAWN, true);
         state.clear_trigger(index);
         state.set_trigger(index, trigger);
         if !restart {
@@ -190,6 +191,11 @@ impl WatcherRef {
     /// Replaces a compound watcher's parts, unless it has been stopped since it was given `live`.
     pub(crate) fn rearm<T>(&self, live: &T, parts: Parts) -> Result<()> {
         self.core.lock().rearm(self.key, std::ptr::from_ref(live).cast(), parts)
+    }
+
+    /// Whether the watcher has been stopped, changed or removed since its last event left the queue.
+    pub(crate) fn is_withdrawn(&self) -> bool {
+        self.with(|state, index| state.slots[index].has(flag::WITHDRAWN)).unwrap_or(true)
     }
 
     /// Stops the watcher from inside its last event.

@@ -84,7 +84,10 @@ impl WatcherRef {
     /// ```
     #[track_caller]
     pub fn start(&self) -> Result<()> {
-        let (state, index) = self.find(self.core.lock())?;
+        let (mut state, index) = self.find(self.core.lock())?;
+        if !state.slots[index].has(flag::PULL) {
+            state.slots[index].set(flag::WITHDRAWN, false);
+        }
         self.start_locked(state, index, Location::caller())
     }
 
@@ -109,6 +112,7 @@ impl WatcherRef {
             return state.remove(index);
         }
         state.halt(index);
+        state.slots[index].set(flag::WITHDRAWN, true);
         state.remove_if_done(index);
         self.core.await_callback(state, index);
     }
@@ -250,7 +254,8 @@ impl WatcherRef {
         Ok(())
     }
 
-    /// Starts a timer afresh, to fire after `delay`. A repeating one keeps its interval.
+    /// Starts a timer afresh, to fire after `delay`. A repeating one keeps its interval. A tick that is
+    /// pending, or that its stream has not yielded yet, is forgotten.
     ///
     /// Putting a timer off takes constant time. See [`WatcherRef`] for an example.
     #[track_caller]

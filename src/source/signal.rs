@@ -17,7 +17,7 @@ use crate::sys::signal_names::{describe, parse};
 /// Fires when the process gets a signal. Several in quick succession may arrive as one.
 ///
 /// A signal reaches every watcher on every loop, and a handler that was there before, tokio's
-/// included, keeps working. When the last watcher stops, the previous disposition returns, unless
+/// included, keeps working as its flags say. When the last watcher stops, the previous disposition returns, unless
 /// another handler has been installed since.
 ///
 /// ```

@@ -135,6 +135,15 @@ pub fn raise(signal: i32) {
     assert_eq!(unsafe { libc::raise(signal) }, 0);
 }
 
+pub fn disposition(signal: i32) -> libc::sigaction {
+    // SAFETY: all zeroes is a valid `sigaction`, and the call only fills it in.
+    unsafe {
+        let mut action = std::mem::zeroed();
+        assert_eq!(libc::sigaction(signal, std::ptr::null(), &mut action), 0);
+        action
+    }
+}
+
 /// Whether the process is our child still, running or a zombie.
 pub fn is_unreaped(pid: u32) -> bool {
     use rustix::process::{Pid, WaitId, WaitIdOptions as Options, waitid};

@@ -31,15 +31,6 @@ fn install(signal: i32, handler: usize) {
     assert_ne!(unsafe { libc::signal(signal, handler) }, libc::SIG_ERR);
 }
 
-fn disposition(signal: i32) -> usize {
-    // SAFETY: all zeroes is a valid `sigaction`, and the call only fills it in.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        assert_eq!(libc::sigaction(signal, std::ptr::null(), &mut action), 0);
-        action.sa_sigaction
-    }
-}
-
 fn burst(signal: i32) -> Result<()> {
     (0..100).for_each(|_| raise(signal));
     Ok(())
@@ -71,7 +62,7 @@ async fn an_earlier_handler_keeps_working_and_returns(rig: Rig) -> Result<()> {
         raise(SIGUSR1);
         rig.get(last).await?;
         rig.settle().await?;
-        assert_eq!(disposition(SIGUSR1), before);
+        assert_eq!(disposition(SIGUSR1).sa_sigaction, before);
     }
     assert_eq!(HANDLED.load(SeqCst), 1);
     Ok(())
@@ -81,12 +72,12 @@ async fn a_later_handler_is_left_in_place(rig: Rig) -> Result<()> {
     let watcher = Signal::new(SIGUSR1).watch(drop)?;
     install(SIGUSR1, handler(count));
     drop(watcher);
-    assert_eq!(disposition(SIGUSR1), handler(count));
+    assert_eq!(disposition(SIGUSR1).sa_sigaction, handler(count));
     let again = Signal::new(SIGUSR1).into_future();
     raise(SIGUSR1);
     rig.get(again).await?;
     rig.settle().await?;
-    assert_eq!((HANDLED.load(SeqCst), disposition(SIGUSR1)), (1, handler(count)));
+    assert_eq!((HANDLED.load(SeqCst), disposition(SIGUSR1).sa_sigaction), (1, handler(count)));
     Ok(())
 }
 

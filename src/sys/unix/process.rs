@@ -52,8 +52,17 @@ pub(super) fn pid(id: u32) -> io::Result<Pid> {
 
 /// Whether a child has exited, without reaping it. It fails for a process that is not our child.
 pub(crate) fn has_exited(id: u32) -> io::Result<bool> {
-    let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-    Ok(waitid(WaitId::Pid(pid(id)?), peek)?.is_some())
+    Ok(peek(WaitId::Pid(pid(id)?))?)
+}
+
+/// Whether any child waits to be reaped. Async-signal-safe.
+pub(super) fn any_has_exited() -> bool {
+    peek(WaitId::All) == Ok(true)
+}
+
+fn peek(child: WaitId<'_>) -> rustix::io::Result<bool> {
+    let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+    Ok(waitid(child, options)?.is_some())
 }
 
 pub(crate) fn kill(id: u32, signal: i32) -> io::Result<()> {

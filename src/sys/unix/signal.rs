@@ -6,8 +6,8 @@
 //! own predecessor, and only the top one increments the counter.
 
 use std::ffi::{c_int, c_void};
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI32, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::{io, mem, ptr};
 
@@ -23,6 +23,9 @@ pub(crate) const CHILD: c_int = libc::SIGCHLD;
 pub(crate) const UNCATCHABLE: [c_int; 2] = [libc::SIGKILL, libc::SIGSTOP];
 /// Those that the processor raises again when their handler returns.
 pub(crate) const FAULTS: [c_int; 4] = [libc::SIGSEGV, libc::SIGILL, libc::SIGFPE, libc::SIGBUS];
+
+/// The flags that would keep signals from our watchers too. The handler applies them to its predecessor.
+const IMITATED: c_int = libc::SA_RESETHAND | libc::SA_NOCLDSTOP;
 
 type Plain = extern "C" fn(c_int);
 type WithInfo = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
@@ -45,6 +48,8 @@ struct Shared {
     /// Each layer's predecessor, or zero. One array per signature, so that no read is torn.
     plain: [AtomicUsize; LAYERS],
     with_info: [AtomicUsize; LAYERS],
+    /// Which of [`IMITATED`] each predecessor has asked for.
+    flags: [AtomicI32; LAYERS],
 }
 
 static SHARED: [Shared; SIGNALS] = [const {
@@ -53,6 +58,7 @@ static SHARED: [Shared; SIGNALS] = [const {
         layers: AtomicUsize::new(0),
         plain: [const { AtomicUsize::new(0) }; LAYERS],
         with_info: [const { AtomicUsize::new(0) }; LAYERS],
+        flags: [const { AtomicI32::new(0) }; LAYERS],
     }
 }; SIGNALS];
 
@@ -76,13 +82,32 @@ extern "C" fn handle<const LAYER: usize>(
     {
         counter.increment();
     }
-    match (shared.plain[LAYER].load(SeqCst), shared.with_info[LAYER].load(SeqCst)) {
+    let asks_for = |flag| shared.flags[LAYER].load(SeqCst) & flag != 0;
+    if signal == CHILD && asks_for(libc::SA_NOCLDSTOP) && is_only_a_stop(info) {
+        return;
+    }
+    let fetch = |place: &AtomicUsize| match asks_for(libc::SA_RESETHAND) {
+        true => place.swap(0, SeqCst),
+        false => place.load(SeqCst),
+    };
+    match (fetch(&shared.plain[LAYER]), fetch(&shared.with_info[LAYER])) {
         (0, 0) => {}
         // SAFETY: `sigaction` reported this address as a handler without `SA_SIGINFO`.
         (plain, 0) => unsafe { mem::transmute::<usize, Plain>(plain)(signal) },
         // SAFETY: `sigaction` reported this address as a handler with `SA_SIGINFO`.
         (_, full) => unsafe { mem::transmute::<usize, WithInfo>(full)(signal, info, context) },
     }
+}
+
+/// Whether a `SIGCHLD` tells of a stop or a continue, and no exit has been merged into it.
+fn is_only_a_stop(info: *const libc::siginfo_t) -> bool {
+    // SAFETY: it is what the kernel gave the handler, or null from another library's.
+    let code = unsafe { info.as_ref() }.map(|info| info.si_code);
+    let saved = errno::errno();
+    let is_stop = matches!(code, Some(libc::CLD_STOPPED | libc::CLD_CONTINUED | libc::CLD_TRAPPED))
+        && !super::process::any_has_exited();
+    errno::set_errno(saved);
+    is_stop
 }
 
 /// The counter of a signal below [`SIGNALS`].
@@ -112,11 +137,33 @@ impl Caught {
     }
 }
 
+/// Puts ours over `current`, or over whatever other code has installed since that was read.
 fn install(
     signal: c_int,
     replaced: &mut Vec<libc::sigaction>,
     mut current: libc::sigaction,
 ) -> io::Result<()> {
+    let mut written = None;
+    loop {
+        let expected = written.unwrap_or(current.sa_sigaction);
+        let ours = add_layer(signal, replaced, current)?;
+        current = action(signal, Some(&ours)).inspect_err(|_| _ = replaced.pop())?;
+        if current.sa_sigaction == expected {
+            return Ok(());
+        }
+        // A handler that came over one of ours may call it, so that layer stays.
+        if written.replace(ours.sa_sigaction).is_none() {
+            replaced.pop();
+        }
+    }
+}
+
+/// Makes `current` the predecessor of a new top layer, and returns what to install for that.
+fn add_layer(
+    signal: c_int,
+    replaced: &mut Vec<libc::sigaction>,
+    mut current: libc::sigaction,
+) -> io::Result<libc::sigaction> {
     if layer_of(&current).is_some() {
         // Someone put back a layer that we had removed; what lay beneath it is forgotten.
         current.sa_sigaction = libc::SIG_DFL;
@@ -138,27 +185,42 @@ fn install(
     let with_info = current.sa_flags & libc::SA_SIGINFO != 0;
     shared.plain[layer].store(if with_info { 0 } else { previous }, SeqCst);
     shared.with_info[layer].store(if with_info { previous } else { 0 }, SeqCst);
+    shared.flags[layer].store(current.sa_flags & IMITATED, SeqCst);
+    replaced.push(current);
 
-    // The predecessor keeps the mask that it asked for.
+    // The predecessor keeps its mask and its flags. Without one, nobody expects an interrupted call.
     let mut ours = current;
     ours.sa_sigaction = *handler as usize;
-    ours.sa_flags = libc::SA_SIGINFO | libc::SA_RESTART | (current.sa_flags & libc::SA_ONSTACK);
-    action(signal, Some(&ours))?;
-    replaced.push(current);
-    Ok(())
+    ours.sa_flags = match previous {
+        0 => libc::SA_RESTART | (current.sa_flags & (libc::SA_ONSTACK | libc::SA_NOCLDWAIT)),
+        _ => current.sa_flags & !IMITATED,
+    } | libc::SA_SIGINFO;
+    Ok(ours)
 }
 
 impl Drop for Caught {
     fn drop(&mut self) {
-        let installed = &mut lock_static(&INSTALLED)[self.0 as usize];
+        let (signal, shared) = (self.0, &SHARED[self.0 as usize]);
+        let installed = &mut lock_static(&INSTALLED)[signal as usize];
         installed.watchers -= 1;
-        if installed.watchers == 0
-            && let Some(layer) = action(self.0, None).ok().as_ref().and_then(layer_of)
-            && let Some(previous) = installed.replaced.get(layer)
-            && action(self.0, Some(previous)).is_ok()
-        {
-            installed.replaced.truncate(layer);
-            SHARED[self.0 as usize].layers.store(layer, SeqCst);
+        if installed.watchers > 0 {
+            return;
+        }
+        let Some(layer) = action(signal, None).ok().as_ref().and_then(layer_of) else { return };
+        let Some(mut previous) = installed.replaced.get(layer).copied() else { return };
+        let is_gone = shared.plain[layer].load(SeqCst) | shared.with_info[layer].load(SeqCst) == 0;
+        if is_gone && previous.sa_sigaction != libc::SIG_IGN {
+            // There was no handler, or one that was for a single signal and has had it.
+            previous.sa_sigaction = libc::SIG_DFL;
+        }
+        match action(signal, Some(&previous)) {
+            Ok(old) if layer_of(&old) == Some(layer) => {
+                installed.replaced.truncate(layer);
+                shared.layers.store(layer, SeqCst);
+            }
+            // Other code has installed its own since we looked.
+            Ok(theirs) => _ = action(signal, Some(&theirs)),
+            Err(_) => {}
         }
     }
 }

@@ -12,6 +12,7 @@ mod setup;
 mod shared_fd;
 mod signal;
 mod stat;
+mod stat_path;
 mod stat_watches;
 mod time;
 mod timer;

@@ -19,7 +19,7 @@ const INTERVAL: Duration = Duration::from_secs(5);
 /// Fires when the attributes of a path change, as `lstat` reports them. The path need not exist.
 ///
 /// It follows the path and not the file, so it survives an editor's save by rename and the removal
-/// and return of the folders above. A change of the access time alone is no event, and changes in
+/// and return of the folders and links above. A change of the access time alone is no event, and changes in
 /// quick succession may arrive as one.
 ///
 /// On Linux it hears of changes at once, through one inotify descriptor for the loop. Where inotify
@@ -42,12 +42,13 @@ const INTERVAL: Duration = Duration::from_secs(5);
 pub struct Stat {
     path: PathBuf,
     interval: Option<Duration>,
+    follows_links: bool,
 }
 
 impl Stat {
     /// Watches this path. A relative one is resolved when the watcher is made.
     pub fn path(path: impl AsRef<Path>) -> Self {
-        Self { path: path.as_ref().into(), interval: None }
+        Self { path: path.as_ref().into(), interval: None, follows_links: false }
     }
 
     /// Polls at this interval, beside inotify. By default it polls every 5 seconds, and only where it
@@ -56,13 +57,30 @@ impl Stat {
         Self { interval: Some(interval), ..self }
     }
 
+    /// Watches what the path leads to, as `stat` reports it, if it is a symbolic link. That also
+    /// changes when any link on the way is pointed elsewhere, as in a Kubernetes ConfigMap volume.
+    ///
+    /// ```
+    /// use anyevent::{Source, Stat};
+    ///
+    /// let _reload = Stat::path("/etc/app/app.toml").follow_links().watch(|_| println!("reloading"))?;
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn follow_links(self) -> Self {
+        Self { follows_links: true, ..self }
+    }
+
+    fn attributes(&self) -> Option<Metadata> {
+        if self.follows_links { self.path.metadata() } else { self.path.symlink_metadata() }.ok()
+    }
+
     /// Looks at the path, after making sure that any later change is noticed.
     fn look(&self, watches: &Watches, watcher: &WatcherRef) -> (Option<Metadata>, Parts) {
-        let complete = watches.renew(watcher.core(), &self.path);
+        let complete = watches.renew(watcher.core(), &self.path, self.follows_links);
         let interval = self.interval.or((!complete).then_some(INTERVAL));
         let poll = interval
             .map(|interval| Part::At(watcher.core().now().saturating_add(clock::nanos(interval))));
-        (self.path.symlink_metadata().ok(), poll.into_iter().collect())
+        (self.attributes(), poll.into_iter().collect())
     }
 }
 
@@ -118,7 +136,7 @@ impl Kind for Stat {
     fn interpret(fired: &Fired) -> Result<Option<Self::Data>> {
         let Some(stat) = fired.recipe::<Self>() else { return Ok(None) };
         let Some(live) = fired.live::<Watching>() else {
-            let current = stat.path.symlink_metadata().ok();
+            let current = stat.attributes();
             return Ok(fired.is_fed().then(|| Arc::new([current.clone(), current])));
         };
         let (current, parts) = stat.look(&live.watches, &fired.watcher);

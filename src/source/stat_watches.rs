@@ -1,4 +1,4 @@
-//! The inotify watches that tell of any change to what a path names.
+//! The inotify watches that a loop's `Stat` watchers share.
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
@@ -9,13 +9,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::shared_fd::{FdState, Subscriber};
+use super::stat_path::{Interest, cover};
 use crate::engine::{Core, WatcherRef};
 use crate::error::Error;
 use crate::report;
-use crate::sys::inotify::{self, Detail, OVERFLOW};
-
-/// A watch, and the one entry of its folder that matters, or `None` for all.
-type Interest = (i32, Option<OsString>);
+use crate::sys::inotify::{self, OVERFLOW};
 
 /// Who wants what, looked up from either side.
 #[derive(Default)]
@@ -91,11 +89,11 @@ impl Watches {
     }
 
     /// Moves the watches to what `path` names now. Returns whether they will see every change.
-    pub(super) fn renew(&self, core: &Arc<Core>, path: &Path) -> bool {
+    pub(super) fn renew(&self, core: &Arc<Core>, path: &Path, follows_links: bool) -> bool {
         let result = self.subscriber.open(core).and_then(|()| {
             let covered = self.subscriber.with(|fd, table| {
                 let mut interests = Vec::new();
-                let covered = cover(fd, path, &mut interests);
+                let covered = cover(fd, path, follows_links, &mut interests);
                 table.replace(fd, self.subscriber.id, interests);
                 covered
             });
@@ -116,45 +114,4 @@ impl Drop for Watches {
     fn drop(&mut self) {
         self.subscriber.with(|fd, table| table.replace(fd, self.subscriber.id, Vec::new()));
     }
-}
-
-/// Watches the folders from the root down, each before looking at what is in it.
-fn cover(fd: &OwnedFd, path: &Path, interests: &mut Vec<Interest>) -> io::Result<bool> {
-    let is_absent = |error: &io::Error| {
-        matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
-    };
-    let mut steps: Vec<_> = path.ancestors().collect();
-    steps.reverse();
-    let mut reached = 0_usize;
-    for pair in steps.windows(2) {
-        let (folder, entry) = (pair[0], pair[1]);
-        // A real folder tells of its own fate, which spares us the traffic of the one above it.
-        let tells = entry != path && entry.symlink_metadata().is_ok_and(|found| found.is_dir());
-        match inotify::add(fd, folder, if tells { Detail::Place } else { Detail::Entries }) {
-            Ok(watch) => interests.push((watch, entry.file_name().map(OsStr::to_owned))),
-            Err(error) if is_absent(&error) => break,
-            Err(error) => return Err(error),
-        }
-        reached += 1;
-    }
-    let deepest = steps[reached.saturating_sub(1)];
-    match inotify::add(fd, path, Detail::Everything) {
-        Ok(watch) => interests.push((watch, None)),
-        Err(error) if !is_absent(&error) => return Err(error),
-        // A removed folder says nothing while some process is in it, so ask the one above as well.
-        // This also covers a folder that vanished after we had relied on it to tell.
-        Err(_) => {
-            for at in reached.saturating_sub(2)..reached {
-                let Ok(watch) = inotify::add(fd, steps[at], Detail::Entries) else {
-                    return Ok(false);
-                };
-                interests.push((watch, steps[at + 1].file_name().map(OsStr::to_owned)));
-            }
-            // It may have returned before those watches were in place, or be a link to nowhere.
-            if steps[reached].symlink_metadata().is_ok() && steps[reached] != path {
-                return Ok(false);
-            }
-        }
-    }
-    Ok(inotify::sees_everything(deepest))
 }

@@ -12,6 +12,10 @@ on_every_host!(
     a_save_by_rename_is_survived,
     the_folders_above_can_go_and_return,
     a_link_above_can_be_pointed_elsewhere,
+    every_link_of_a_chain_can_be_pointed_elsewhere,
+    a_followed_link_is_swapped_as_in_a_config_map,
+    a_followed_link_may_dangle_or_circle,
+    a_mount_point_that_inotify_cannot_see_into_is_polled,
     neighbours_are_no_event,
     polling_sees_what_inotify_cannot,
 );
@@ -140,5 +144,85 @@ fn one_inotify_descriptor_serves_a_loop() -> Result<()> {
     assert_eq!(count_entries("/proc/self/fd"), before + 1);
     drop(watchers);
     assert_eq!(count_entries("/proc/self/fd"), before);
+    Ok(())
+}
+
+/// Makes `link` lead to `target`, in one step.
+fn point(link: &std::path::Path, target: impl AsRef<std::path::Path>) -> Result<()> {
+    let new = link.with_file_name("new");
+    std::os::unix::fs::symlink(target, &new)?;
+    Ok(fs::rename(new, link)?)
+}
+
+/// Has the folders `v1` to `v3`, each with a file `conf` of that size.
+fn versions() -> Result<Scratch> {
+    let scratch = Scratch::new();
+    for size in 1..=3 {
+        fs::create_dir(scratch.join(format!("v{size}")))?;
+        fs::write(scratch.join(format!("v{size}/conf")), vec![0; size])?;
+    }
+    Ok(scratch)
+}
+
+async fn every_link_of_a_chain_can_be_pointed_elsewhere(rig: Rig) -> Result<()> {
+    let (scratch, elsewhere) = (versions()?, Scratch::new());
+    point(&scratch.join("live"), "v1")?;
+    point(&elsewhere.join("between"), scratch.join("v2/../live"))?;
+    point(&scratch.join("current"), elsewhere.join("between"))?;
+    let mut sizes = Sizes::of(rig, &scratch.join("current/conf"))?;
+    point(&scratch.join("live"), "v2")?;
+    sizes.becomes(Some(2)).await;
+    point(&elsewhere.join("between"), scratch.join("v3"))?;
+    sizes.becomes(Some(3)).await;
+    fs::rename(scratch.join("v3"), scratch.join("gone"))?;
+    sizes.becomes(None).await;
+    fs::rename(scratch.join("v1"), scratch.join("v3"))?;
+    sizes.becomes(Some(1)).await;
+    Ok(())
+}
+
+async fn a_mount_point_that_inotify_cannot_see_into_is_polled(_: Rig) -> Result<()> {
+    let (_clock, scratch) = (VirtualClock::pause(&Loop::current()?), Scratch::new());
+    point(&scratch.join("link"), "/proc")?;
+    let polls =
+        |path: &std::path::Path| Stat::path(path).watch(drop).unwrap().remaining().is_some();
+    assert!(
+        polls("/proc".as_ref()) && polls(&scratch.join("link/")) && !polls(&scratch.join("link"))
+    );
+    Ok(())
+}
+
+fn followed(rig: Rig, path: &std::path::Path) -> Result<Sizes> {
+    let clock = VirtualClock::pause(&Loop::current()?);
+    Ok(Sizes(Stat::path(path).follow_links().stream()?, rig, clock))
+}
+
+async fn a_followed_link_is_swapped_as_in_a_config_map(rig: Rig) -> Result<()> {
+    let scratch = versions()?;
+    point(&scratch.join("..data"), "v1")?;
+    point(&scratch.join("app.toml"), "..data/conf")?;
+    let mut sizes = followed(rig, &scratch.join("app.toml"))?;
+    for size in 2..=3 {
+        point(&scratch.join("..data"), format!("v{size}"))?;
+        fs::remove_dir_all(scratch.join(format!("v{}", size - 1)))?;
+        assert_eq!(sizes.becomes(Some(size)).await.previous().unwrap().len(), size - 1);
+    }
+    fs::write(scratch.join("v3/conf"), "1234")?;
+    sizes.becomes(Some(4)).await;
+    Ok(())
+}
+
+async fn a_followed_link_may_dangle_or_circle(rig: Rig) -> Result<()> {
+    let scratch = versions()?;
+    point(&scratch.join("a"), "b")?;
+    let mut sizes = followed(rig, &scratch.join("a"))?;
+    for (target, size) in
+        [("v1/conf", Some(1)), ("a", None), ("v2/conf", Some(2)), ("v4/conf", None)]
+    {
+        point(&scratch.join("b"), target)?;
+        sizes.becomes(size).await;
+    }
+    fs::rename(scratch.join("v3"), scratch.join("v4"))?;
+    sizes.becomes(Some(3)).await;
     Ok(())
 }

@@ -47,7 +47,8 @@ pub enum ErrorKind {
     Stalled,
     /// The wait would have nested or frozen a runtime, and that was forbidden.
     Refused,
-    /// The loop is gone: its host shut down, or its last [`Loop`](crate::Loop) was dropped.
+    /// The loop is gone: its host shut down, or its last [`Loop`](crate::Loop) was dropped. Or this is
+    /// a forked child, and the job is its parent's.
     Closed,
     /// A bounded buffer was full.
     Overflow,
@@ -169,6 +170,14 @@ impl Error {
         let cause = format!("{who} panicked: {}", panic_message(&*payload));
         discard_panic(payload);
         Self::new(ErrorKind::Panicked, cause)
+    }
+
+    /// For a forked child that uses `what`, which is not its own.
+    #[track_caller]
+    #[cold]
+    pub(crate) fn inherited(what: &str) -> Self {
+        Self::new(ErrorKind::Closed, format!("{what} belongs to the parent process"))
+            .with_remedy("make a new one after the fork")
     }
 
     /// Replaces the advice that ends the message.

@@ -1,6 +1,6 @@
 //! Locks that never poison, and that `--cfg anyevent_loom` swaps for loom's.
 
-use std::sync::PoisonError;
+use std::sync::{PoisonError, TryLockError};
 use std::time::Duration;
 
 #[cfg(anyevent_loom)]
@@ -23,6 +23,13 @@ impl<T> Mutex<T> {
     #[inline]
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+        match self.0.try_lock() {
+            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+            result => result.ok(),
+        }
     }
 }
 
@@ -49,7 +56,7 @@ impl Condvar {
     }
 }
 
-/// Locks a process-wide mutex. Those are std's in every build, as loom's cannot be `static`.
+/// Locks a mutex that is std's in every build, as a `static` one must be.
 pub(crate) fn lock_static<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

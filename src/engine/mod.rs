@@ -11,6 +11,7 @@
 
 mod enter;
 mod event_loop;
+mod fork;
 mod recover;
 mod state;
 pub(crate) mod thread;

@@ -1,54 +1,31 @@
 //! What closes a loop or renews its poller: a fork, a lost descriptor, a host's shutdown.
 
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering;
 
-use super::state::{Core, State, WatcherKind, flag, ready};
+use super::state::{Core, State, flag};
 use super::thread;
 use crate::error::{Error, Result};
 use crate::sys::clock::NOW;
-use crate::sys::fork::Process;
 
 impl State {
-    /// Runs in the child, before anything else touches the loop.
-    #[cold]
-    pub(super) fn after_fork(&mut self) {
-        self.process = Process::current();
-        let ownership = &mut self.ownership;
-        if ownership.owner != Some(thread::key()) {
-            (ownership.owner, ownership.holds) = (None, 0);
-            (self.depth, self.poll_in_flight) = (0, false);
-        }
-        (ownership.acquirers, ownership.sleepers, ownership.asleep_until) = (0, 0, NOW);
-        // Waking these would reach into runtimes whose threads and pollers are the parent's.
-        std::mem::forget(std::mem::take(&mut ownership.listeners));
-        self.update_latest_sleep();
-        (self.needs_renewal, self.notifier_is_shared, self.prepared) = (true, true, false);
-        // If this fails, the next turn tries again and reports it.
-        let _ = self.renew();
-        self.fire_phase(WatcherKind::Fork);
-        // An embedded loop has a new descriptor to hand out.
-        let embeds = self.slots.watchers().filter(|(_, slot)| slot.kind == WatcherKind::Embed);
-        let embeds = embeds.filter(|(_, slot)| slot.has(flag::ACTIVE));
-        for index in embeds.map(|(index, _)| index).collect::<Vec<_>>() {
-            self.fire(index, ready::RECHECK);
-        }
-    }
-
     pub(super) fn request_renewal(&mut self) {
         self.needs_renewal = true;
         self.wake_for(NOW);
+    }
+
+    /// Opens the poller, if a fork has closed it.
+    pub(super) fn reopen(&mut self) -> Result<()> {
+        if self.is_inherited { self.renew() } else { Ok(()) }
     }
 
     /// Replaces the poller's kernel state. Nobody may be polling.
     #[cold]
     pub(super) fn renew(&mut self) -> Result<()> {
         let failed = |error| Error::io("cannot reopen the loop's poller", error);
-        if self.notifier_is_shared {
-            self.poller.notifier().renew().map_err(failed)?;
-            self.notifier_is_shared = false;
-        }
+        self.poller.notifier().renew().map_err(failed)?;
         self.poller.renew().map_err(failed)?;
-        self.needs_renewal = false;
+        (self.needs_renewal, self.is_inherited) = (false, false);
         self.renewals += 1;
         self.register_all();
         // The old poller may have swallowed a notification, and hosts still watch the old descriptor.
@@ -113,5 +90,16 @@ impl Core {
     /// Changes whenever whoever watches the poller's descriptor must fetch it anew.
     pub(crate) fn renewals(&self) -> u32 {
         self.lock().renewals
+    }
+
+    /// A duplicate of the poller's descriptor, and which of its renewals that is.
+    pub(crate) fn share_poller(&self) -> Result<(OwnedFd, u32)> {
+        let mut state = self.lock();
+        state.reopen()?;
+        let copy = self.poller.as_fd().try_clone_to_owned();
+        Ok((
+            copy.map_err(|error| Error::io("cannot share the loop's poller", error))?,
+            state.renewals,
+        ))
     }
 }

@@ -245,10 +245,11 @@ pub(crate) fn key() -> ThreadKey {
     })
 }
 
-/// The loop entered last.
+/// The loop entered last. A parent process's helper does not count: its tasks are the parent's.
 #[inline]
 pub(crate) fn entered() -> Option<Arc<Core>> {
-    with(|context| context.entered.borrow().last().map(|entry| entry.core.clone()))
+    let counts = |entry: &&Entry| !entry.is_helper() || !entry.core.is_inherited();
+    with(|context| context.entered.borrow().iter().rfind(counts).map(|entry| entry.core.clone()))
 }
 
 /// The thread's own loop, made on first use.

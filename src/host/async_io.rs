@@ -9,6 +9,7 @@ use std::time::Instant;
 use async_io::{Async, Timer};
 
 use super::{Driver, Host, Sleeper};
+use crate::sys::fork::PrivateFd;
 use crate::{Error, Result, sys};
 
 /// Drives a loop on async-io's reactor. async-io has no executor, so the driver gets a thread.
@@ -36,7 +37,8 @@ impl Host for AsyncIo {
     }
 
     fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
-        let poller = Async::new_nonblocking(poller)
+        let poller = PrivateFd::adopt(poller)
+            .and_then(Async::new_nonblocking)
             .map_err(|error| Error::io("cannot register the loop with async-io", error))?;
         Ok(Box::new(AsyncIoSleeper { poller, timer: Timer::never() }))
     }
@@ -48,7 +50,7 @@ impl Host for AsyncIo {
 }
 
 struct AsyncIoSleeper {
-    poller: Async<OwnedFd>,
+    poller: Async<PrivateFd>,
     timer: Timer,
 }
 

@@ -3,14 +3,14 @@
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
-use std::sync::{Arc, Mutex};
 
 use super::interface::Host;
 use super::tokio;
 use crate::engine::{Core, Loop, thread};
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::sync::lock_static;
+use crate::sys::fork::{Global, Process};
 use crate::{env, report};
 
 /// A built-in way to choose the current loop. It parses from the values of `ANYEVENT_MODEL`.
@@ -83,7 +83,7 @@ const FIXED: u8 = 4;
 
 /// Written only under `DEFAULT`'s lock.
 static CHOICE: AtomicU8 = AtomicU8::new(UNDECIDED);
-static DEFAULT: Mutex<Option<Loop>> = Mutex::new(None);
+static DEFAULT: Global<Option<Loop>> = Global::new(None);
 
 /// Chooses the default host for the whole process, overriding `ANYEVENT_MODEL`. Watchers that exist
 /// stay where they are. See the [module](super) for an example.
@@ -133,7 +133,7 @@ fn realize(model: Model) -> Result<(u8, Option<Loop>)> {
 
 /// Returns whether the choice was made.
 fn choose(choice: u8, mut default: Option<Loop>, overrule: bool) -> bool {
-    let mut current = lock_static(&DEFAULT);
+    let mut current = DEFAULT.lock();
     let chosen = overrule || CHOICE.load(Ordering::Relaxed) == UNDECIDED;
     if chosen {
         std::mem::swap(&mut *current, &mut default);
@@ -178,13 +178,14 @@ pub(crate) fn hosted() -> Result<Option<Arc<Core>>> {
 }
 
 fn default_loop() -> Option<Arc<Core>> {
-    let default = lock_static(&DEFAULT).as_ref().map(|default| default.core().clone());
+    let default = DEFAULT.lock().as_ref().map(|default| default.core().clone());
     default.filter(|core| core.is_driven() || core.closed().is_none())
 }
 
-/// Whether `hosted` would find a host, without making its loop.
+/// Whether `hosted` would find a host that runs. Outside a forked child it makes no loop for that.
 pub(crate) fn has_host() -> bool {
     match choice() {
+        _ if Process::is_a_fork() => hosted().ok().flatten().is_some_and(|core| core.is_driven()),
         NATIVE => false,
         TOKIO => true,
         FIXED if default_loop().is_some() => true,
@@ -249,7 +250,7 @@ type Announcement = Box<dyn FnOnce(&Loop) + Send>;
 
 /// Written only under `WAITING`'s lock.
 static DETECTED: AtomicBool = AtomicBool::new(false);
-static WAITING: Mutex<Vec<Announcement>> = Mutex::new(Vec::new());
+static WAITING: Global<Vec<Announcement>> = Global::new(Vec::new());
 
 /// Calls `callback` with the current loop when the process first detects one, or at once if it has.
 ///
@@ -265,7 +266,7 @@ static WAITING: Mutex<Vec<Announcement>> = Mutex::new(Vec::new());
 /// ```
 #[track_caller]
 pub fn post_detect(callback: impl FnOnce(&Loop) + Send + 'static) -> Result<()> {
-    let mut waiting = lock_static(&WAITING);
+    let mut waiting = WAITING.lock();
     if DETECTED.load(Ordering::Relaxed) {
         drop(waiting);
         callback(&Loop::current()?);
@@ -277,7 +278,7 @@ pub fn post_detect(callback: impl FnOnce(&Loop) + Send + 'static) -> Result<()> 
 
 #[cold]
 fn announce(core: &Arc<Core>) {
-    let mut waiting = lock_static(&WAITING);
+    let mut waiting = WAITING.lock();
     if DETECTED.swap(true, Ordering::Release) {
         return;
     }

@@ -50,11 +50,10 @@ struct Registration {
 impl Registration {
     #[track_caller]
     fn new(core: &Core, host: &dyn Host) -> Result<Self> {
-        let renewals = core.renewals();
         // A duplicate, so that the host's registration stays valid whatever the loop does.
-        let sleeper = ask(host, || match core.fd().try_clone_to_owned() {
-            Ok(poller) => host.sleeper(poller),
-            Err(error) => Err(Error::io("cannot share the loop's poller with its host", error)),
+        let (sleeper, renewals) = ask(host, || {
+            let (poller, renewals) = core.share_poller()?;
+            Ok((host.sleeper(poller)?, renewals))
         })?;
         Ok(Self { sleeper, renewals, deadline: NEVER, waiting: false })
     }

@@ -36,6 +36,7 @@ pub(crate) fn driver_will_run(_: &Core, _: &Waker) -> bool {
 
 pub(crate) struct Scheduler {
     pub(crate) is_worker: bool,
+    pub(crate) is_inherited: bool,
 }
 
 impl Scheduler {

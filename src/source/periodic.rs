@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
@@ -16,6 +15,7 @@ use crate::engine::{Armed, Fired, Part, Parts, Recipe, Trigger, WatcherKind, Wat
 use crate::error::{Error, ErrorKind, Result};
 use crate::report;
 use crate::sync::lock_static;
+use crate::sys::fork::PrivateFd;
 use crate::sys::{clock, wall_clock};
 
 /// How often to compare the clocks where the system does not announce jumps.
@@ -77,11 +77,11 @@ impl Event<Periodic> {
 struct Jumps;
 
 impl FdState for Jumps {
-    fn open() -> io::Result<OwnedFd> {
+    fn open() -> io::Result<PrivateFd> {
         wall_clock::open()
     }
 
-    fn read(&mut self, fd: &OwnedFd) -> Option<Vec<usize>> {
+    fn read(&mut self, fd: &PrivateFd) -> Option<Vec<usize>> {
         wall_clock::acknowledge(fd);
         None
     }

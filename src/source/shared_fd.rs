@@ -1,7 +1,7 @@
 //! One descriptor that a loop's watchers of some kind share, for as long as there are any.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::panic::Location;
 use std::sync::{Arc, Mutex, Weak};
 
@@ -13,14 +13,14 @@ use crate::engine::{
 };
 use crate::error::Result;
 use crate::sync::lock_static;
-use crate::sys::fork::Process;
+use crate::sys::fork::PrivateFd;
 
 /// One kind of shared descriptor, and what is known of it.
 pub(super) trait FdState: Default + Send + 'static {
-    fn open() -> io::Result<OwnedFd>;
+    fn open() -> io::Result<PrivateFd>;
 
     /// Reads the descriptor, and returns the subscribers that the news concern. `None` means all.
-    fn read(&mut self, fd: &OwnedFd) -> Option<Vec<usize>>;
+    fn read(&mut self, fd: &PrivateFd) -> Option<Vec<usize>>;
 }
 
 #[derive(Default)]
@@ -33,10 +33,8 @@ struct Inner<T> {
 }
 
 struct OpenFd<T> {
-    fd: Arc<OwnedFd>,
+    fd: Arc<PrivateFd>,
     state: T,
-    /// A forked child shares the descriptor with its parent, and must leave it alone.
-    process: Process,
     _watchers: [Watcher; 2],
 }
 
@@ -61,12 +59,12 @@ impl<T: FdState> SharedFd<T> {
 
     fn open_fd(self: &Arc<Self>, core: &Arc<Core>) -> Result<OpenFd<T>> {
         let fd = Arc::new(T::open()?);
-        let start = |trigger, shared: Weak<Self>| {
+        let start = |trigger, options, shared: Weak<Self>| {
             let handler = Handler::new(move |_| {
                 shared.upgrade().inspect(|shared| shared.read_events());
                 After::Delivered
             });
-            Watcher::new(core.clone(), trigger, handler, Options::HELPER, Location::caller())
+            Watcher::new(core.clone(), trigger, handler, options, Location::caller())
         };
         let io = Trigger::Io {
             owner: Callback::owning(fd.clone()),
@@ -74,16 +72,20 @@ impl<T: FdState> SharedFd<T> {
             interest: ready::READ,
         };
         let watchers = [
-            start((WatcherKind::Io, io), Arc::downgrade(self))?,
-            start((WatcherKind::Fork, Trigger::Phase), Arc::downgrade(self))?,
+            start(
+                (WatcherKind::Io, io),
+                Options { per_process: true, ..Options::HELPER },
+                Arc::downgrade(self),
+            )?,
+            start((WatcherKind::Fork, Trigger::Phase), Options::HELPER, Arc::downgrade(self))?,
         ];
-        Ok(OpenFd { fd, state: T::default(), process: Process::current(), _watchers: watchers })
+        Ok(OpenFd { fd, state: T::default(), _watchers: watchers })
     }
 
     fn read_events(&self) {
         let mut inherited = None;
         self.recheck(|inner| {
-            inherited = inner.open.take_if(|open| open.process.has_forked());
+            inherited = inner.open.take_if(|open| open.fd.is_inherited());
             inner.open.as_mut().and_then(|open| open.state.read(&open.fd))
         });
     }
@@ -97,7 +99,7 @@ pub(super) struct Subscriber<T: FdState> {
 
 impl<T: FdState> Subscriber<T> {
     pub(super) fn join(watcher: &WatcherRef) -> Self {
-        let shared = watcher.core().extension(SharedFd::<T>::default);
+        let shared = watcher.core().extension(Arc::<SharedFd<T>>::default);
         let id = lock_static(&shared.0).subscribers.insert(watcher.downgrade());
         Self { shared, id }
     }
@@ -110,7 +112,7 @@ impl<T: FdState> Subscriber<T> {
         // Made unlocked, because starting a watcher may run a waker.
         let mut open = Some(self.shared.open_fd(core)?);
         let mut inner = lock_static(&self.shared.0);
-        let inherited = inner.open.as_ref().is_some_and(|old| old.process.has_forked());
+        let inherited = inner.open.as_ref().is_some_and(|old| old.fd.is_inherited());
         if inner.open.is_none() || inherited {
             std::mem::swap(&mut inner.open, &mut open);
         }
@@ -122,9 +124,9 @@ impl<T: FdState> Subscriber<T> {
     }
 
     /// Uses the descriptor, if it is open.
-    pub(super) fn with<R>(&self, action: impl FnOnce(&OwnedFd, &mut T) -> R) -> Option<R> {
+    pub(super) fn with<R>(&self, action: impl FnOnce(&PrivateFd, &mut T) -> R) -> Option<R> {
         let mut inner = lock_static(&self.shared.0);
-        let open = inner.open.as_mut().filter(|open| !open.process.has_forked())?;
+        let open = inner.open.as_mut().filter(|open| !open.fd.is_inherited())?;
         Some(action(&open.fd, &mut open.state))
     }
 }

@@ -5,9 +5,9 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io;
-use std::os::fd::OwnedFd;
 use std::path::{Component, Path, PathBuf};
 
+use crate::sys::fork::PrivateFd;
 use crate::sys::inotify::{self, Detail};
 
 /// Linux gives up on a path after so many links.
@@ -17,7 +17,7 @@ const MAX_LINKS: usize = 40;
 pub(super) type Interest = (i32, Option<OsString>);
 
 struct Walk<'a> {
-    fd: &'a OwnedFd,
+    fd: &'a PrivateFd,
     interests: &'a mut Vec<Interest>,
     /// How far it has come. No part of this is a link.
     reached: PathBuf,
@@ -28,7 +28,7 @@ struct Walk<'a> {
 
 /// Adds the watches for `path`, which is absolute. Returns whether they will see every change.
 pub(super) fn cover(
-    fd: &OwnedFd,
+    fd: &PrivateFd,
     path: &Path,
     follows_links: bool,
     interests: &mut Vec<Interest>,

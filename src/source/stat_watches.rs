@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::io;
-use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,6 +12,7 @@ use super::stat_path::{Interest, cover};
 use crate::engine::{Core, WatcherRef};
 use crate::error::Error;
 use crate::report;
+use crate::sys::fork::PrivateFd;
 use crate::sys::inotify::{self, OVERFLOW};
 
 /// Who wants what, looked up from either side.
@@ -23,7 +23,7 @@ struct Table {
 }
 
 impl Table {
-    fn replace(&mut self, fd: &OwnedFd, subscriber: usize, new: Vec<Interest>) {
+    fn replace(&mut self, fd: &PrivateFd, subscriber: usize, new: Vec<Interest>) {
         for (watch, name) in &new {
             self.by_watch
                 .entry(*watch)
@@ -55,11 +55,11 @@ impl Table {
 }
 
 impl FdState for Table {
-    fn open() -> io::Result<OwnedFd> {
+    fn open() -> io::Result<PrivateFd> {
         inotify::open()
     }
 
-    fn read(&mut self, fd: &OwnedFd) -> Option<Vec<usize>> {
+    fn read(&mut self, fd: &PrivateFd) -> Option<Vec<usize>> {
         let (mut concerned, mut overflowed) = (Vec::new(), false);
         inotify::read(fd, |watch, name: Option<&OsStr>| {
             overflowed |= watch == OVERFLOW;

@@ -5,14 +5,12 @@ use std::sync::Arc;
 
 use crate::engine::Core;
 use crate::engine::thread::{self, How};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::host::HelperRuntime;
-use crate::sys::fork::Process;
 
 #[derive(Clone)]
 pub(crate) struct Helper {
     pub(super) runtime: HelperRuntime,
-    process: Process,
 }
 
 // A loop runs no foreign code under its lock, so no panic leaves it half changed.
@@ -26,20 +24,18 @@ impl Helper {
         let runtime = HelperRuntime::shared()?;
         #[cfg(not(feature = "tokio"))]
         let runtime = HelperRuntime { core: super::helper_thread::shared_loop()?, named: false };
-        Ok(Self { runtime, process: Process::current() })
+        Ok(Self { runtime })
     }
 
     #[cfg(feature = "tokio")]
     pub(crate) fn named(handle: tokio::runtime::Handle) -> Result<Self> {
-        let runtime = HelperRuntime::named(handle)?;
-        Ok(Self { runtime, process: Process::current() })
+        Ok(Self { runtime: HelperRuntime::named(handle)? })
     }
 
     /// The helper for one more call on a value that was made in this one.
     pub(crate) fn for_a_call(&self) -> Result<Self> {
         if self.is_inherited() {
-            let cause = "this value's connections and runtime belong to the parent process";
-            Err(Error::new(ErrorKind::Closed, cause).with_remedy("make a new one after the fork"))
+            Err(Error::inherited("this value, with its connections and its runtime,"))
         } else if let Some(closed) = self.closed() {
             // The crate's own helper takes over from a supplied one.
             if self.runtime.named { Err(closed) } else { Self::shared() }
@@ -50,7 +46,7 @@ impl Helper {
 
     /// Whether this process is a fork of the one that the helper runs in.
     pub(crate) fn is_inherited(&self) -> bool {
-        self.process.has_forked()
+        self.runtime.core.is_inherited()
     }
 
     /// Why it does not run any more.

@@ -2,23 +2,19 @@
 
 use std::future::pending;
 use std::pin::pin;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use super::enter::UserCode;
 use super::options::Wait;
 use crate::engine::{Core, Loop};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sync::lock_static;
-use crate::sys::fork::Process;
+use crate::sys::fork::Global;
 
-static SHARED: Mutex<Option<(Arc<Core>, Process)>> = Mutex::new(None);
+static SHARED: Global<Option<Arc<Core>>> = Global::per_process();
 
 pub(super) fn shared_loop() -> Result<Arc<Core>> {
-    let mut shared = lock_static(&SHARED);
-    if let Some((core, process)) = &*shared
-        && !process.has_forked()
-        && core.is_driven()
-    {
+    let mut shared = SHARED.lock();
+    if let Some(core) = shared.as_ref().filter(|core| core.is_driven()) {
         return Ok(core.clone());
     }
     // It counts as hosted, so that futures leave its turns to the thread.
@@ -30,7 +26,7 @@ pub(super) fn shared_loop() -> Result<Arc<Core>> {
         event_loop.core().close(cause.into_iter().fold(closed, Error::with_source));
     });
     started.map_err(|error| Error::io("cannot start the helper's thread", error))?;
-    *shared = Some((core.clone(), Process::current()));
+    *shared = Some(core.clone());
     Ok(core)
 }
 

@@ -30,7 +30,7 @@ pub enum WaitMode {
 impl WaitMode {
     /// The mode of a wait that began now.
     pub fn current() -> Self {
-        match Scheduler::current() {
+        match Scheduler::current().filter(|scheduler| !scheduler.is_inherited) {
             _ if can_suspend() => Self::Suspend,
             Some(scheduler) if scheduler.is_worker => Self::HandOff,
             Some(_) => Self::Freeze,

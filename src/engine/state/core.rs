@@ -15,6 +15,7 @@ use super::slot::NONE;
 use crate::error::{Error, Result, discard_panic};
 use crate::report;
 use crate::sync::{Condvar, Mutex, MutexGuard};
+use crate::sys::fork::{Enlisted, Process};
 use crate::sys::poller::Poller;
 
 pub(in crate::engine) type Hook = Arc<dyn Fn(Error) + Send + Sync>;
@@ -27,7 +28,7 @@ pub(crate) trait HostRuntime: Any + Send + Sync {
 }
 
 pub(crate) struct Core {
-    state: Mutex<State>,
+    pub(in crate::engine) state: Mutex<State>,
     pub(in crate::engine) poller: Arc<Poller>,
     /// See `Deferred::WakeSleepers`.
     changed: Condvar,
@@ -39,12 +40,15 @@ pub(crate) struct Core {
     pub(super) driven: AtomicBool,
     pub(in crate::engine) host_name: &'static str,
     pub(crate) runtime: Option<Box<dyn HostRuntime>>,
-    attachments: Mutex<Attachments>,
+    pub(in crate::engine) attachments: Mutex<Attachments>,
+    /// A host's threads do not come along into another.
+    process: Process,
+    _at_forks: Enlisted,
 }
 
 /// What the layers above keep with a loop.
 #[derive(Default)]
-struct Attachments {
+pub(in crate::engine) struct Attachments {
     hook: Option<Hook>,
     host: Option<Arc<Shared>>,
     extensions: Vec<(TypeId, Weak<Shared>)>,
@@ -61,7 +65,7 @@ impl Core {
             Ok(poller) => Arc::new(poller),
             Err(error) => return Err(Error::io("cannot open a poller for the loop", error)),
         };
-        Ok(Arc::new(Self {
+        Ok(Arc::new_cyclic(|this| Self {
             state: Mutex::new(State::new(poller.clone())),
             poller,
             changed: Condvar::default(),
@@ -71,6 +75,8 @@ impl Core {
             host_name,
             runtime,
             attachments: Mutex::new(Attachments { host, ..Attachments::default() }),
+            process: Process::current(),
+            _at_forks: Enlisted::new(this.clone()),
         }))
     }
 
@@ -78,20 +84,23 @@ impl Core {
     pub(in crate::engine) fn lock(&self) -> Locked<'_> {
         let mut guard = self.state.lock();
         if guard.process.has_forked() {
-            // The host's threads did not come along.
-            self.driven.store(false, Ordering::Relaxed);
             guard.after_fork();
         }
         Locked { core: self, guard: ManuallyDrop::new(guard) }
     }
 
     pub(crate) fn is_driven(&self) -> bool {
-        self.driven.load(Ordering::Relaxed)
+        self.driven.load(Ordering::Relaxed) && !self.is_inherited()
+    }
+
+    /// Whether it was made before a fork.
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.process.has_forked()
     }
 
     pub(crate) fn fd(&self) -> BorrowedFd<'_> {
-        // Notices a fork, which replaces what is behind the number.
-        drop(self.lock());
+        // If this fails, the next turn tries again and reports it.
+        let _ = self.lock().reopen();
         self.poller.as_fd()
     }
 
@@ -107,11 +116,11 @@ impl Core {
     }
 
     /// The loop's one `T`, which lives for as long as somebody holds it.
-    pub(crate) fn extension<T: Any + Send + Sync>(&self, make: impl FnOnce() -> T) -> Arc<T> {
+    pub(crate) fn extension<T: Any + Send + Sync>(&self, make: impl FnOnce() -> Arc<T>) -> Arc<T> {
         let extensions = &mut self.attachments.lock().extensions;
         let known = extensions.iter().find(|(id, _)| *id == TypeId::of::<T>());
         known.and_then(|(_, weak)| weak.upgrade()?.downcast().ok()).unwrap_or_else(|| {
-            let extension = Arc::new(make());
+            let extension = make();
             extensions.retain(|(id, _)| *id != TypeId::of::<T>());
             extensions.push((TypeId::of::<T>(), Arc::downgrade(&extension) as Weak<Shared>));
             extension

@@ -79,6 +79,11 @@ pub(crate) type Live = Arc<dyn Any + Send + Sync>;
 pub(crate) trait Recipe: Any + Send + Sync {
     /// Called, unlocked, each time the watcher starts.
     fn arm(&self, watcher: &WatcherRef) -> Result<Armed>;
+
+    /// Whether a forked child has no use for what it watches.
+    fn is_per_process(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) struct Armed {

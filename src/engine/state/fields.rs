@@ -77,8 +77,8 @@ pub(in crate::engine) struct State {
     pub(in crate::engine) process: Process,
     /// The poller is the parent's, or reports a descriptor that cannot be deleted.
     pub(in crate::engine) needs_renewal: bool,
-    /// The same, for the notifier.
-    pub(in crate::engine) notifier_is_shared: bool,
+    /// A fork has closed the poller, and so nobody can be polling.
+    pub(in crate::engine) is_inherited: bool,
     /// How many times the poller was renewed.
     pub(in crate::engine) renewals: u32,
     /// The last `Loop` is gone, so the host's driver ends with the last watcher.
@@ -119,7 +119,7 @@ impl State {
             runs: Vec::new(),
             process: Process::current(),
             needs_renewal: false,
-            notifier_is_shared: false,
+            is_inherited: false,
             renewals: 0,
             unreferenced: false,
             closed: None,

@@ -37,6 +37,9 @@ pub(in crate::engine) struct Ownership {
     /// Local watchers that fired while another thread still owned the loop.
     pub(in crate::engine) withheld: Vec<Key>,
 
+    /// The last thread that was about to fork. In a child, it is the only one that has come along.
+    pub(in crate::engine) forker: Option<ThreadKey>,
+
     /// While the owner sleeps and has not been notified: when its next work was due. Else `NOW`.
     pub(in crate::engine) asleep_until: u64,
     pub(in crate::engine) listeners: Vec<Listener>,

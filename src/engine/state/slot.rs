@@ -95,6 +95,8 @@ pub(in crate::engine) mod flag {
     pub(crate) const REMOVED: u16 = 1 << 12;
     /// Stopped or changed since its last event left the queue. The program must not get that event.
     pub(crate) const WITHDRAWN: u16 = 1 << 13;
+    /// Works for a job of this process, and so stops in a forked child.
+    pub(crate) const PER_PROCESS: u16 = 1 << 14;
 
     pub(crate) const BUSY: u16 = RUNNING | HELD;
 }
@@ -224,6 +226,11 @@ impl Slots {
     pub(in crate::engine) fn watchers(&self) -> impl Iterator<Item = (u32, &Slot)> {
         let in_use = |slot: &Slot| !matches!(slot.data, Data::Vacant) && !slot.has(flag::PART);
         (0..).zip(&self.slots).filter(move |(_, slot)| in_use(slot))
+    }
+
+    /// The watchers whose flags pass `test`.
+    pub(in crate::engine) fn matching(&self, test: impl Fn(u16) -> bool) -> Vec<u32> {
+        self.watchers().filter(|(_, slot)| test(slot.flags)).map(|(index, _)| index).collect()
     }
 
     /// Appends a slot to a list that it can leave in constant time.

@@ -62,7 +62,7 @@ impl State {
         }
     }
 
-    fn set_parts(&mut self, owner: u32, parts: Parts) -> Result<()> {
+    pub(in crate::engine) fn set_parts(&mut self, owner: u32, parts: Parts) -> Result<()> {
         // New before old, so that a descriptor in both costs no system call.
         let mut new = List::new();
         let result = parts.into_iter().try_for_each(|part| {

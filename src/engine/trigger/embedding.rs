@@ -1,6 +1,6 @@
 //! One loop as a watcher on another.
 
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -12,6 +12,7 @@ use crate::engine::turn::poll::Step;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::Mutex;
 use crate::sys::clock::{NEVER, NOW};
+use crate::sys::fork::PrivateFd;
 
 pub(crate) struct Embedding(pub(crate) Loop);
 
@@ -20,13 +21,13 @@ struct Embedded {
     /// Has the watcher recheck.
     waker: Waker,
     /// A duplicate of the inner poller's descriptor, and which of its renewals that is.
-    poller: Mutex<(Arc<OwnedFd>, u32)>,
+    poller: Mutex<(Arc<PrivateFd>, u32)>,
 }
 
-fn share(inner: &Core) -> Result<(Arc<OwnedFd>, u32)> {
-    let renewals = inner.renewals();
-    let copy = inner.fd().try_clone_to_owned();
-    Ok((Arc::new(copy.map_err(|error| Error::io("cannot embed the loop", error))?), renewals))
+fn share(inner: &Core) -> Result<(Arc<PrivateFd>, u32)> {
+    let (copy, renewals) = inner.share_poller()?;
+    let copy = PrivateFd::adopt(copy).map_err(|error| Error::io("cannot embed the loop", error))?;
+    Ok((Arc::new(copy), renewals))
 }
 
 impl Recipe for Embedding {
@@ -49,7 +50,8 @@ impl Embedding {
         let (step, ran) = live.inner.drive(live.id(), &live.waker)?;
         // The old descriptor stays open until its part has been replaced.
         let old = live.poller.lock().clone();
-        let poller = if old.1 == live.inner.renewals() { old.clone() } else { share(&live.inner)? };
+        let is_current = old.1 == live.inner.renewals() && !old.0.is_inherited();
+        let poller = if is_current { old.clone() } else { share(&live.inner)? };
         let (listen, until) = match step {
             Step::Again => (true, NOW),
             Step::Sleep(time) => (true, time),

@@ -96,7 +96,7 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn release_ownership(&mut self) {
+    pub(in crate::engine) fn release_ownership(&mut self) {
         self.ownership.holds -= 1;
         if self.ownership.holds > 0 {
             return;
@@ -221,6 +221,11 @@ impl Core {
 
     pub(crate) fn unlisten(&self, id: usize) {
         self.lock().unlisten(id);
+    }
+
+    /// Whether it has local watchers of another thread, so that this one cannot serve it.
+    pub(crate) fn is_pinned_elsewhere(&self) -> bool {
+        self.lock().ownership.pin.is_some_and(|pin| pin != thread::key())
     }
 
     /// The one thread that can serve the loop at present, if it is not open to all.

@@ -46,13 +46,20 @@ pub(crate) struct Options {
     pub(crate) keepalive: bool,
     pub(crate) start: bool,
     pub(crate) role: Role,
+    /// It stops in a forked child.
+    pub(crate) per_process: bool,
 }
 
 impl Options {
-    pub(crate) const DEFAULT: Self =
-        Self { priority: 0, keepalive: true, start: true, role: Role::Callback };
+    pub(crate) const DEFAULT: Self = Self {
+        priority: 0,
+        keepalive: true,
+        start: true,
+        role: Role::Callback,
+        per_process: false,
+    };
     pub(crate) const HELPER: Self =
-        Self { priority: MAX_PRIORITY, keepalive: false, start: true, role: Role::Helper };
+        Self { priority: MAX_PRIORITY, keepalive: false, role: Role::Helper, ..Self::DEFAULT };
 
     pub(crate) fn clamp_priority(priority: i32) -> i8 {
         priority.clamp((-MAX_PRIORITY).into(), MAX_PRIORITY.into()) as i8
@@ -80,6 +87,7 @@ impl State {
             Role::Pull => flag::PULL,
             Role::Helper => flag::HIDDEN,
         } | if options.keepalive { flag::KEEPALIVE } else { 0 };
+        slot.set(flag::PER_PROCESS, options.per_process);
         if self.slots.len() == 1 && !self.ownership.listeners.is_empty() {
             self.wake_listeners(|when| when == When::Populated);
         }
@@ -333,8 +341,7 @@ impl State {
     /// Returns how many there were.
     pub(in crate::engine) fn leak_locals(&mut self) -> usize {
         let mut leaked = std::mem::take(&mut self.abandoned_locals);
-        let locals = self.slots.watchers().filter(|(_, slot)| slot.has(flag::LOCAL));
-        for index in locals.map(|(index, _)| index).collect::<Vec<_>>() {
+        for index in self.slots.matching(|flags| flags & flag::LOCAL != 0) {
             leaked.extend(self.slots[index].callback.take());
             self.remove(index);
         }
@@ -346,8 +353,7 @@ impl State {
     /// Removes every watcher whose flags are `doomed`. Their callbacks are dropped, and with them
     /// their senders, which is how those who wait find out.
     pub(in crate::engine) fn remove_all(&mut self, doomed: impl Fn(u16) -> bool) {
-        let watchers = self.slots.watchers().filter(|(_, slot)| doomed(slot.flags));
-        for index in watchers.map(|(index, _)| index).collect::<Vec<_>>() {
+        for index in self.slots.matching(doomed) {
             self.remove(index);
         }
     }

@@ -8,6 +8,7 @@ use tokio::runtime::{self, Handle};
 use tokio::task::coop::unconstrained;
 
 use super::ambient::{Entry, Guard, ambient, check_thread, has_threads};
+use super::forks::is_inherited;
 use super::helper::{HelperRuntime, helper};
 use super::hosting::Hosting;
 use super::loops::loop_of;
@@ -45,6 +46,9 @@ impl EnteredRuntime {
 }
 
 fn is_usable(current: &Handle, for_future: bool, blocking: bool) -> bool {
+    if is_inherited(current) {
+        return false;
+    }
     let entry = Entry::of(current).filter(|entry| !entry.is_over(current.id()));
     if !has_threads(current) {
         // Unless this thread is its running scheduler, nobody may be driving it.
@@ -79,7 +83,7 @@ pub(crate) fn explain_panic(
     }
     let closed = || {
         let mut runtimes = Handle::try_current().into_iter().chain(ambient());
-        (polled && runtimes.any(|runtime| has_shut_down(&runtime)))
+        (polled && runtimes.any(|runtime| !is_inherited(&runtime) && has_shut_down(&runtime)))
             .then(|| Error::new(ErrorKind::Closed, "the tokio runtime has shut down"))
     };
     let error = failure.or_else(|| check_thread().err()).or_else(closed)?;

@@ -2,16 +2,16 @@
 
 use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, MutexGuard, Weak};
 
 use tokio::runtime::{self, Handle, Runtime};
 
 use super::ambient::{ambient, check_thread, has_threads};
-use super::loops::{find_or_register, loop_of};
+use super::forks::{Noted, check_process, is_inherited};
+use super::loops::{find_or_register, loop_of, registered};
 use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result};
-use crate::sync::lock_static;
-use crate::sys::fork::Process;
+use crate::sys::fork::{Global, Process};
 use crate::sys::library::keep_loaded;
 
 /// Each of the helper's tasks that waits takes a thread, and needs one more to be left for the
@@ -40,16 +40,36 @@ pub(crate) fn loop_or_helper() -> Result<Arc<Core>> {
 
 #[track_caller]
 fn helper_loop() -> Result<Arc<Core>> {
-    loop_of(&*helper(|_| true)?)
+    let inherited = Process::is_a_fork().then(|| helpers().inherited.clone()).flatten();
+    match inherited {
+        Some(core) => Ok(core),
+        None => loop_of(&*helper(|_| true)?),
+    }
 }
 
 struct Helpers {
     supplied: Option<(Arc<Handle>, Weak<Core>)>,
     /// Never dropped, so that it cannot hold up the process's exit.
-    own: Option<(Arc<Handle>, ManuallyDrop<Runtime>, Process)>,
+    own: Option<(Arc<Handle>, ManuallyDrop<Runtime>, Noted)>,
+    /// The loop of a parent process's helper. It stays the default, so that its watchers go on.
+    inherited: Option<Arc<Core>>,
 }
 
-static HELPERS: Mutex<Helpers> = Mutex::new(Helpers { supplied: None, own: None });
+fn helpers() -> MutexGuard<'static, Helpers> {
+    static HELPERS: Global<Helpers> =
+        Global::new(Helpers { supplied: None, own: None, inherited: None });
+    let mut helpers = HELPERS.lock();
+    let supplied =
+        helpers.supplied.take_if(|(handle, _)| is_inherited(handle)).map(ManuallyDrop::new);
+    let own = helpers.own.take_if(|(handle, ..)| is_inherited(handle));
+    if helpers.inherited.is_none() {
+        let supplied =
+            supplied.and_then(|it| it.1.upgrade()).filter(|core| core.closed().is_none());
+        helpers.inherited =
+            supplied.or_else(|| Some(registered(own?.0.id())?.ok()?.core().clone()));
+    }
+    helpers
+}
 
 /// Has waits use this runtime where they would start the helper.
 ///
@@ -70,22 +90,22 @@ static HELPERS: Mutex<Helpers> = Mutex::new(Helpers { supplied: None, own: None 
 #[track_caller]
 pub fn set_helper_runtime(handle: Handle) -> Result<()> {
     // Its loop proves that it has both drivers, and tells when it shuts down.
-    let alive = Arc::downgrade(&loop_of(&handle)?);
-    let old = lock_static(&HELPERS).supplied.replace((Arc::new(handle), alive));
+    let alive = Arc::downgrade(&check_process(&handle).and(loop_of(&handle))?);
+    let old = helpers().supplied.replace((Arc::new(handle), alive));
     drop(old);
     Ok(())
 }
 
 #[track_caller]
 pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Handle>> {
-    let mut helpers = lock_static(&HELPERS);
+    let mut helpers = helpers();
     if let Some((handle, alive)) = &helpers.supplied
         && is_usable(handle)
         && alive.upgrade().is_some_and(|core| core.closed().is_none() && core.is_driven())
     {
         return Ok(handle.clone());
     }
-    if let Some((handle, ..)) = helpers.own.as_ref().filter(|own| !own.2.has_forked()) {
+    if let Some((handle, ..)) = &helpers.own {
         return Ok(handle.clone());
     }
     check_thread()?;
@@ -100,7 +120,7 @@ pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Hand
         Err(payload) => return Err(Error::panicked("starting the helper tokio runtime", payload)),
     };
     let handle = Arc::new(runtime.handle().clone());
-    helpers.own = Some((handle.clone(), ManuallyDrop::new(runtime), Process::current()));
+    helpers.own = Some((handle.clone(), ManuallyDrop::new(runtime), Noted::new(&handle)));
     Ok(handle)
 }
 
@@ -122,6 +142,7 @@ impl HelperRuntime {
 
     /// A runtime that the program names for one wrapper.
     pub(crate) fn named(handle: Handle) -> Result<Self> {
+        check_process(&handle)?;
         if !has_threads(&handle) {
             let cause = "a current-thread tokio runtime runs only while a caller drives it";
             return Err(Error::new(ErrorKind::Unsupported, cause)

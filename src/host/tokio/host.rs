@@ -12,7 +12,9 @@ use tokio::io::unix::AsyncFd;
 use tokio::runtime::Handle;
 
 use super::ambient::check_thread;
+use super::forks::{Noted, check_process};
 use crate::host::{Driver, Host, Sleeper};
+use crate::sys::fork::PrivateFd;
 use crate::sys::timer;
 use crate::{Error, ErrorKind, Result};
 
@@ -52,7 +54,7 @@ fn needing<T>(driver: &str, method: &str, action: impl FnOnce() -> T) -> Result<
     })
 }
 
-fn register(fd: OwnedFd) -> Result<AsyncFd<OwnedFd>> {
+fn register(fd: PrivateFd) -> Result<AsyncFd<PrivateFd>> {
     // SAFETY: the `AsyncFd` owns the descriptor, so it stays open and the same.
     let register = || unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) };
     match needing("I/O", "enable_io", register)?.map_err(io::Error::from) {
@@ -69,14 +71,19 @@ impl Host for Tokio {
     }
 
     fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
-        check_thread()?;
+        check_thread().and(check_process(&self.0))?;
         let _inside = self.0.enter();
         // The loop has no use for tokio's timers, but the futures that it runs have.
         drop(needing("time", "enable_time", || tokio::time::sleep(Duration::MAX))?);
-        let poller = register(poller)?;
+        let poller = register(PrivateFd::adopt(poller)?)?;
         let timer =
             timer::open().map_err(|error| Error::io("cannot open the loop's timer", error))?;
-        Ok(Box::new(TokioSleeper { poller, timer: register(timer)?, is_set: true }))
+        Ok(Box::new(TokioSleeper {
+            poller,
+            timer: register(timer)?,
+            is_set: true,
+            _runtime: Noted::new(&self.0),
+        }))
     }
 
     fn spawn(&self, driver: Driver) -> Result<()> {
@@ -86,14 +93,15 @@ impl Host for Tokio {
 }
 
 struct TokioSleeper {
-    poller: AsyncFd<OwnedFd>,
+    poller: AsyncFd<PrivateFd>,
     /// The system's, because tokio's timers count whole milliseconds on a clock that may be paused.
-    timer: AsyncFd<OwnedFd>,
+    timer: AsyncFd<PrivateFd>,
     /// If the timer could not be set, the driver is woken at once rather than never.
     is_set: bool,
+    _runtime: Noted,
 }
 
-fn poll_edge(fd: &AsyncFd<OwnedFd>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+fn poll_edge(fd: &AsyncFd<PrivateFd>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
     fd.poll_read_ready(cx).map_ok(|mut ready| ready.clear_ready())
 }
 

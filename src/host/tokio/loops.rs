@@ -3,19 +3,20 @@
 use std::cell::RefCell;
 use std::os::fd::OwnedFd;
 use std::panic::Location;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 
 use tokio::runtime::{Handle, Id};
 
+use super::forks::check_process;
 use super::host::Tokio;
 use crate::engine::{Core, Loop};
 use crate::error::{ErrorKind, Result};
 use crate::host::{Driver, Host, Sleeper};
 use crate::report;
-use crate::sync::lock_static;
+use crate::sys::fork::Global;
 
 /// Each live runtime's loop, or why it can have none.
-static LOOPS: Mutex<Vec<(Id, Result<Loop>)>> = Mutex::new(Vec::new());
+static LOOPS: Global<Vec<(Id, Result<Loop>)>> = Global::new(Vec::new());
 
 thread_local! {
     /// The last answer of `loop_of`.
@@ -28,8 +29,8 @@ fn recent(id: Id) -> Option<Arc<Core>> {
     recent.ok()?.filter(|core| core.is_driven())
 }
 
-fn registered(id: Id) -> Option<Result<Loop>> {
-    lock_static(&LOOPS).iter().find(|entry| entry.0 == id).map(|entry| entry.1.clone())
+pub(super) fn registered(id: Id) -> Option<Result<Loop>> {
+    LOOPS.lock().iter().find(|entry| entry.0 == id).map(|entry| entry.1.clone())
 }
 
 /// The runtime's loop, if it has been made and is open.
@@ -68,13 +69,13 @@ pub(super) fn find_or_register(handle: &Handle) -> Result<Arc<Core>> {
 #[cold]
 #[track_caller]
 fn register(handle: &Handle) -> Result<Loop> {
-    let id = handle.id();
+    let id = check_process(handle).map(|()| handle.id())?;
     // Made unlocked, because a runtime that is shutting down drops the host at once.
     let made = Loop::with_host(Registered(Tokio::new(handle.clone()), id));
     if made.as_ref().is_err_and(|error| error.kind() != ErrorKind::Unsupported) {
         return made;
     }
-    let mut loops = lock_static(&LOOPS);
+    let mut loops = LOOPS.lock();
     if let Some((_, winner)) = loops.iter().find(|entry| entry.0 == id) {
         return winner.clone();
     }
@@ -95,7 +96,7 @@ fn unregister(id: Id) {
     let ended = |entry: &mut (Id, Result<Loop>)| {
         entry.0 == id && !entry.1.as_ref().is_ok_and(|known| known.core().is_driven())
     };
-    let removed = lock_static(&LOOPS).extract_if(.., ended).next();
+    let removed = LOOPS.lock().extract_if(.., ended).next();
     drop(removed);
 }
 

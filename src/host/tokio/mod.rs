@@ -2,6 +2,7 @@
 
 mod ambient;
 mod enter;
+mod forks;
 mod helper;
 mod host;
 mod hosting;

@@ -11,6 +11,7 @@ use tokio::runtime::{self, Handle};
 use tokio::task;
 
 use super::ambient::{ambient, has_threads};
+use super::forks::{is_inherited, is_parents_worker};
 use super::loops::existing_loop;
 use crate::engine::Core;
 use crate::error::discard_panic;
@@ -28,6 +29,8 @@ pub(crate) struct Scheduler {
     runtime: Handle,
     /// Another thread can take over from this one. Otherwise blocking it freezes the runtime.
     pub(crate) is_worker: bool,
+    /// It is the parent process's. It runs nothing here, whatever this thread does.
+    pub(crate) is_inherited: bool,
 }
 
 impl Scheduler {
@@ -37,7 +40,12 @@ impl Scheduler {
         // The program may have entered another runtime, so its flavor proves nothing. A current-thread
         // scheduler has the index 0, and only there does `block_on` poll outside a task.
         let may_be_worker = || has_threads(&runtime) && task::try_id().is_some() && !REFUSED.get();
-        Some(Self { is_worker: index > 0 || may_be_worker(), runtime })
+        let is_inherited = is_parents_worker() || is_inherited(&runtime);
+        Some(Self {
+            is_worker: !is_inherited && (index > 0 || may_be_worker()),
+            is_inherited,
+            runtime,
+        })
     }
 
     /// Runs `action` while another thread takes over this worker. Returns false if tokio refuses.

@@ -1,13 +1,17 @@
 //! A counter that a signal handler can increment, waking every loop that listens to it.
 
+use std::ptr;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use super::notifier::{self, Notifier};
+use super::clock;
+use super::fork::Process;
+use super::notifier::Notifier;
 
-const VACANT: i32 = -1;
-const LEAVING: i32 = -2;
+/// How long a listener in a forked child waits for a writer, whose thread may not have come along.
+const PATIENCE: Duration = Duration::from_millis(100);
 
 /// Incrementing it takes no lock and allocates nothing, so its list of listeners only ever grows.
 /// Vacant nodes are reused.
@@ -17,13 +21,14 @@ pub(crate) struct Counter {
     first: OnceLock<Arc<Node>>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Node {
-    /// The listener's notifier, `VACANT` or `LEAVING`.
-    write_fd: AtomicI32,
+    is_taken: AtomicBool,
+    /// The listener's notifier, or null.
+    notifier: AtomicPtr<Notifier>,
     /// Notified and not yet acknowledged, so that further increments need no system call.
     notified: AtomicBool,
-    /// How many increments may be about to write to `write_fd`.
+    /// How many increments may be about to use `notifier`.
     writers: AtomicUsize,
     next: OnceLock<Arc<Node>>,
 }
@@ -33,13 +38,15 @@ impl Counter {
     pub(crate) fn increment(&self) {
         self.count.fetch_add(1, SeqCst);
         for node in std::iter::successors(self.first.get(), |node| node.next.get()) {
-            if node.write_fd.load(SeqCst) < 0 {
+            if node.notifier.load(SeqCst).is_null() {
                 continue;
             }
             node.writers.fetch_add(1, SeqCst);
-            let write_fd = node.write_fd.load(SeqCst);
-            if write_fd >= 0 && !node.notified.swap(true, SeqCst) {
-                notifier::notify(write_fd);
+            // SAFETY: the listener keeps the notifier until the pointer is null and no writer is left.
+            if let Some(notifier) = unsafe { node.notifier.load(SeqCst).as_ref() }
+                && !node.notified.swap(true, SeqCst)
+            {
+                notifier.notify();
             }
             node.writers.fetch_sub(1, SeqCst);
         }
@@ -52,19 +59,13 @@ impl Counter {
     pub(crate) fn listen(self: &Arc<Self>, notifier: &Arc<Notifier>) -> Listener {
         let mut link = &self.first;
         loop {
-            let node = link.get_or_init(|| {
-                Arc::new(Node {
-                    write_fd: AtomicI32::new(VACANT),
-                    notified: AtomicBool::new(false),
-                    writers: AtomicUsize::new(0),
-                    next: OnceLock::new(),
-                })
-            });
-            if node.write_fd.compare_exchange(VACANT, notifier.write_fd(), SeqCst, SeqCst).is_ok() {
+            let node = link.get_or_init(Arc::default);
+            if !node.is_taken.swap(true, SeqCst) {
+                node.notifier.store(Arc::as_ptr(notifier).cast_mut(), SeqCst);
                 return Listener {
                     counter: self.clone(),
                     node: node.clone(),
-                    _notifier: notifier.clone(),
+                    notifier: notifier.clone(),
                 };
             }
             link = &node.next;
@@ -77,7 +78,7 @@ impl Counter {
 pub(crate) struct Listener {
     counter: Arc<Counter>,
     node: Arc<Node>,
-    _notifier: Arc<Notifier>,
+    notifier: Arc<Notifier>,
 }
 
 impl Listener {
@@ -90,12 +91,17 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        self.node.write_fd.store(LEAVING, SeqCst);
-        // The notifier may close next, and a late write would hit whatever reuses its number.
+        self.node.notifier.store(ptr::null_mut(), SeqCst);
+        let mut deadline = None;
         while self.node.writers.load(SeqCst) != 0 {
+            if Process::is_a_fork()
+                && clock::now() > *deadline.get_or_insert(clock::after(PATIENCE))
+            {
+                return std::mem::forget(self.notifier.clone());
+            }
             std::thread::yield_now();
         }
         self.node.notified.store(false, SeqCst);
-        self.node.write_fd.store(VACANT, SeqCst);
+        self.node.is_taken.store(false, SeqCst);
     }
 }

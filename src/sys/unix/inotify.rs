@@ -21,19 +21,19 @@ mod imp {
     use std::ffi::OsStr;
     use std::io;
     use std::mem::MaybeUninit;
-    use std::os::fd::OwnedFd;
     use std::os::unix::ffi::OsStrExt;
     use std::path::Path;
 
     use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
     use super::Detail;
+    use crate::sys::fork::PrivateFd;
 
-    pub(crate) fn open() -> io::Result<OwnedFd> {
-        Ok(inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)?)
+    pub(crate) fn open() -> io::Result<PrivateFd> {
+        PrivateFd::open(|| inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK))
     }
 
-    pub(crate) fn add(inotify: &OwnedFd, path: &Path, detail: Detail) -> io::Result<i32> {
+    pub(crate) fn add(inotify: &PrivateFd, path: &Path, detail: Detail) -> io::Result<i32> {
         // `MASK_ADD`, because watchers that share a file share its watch.
         let mut flags = WatchFlags::MASK_ADD | WatchFlags::DELETE_SELF | WatchFlags::MOVE_SELF;
         let entries = WatchFlags::CREATE | WatchFlags::DELETE | WatchFlags::MOVE;
@@ -62,13 +62,13 @@ mod imp {
         rustix::fs::statfs(folder).is_ok_and(|info| LOCAL.contains(&(info.f_type as u32)))
     }
 
-    pub(crate) fn remove(inotify: &OwnedFd, watch: i32) {
+    pub(crate) fn remove(inotify: &PrivateFd, watch: i32) {
         // This fails only if the kernel has dropped the watch along with its file.
         let _ = inotify::remove_watch(inotify, watch);
     }
 
     /// Reads one buffer of events: each a watch, and the entry of a folder that it concerns.
-    pub(crate) fn read(inotify: &OwnedFd, mut each: impl FnMut(i32, Option<&OsStr>)) {
+    pub(crate) fn read(inotify: &PrivateFd, mut each: impl FnMut(i32, Option<&OsStr>)) {
         let mut buffer = [MaybeUninit::uninit(); 8192];
         let mut reader = inotify::Reader::new(inotify, &mut buffer);
         while let Ok(event) = reader.next() {
@@ -84,14 +84,15 @@ mod imp {
 mod imp {
     use std::ffi::OsStr;
     use std::io;
-    use std::os::fd::OwnedFd;
     use std::path::Path;
 
-    pub(crate) fn open() -> io::Result<OwnedFd> {
+    use crate::sys::fork::PrivateFd;
+
+    pub(crate) fn open() -> io::Result<PrivateFd> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    pub(crate) fn add(_: &OwnedFd, _: &Path, _: super::Detail) -> io::Result<i32> {
+    pub(crate) fn add(_: &PrivateFd, _: &Path, _: super::Detail) -> io::Result<i32> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
@@ -99,7 +100,7 @@ mod imp {
         false
     }
 
-    pub(crate) fn remove(_: &OwnedFd, _: i32) {}
+    pub(crate) fn remove(_: &PrivateFd, _: i32) {}
 
-    pub(crate) fn read(_: &OwnedFd, _: impl FnMut(i32, Option<&OsStr>)) {}
+    pub(crate) fn read(_: &PrivateFd, _: impl FnMut(i32, Option<&OsStr>)) {}
 }

@@ -35,3 +35,21 @@ fn reopen() {
 /// A static program is never unloaded.
 #[cfg(target_feature = "crt-static")]
 fn reopen() {}
+
+/// Has `$action` run as the program or library is loaded.
+#[cfg(feature = "tokio")]
+macro_rules! at_load {
+    ($action:expr) => {
+        #[used]
+        #[cfg_attr(target_vendor = "apple", unsafe(link_section = "__DATA,__mod_init_func"))]
+        #[cfg_attr(not(target_vendor = "apple"), unsafe(link_section = ".init_array"))]
+        static AT_LOAD: extern "C" fn() = {
+            extern "C" fn run() {
+                $action
+            }
+            run
+        };
+    };
+}
+#[cfg(feature = "tokio")]
+pub(crate) use at_load;

@@ -1,22 +1,25 @@
 //! A descriptor that any thread, or a signal handler, can make readable.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::task::Wake;
+
+use super::fork::PrivateFd;
 
 /// An eventfd on Linux, and a pipe elsewhere.
 #[derive(Debug)]
 pub(crate) struct Notifier {
-    reader: OwnedFd,
-    writer: Option<OwnedFd>,
+    reader: PrivateFd,
+    writer: Option<PrivateFd>,
 }
 
 impl Notifier {
     #[cfg(all(target_os = "linux", not(anyevent_portable)))]
     pub(crate) fn new() -> io::Result<Self> {
         use rustix::event::{EventfdFlags, eventfd};
-        let reader = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let reader =
+            PrivateFd::open(|| eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK))?;
         Ok(Self { reader, writer: None })
     }
 
@@ -25,16 +28,18 @@ impl Notifier {
         let (reader, writer) = io::pipe()?;
         rustix::io::ioctl_fionbio(&reader, true)?;
         rustix::io::ioctl_fionbio(&writer, true)?;
-        Ok(Self { reader: reader.into(), writer: Some(writer.into()) })
+        Ok(Self { reader: PrivateFd::adopt(reader)?, writer: Some(PrivateFd::adopt(writer)?) })
     }
 
-    /// The descriptor to give to [`notify`].
-    pub(crate) fn write_fd(&self) -> RawFd {
-        self.writer.as_ref().unwrap_or(&self.reader).as_raw_fd()
-    }
-
+    /// Makes it readable, unless it awaits renewal. Async-signal-safe.
     pub(crate) fn notify(&self) {
-        notify(self.write_fd());
+        let Some(number) = self.writer.as_ref().unwrap_or(&self.reader).number() else { return };
+        // The code that a signal interrupted may be about to read `errno`.
+        let saved = errno::errno();
+        // A write can fail only because the notifier is full, and so is readable already.
+        // SAFETY: the buffer holds the eight bytes that are written.
+        unsafe { libc::write(number, 1_u64.to_ne_bytes().as_ptr().cast(), 8) };
+        errno::set_errno(saved);
     }
 
     pub(crate) fn clear(&self) {
@@ -42,24 +47,15 @@ impl Notifier {
         while rustix::io::read(&self.reader, &mut sink) == Ok(sink.len()) {}
     }
 
-    /// Stops sharing the notifier with the parent after a fork. The descriptor numbers stay.
+    /// Opens it again, if a fork has closed it.
     pub(crate) fn renew(&self) -> io::Result<()> {
-        let new = Self::new()?;
-        if let (Some(old), Some(new)) = (&self.writer, &new.writer) {
-            super::fd::swap_behind(old, new)?;
+        if !self.reader.is_inherited() {
+            return Ok(());
         }
-        super::fd::swap_behind(&self.reader, &new.reader)
+        let Self { reader, writer } = Self::new()?;
+        self.writer.iter().zip(writer).try_for_each(|(old, new)| old.replace(new))?;
+        self.reader.replace(reader)
     }
-}
-
-/// Makes the notifier of `write_fd`, which the caller keeps open, readable. Async-signal-safe.
-pub(crate) fn notify(write_fd: RawFd) {
-    // The code that a signal interrupted may be about to read `errno`.
-    let saved = errno::errno();
-    // A write can fail only because the notifier is full, and so is readable already.
-    // SAFETY: the buffer holds the eight bytes that are written.
-    unsafe { libc::write(write_fd, 1_u64.to_ne_bytes().as_ptr().cast(), 8) };
-    errno::set_errno(saved);
 }
 
 impl AsFd for Notifier {

@@ -8,11 +8,11 @@
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicI32, AtomicUsize};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::{io, mem, ptr};
 
 use super::counter::Counter;
-use crate::sync::lock_static;
+use super::fork::Global;
 
 /// More than the highest signal number of any supported system.
 pub(crate) const SIGNALS: usize = 129;
@@ -68,8 +68,8 @@ struct Installed {
     replaced: Vec<libc::sigaction>,
 }
 
-static INSTALLED: Mutex<[Installed; SIGNALS]> =
-    Mutex::new([const { Installed { watchers: 0, replaced: Vec::new() } }; SIGNALS]);
+static INSTALLED: Global<[Installed; SIGNALS]> =
+    Global::new([const { Installed { watchers: 0, replaced: Vec::new() } }; SIGNALS]);
 
 extern "C" fn handle<const LAYER: usize>(
     signal: c_int,
@@ -124,7 +124,7 @@ impl Caught {
         counter(signal);
         super::library::keep_loaded();
         let shared = &SHARED[signal as usize];
-        let installed = &mut lock_static(&INSTALLED)[signal as usize];
+        let installed = &mut INSTALLED.lock()[signal as usize];
         let current = action(signal, None)?;
         if let Some(layer) = layer_of(&current).filter(|&layer| layer < installed.replaced.len()) {
             installed.replaced.truncate(layer + 1);
@@ -201,7 +201,7 @@ fn add_layer(
 impl Drop for Caught {
     fn drop(&mut self) {
         let (signal, shared) = (self.0, &SHARED[self.0 as usize]);
-        let installed = &mut lock_static(&INSTALLED)[signal as usize];
+        let installed = &mut INSTALLED.lock()[signal as usize];
         installed.watchers -= 1;
         if installed.watchers > 0 {
             return;

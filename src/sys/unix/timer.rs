@@ -1,11 +1,13 @@
 //! A descriptor that becomes readable at a deadline: a timerfd, or a kqueue that holds one timer.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
-pub(crate) fn open() -> io::Result<OwnedFd> {
-    Ok(imp::open()?)
+use super::fork::PrivateFd;
+
+pub(crate) fn open() -> io::Result<PrivateFd> {
+    PrivateFd::open(imp::open)
 }
 
 /// Replaces the timer's delay, and forgets any expiry. With `None` it never becomes readable.

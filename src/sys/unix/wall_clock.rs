@@ -1,14 +1,15 @@
 //! A descriptor that becomes readable when the wall clock is set or the machine resumes.
 
 use std::io;
-use std::os::fd::OwnedFd;
+
+use super::fork::PrivateFd;
 
 #[cfg(target_os = "linux")]
-pub(crate) fn open() -> io::Result<OwnedFd> {
+pub(crate) fn open() -> io::Result<PrivateFd> {
     use rustix::time::{self, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 
     let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
-    let timer = time::timerfd_create(TimerfdClockId::Realtime, flags)?;
+    let timer = PrivateFd::open(|| time::timerfd_create(TimerfdClockId::Realtime, flags))?;
     // The timer is only there to be cancelled: the kernel clamps this time to the year 2262.
     let never = time::Itimerspec {
         it_interval: Timespec::default(),
@@ -20,11 +21,11 @@ pub(crate) fn open() -> io::Result<OwnedFd> {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub(crate) fn open() -> io::Result<OwnedFd> {
+pub(crate) fn open() -> io::Result<PrivateFd> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
 /// Takes note of a jump. The read fails with `ECANCELED`, and the timer stays set for the next.
-pub(crate) fn acknowledge(timer: &OwnedFd) {
+pub(crate) fn acknowledge(timer: &PrivateFd) {
     let _ = rustix::io::read(timer, &mut [0; 8]);
 }

@@ -72,7 +72,7 @@ impl Blocked<'_> {
     }
 
     fn freeze(&mut self, scheduler: &Scheduler) -> Result<()> {
-        if self.frame.refuse_freezing || STRICT.is_on() {
+        if (self.frame.refuse_freezing || STRICT.is_on()) && !scheduler.is_inherited {
             let who = if self.frame.refuse_freezing { "this wait" } else { "ANYEVENT_STRICT" };
             let cause = format!("{who} refuses to freeze a current-thread tokio runtime");
             return Err(self.frame.error(ErrorKind::Refused, cause).with_remedy(UNFREEZE));
@@ -82,7 +82,7 @@ impl Blocked<'_> {
         self.repoll = Some(Repoll::new(&self.waker, self.parker.interrupter()));
         // The first poll may have deferred a wake.
         self.parker.interrupt();
-        self.sleep(Some(scheduler))
+        self.sleep(Some(scheduler).filter(|scheduler| !scheduler.is_inherited))
     }
 
     fn is_ready(&mut self) -> bool {

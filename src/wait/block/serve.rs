@@ -10,6 +10,7 @@ use crate::engine::{Core, Outcome, Owner, thread};
 use crate::error::{Error, Result};
 use crate::host;
 use crate::sys::clock::{self, NEVER, NOW};
+use crate::sys::fork::Process;
 use crate::sys::poller;
 use crate::wait::repoll;
 
@@ -63,7 +64,7 @@ pub(super) fn serve(
 }
 
 fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
-    let had_own = thread::with(thread::Context::has_own);
+    let (had_own, process) = (thread::with(thread::Context::has_own), Process::current());
     loop {
         let until = limit.min(repoll::wake_due());
         let outcome = match owners {
@@ -73,8 +74,9 @@ fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
         if outcome.pause_until != NOW {
             parker.park(outcome.pause_until.min(limit));
         }
-        // A callback may have given this thread a loop of its own, which needs serving too.
+        // A callback may have forked, or have given this thread a loop of its own that needs serving too.
         if outcome.must_release
+            || process.has_forked()
             || parker.is_woken()
             || (limit != NEVER && clock::now() >= limit)
             || (!had_own && thread::with(thread::Context::has_own))

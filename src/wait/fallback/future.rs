@@ -154,7 +154,10 @@ fn unhosted_current(make: bool) -> Option<Arc<Core>> {
     let entered = thread::with(|context| {
         context.entered.borrow().iter().rfind(|entry| !entry.is_helper()).map(|it| it.core.clone())
     });
-    entered.or_else(|| is_own().then(thread::own)?.ok())
+    // Without a host, a hosted loop is one that a forked child has inherited.
+    entered.or_else(|| {
+        is_own().then(|| host::hosted().ok().flatten().or_else(|| thread::own().ok()))?
+    })
 }
 
 /// Has the wait that polls us serve `target` too.
@@ -165,7 +168,7 @@ fn adopt(target: &Arc<Core>) -> Result<()> {
             context.visible().iter().any(|it| it.is_helper() == as_helper && is_target(&it.core))
         };
         if context.isolated().is_none() {
-            if !is_entered(true) {
+            if !is_entered(true) || target.is_inherited() {
                 context.adopt(target);
             }
             return Ok(());

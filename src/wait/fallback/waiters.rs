@@ -17,6 +17,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::report;
 use crate::sync::lock_static;
 use crate::sys::clock::{self, NEVER};
+use crate::sys::fork::{Enlisted, Held, Lock};
 use crate::wait::repoll;
 
 /// How long a driver has to serve due work, and how long its loop stays watched without a future.
@@ -32,6 +33,7 @@ pub(super) const SELF_WAKES: u8 = 3;
 struct Waiters {
     core: Arc<Core>,
     state: Mutex<State>,
+    _at_forks: Enlisted,
 }
 
 #[derive(Default)]
@@ -74,7 +76,7 @@ pub(super) struct Registration(Arc<Waiters>, usize);
 
 impl Registration {
     pub(super) fn new(core: &Arc<Core>) -> Self {
-        let waiters = core.extension(|| Waiters { core: core.clone(), state: Mutex::default() });
+        let waiters = core.extension(|| Waiters::new(core));
         let key = waiters.lock().futures.insert((None, thread::key()));
         Self(waiters, key)
     }
@@ -140,6 +142,11 @@ impl Drop for Registration {
 }
 
 impl Waiters {
+    fn new(core: &Arc<Core>) -> Arc<Self> {
+        let (core, state) = (core.clone(), Mutex::default());
+        Arc::new_cyclic(|this| Self { core, state, _at_forks: Enlisted::new(this.clone()) })
+    }
+
     /// Its name among the loop's listeners.
     fn id(&self) -> usize {
         std::ptr::from_ref(self).addr()
@@ -216,6 +223,12 @@ impl Waiters {
         self.core.unlisten(self.id());
         // That may have hit the listener of a future that has just come.
         self.wake_one(self.lock());
+    }
+}
+
+impl Lock for Waiters {
+    fn try_hold(&self, is_patient: bool) -> Option<Box<dyn Held + '_>> {
+        self.state.try_hold(is_patient)
     }
 }
 

@@ -12,11 +12,11 @@ use std::task::Waker;
 use crate::host;
 use crate::sync::lock_static;
 use crate::sys::clock::{self, NEVER};
-use crate::sys::fork::Process;
+use crate::sys::fork::{Global, Process};
 use crate::sys::notifier::Notifier;
 use crate::sys::{poller, thread};
 
-static RUNNING: Mutex<Option<Arc<Watchdog>>> = Mutex::new(None);
+static RUNNING: Global<Option<Arc<Watchdog>>> = Global::per_process();
 
 /// What the watchdog sleeps for.
 pub(super) trait Watched: Send + Sync {
@@ -37,9 +37,7 @@ pub(super) struct Watchdog {
 impl Watchdog {
     /// Starts the thread if it does not run. The caller must notify it.
     pub(super) fn watch(watched: Arc<dyn Watched>) -> io::Result<Arc<Self>> {
-        let mut running = lock_static(&RUNNING);
-        // Dropping the parent's would take locks that its thread may have held.
-        std::mem::forget(running.take_if(|old| old.process.has_forked()));
+        let mut running = RUNNING.lock();
         if let Some(watchdog) = &*running {
             lock_static(&watchdog.watched).push(watched);
             return Ok(watchdog.clone());
@@ -53,7 +51,7 @@ impl Watchdog {
 
     fn run(&self) {
         let is_empty = || lock_static(&self.watched).is_empty();
-        while !is_empty() || lock_static(&RUNNING).take_if(|_| is_empty()).is_none() {
+        while !is_empty() || RUNNING.lock().take_if(|_| is_empty()).is_none() {
             // The last reference to a loop may be dropped here, and with it the program's error hook.
             host::guarded("a loop's `Drop`", Location::caller(), || self.sleep());
         }

@@ -1,7 +1,7 @@
 //! epoll, called directly: one system call a turn.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -11,6 +11,7 @@ use rustix::io::Errno;
 
 use super::{BATCH, NOTIFIER, READ, WRITE, Watch, borrow};
 use crate::sys::clock::{self, NEVER, NOW};
+use crate::sys::fork::PrivateFd;
 use crate::sys::notifier::Notifier;
 
 pub(crate) const NAME: &str = "epoll";
@@ -40,7 +41,7 @@ impl Events {
 }
 
 pub(crate) struct Poller {
-    epoll: OwnedFd,
+    epoll: PrivateFd,
     notifier: Arc<Notifier>,
     /// How long the kernel lets a short timeout overrun, in nanoseconds.
     slack: u64,
@@ -63,7 +64,7 @@ impl Poller {
 
     /// Forgets every registration, without touching the kernel object that held them.
     pub(crate) fn renew(&self) -> io::Result<()> {
-        crate::sys::fd::swap_behind(&self.epoll, open(&self.notifier)?)
+        self.epoll.replace(open(&self.notifier)?)
     }
 
     pub(crate) fn change(&self, fd: RawFd, old: u8, new: u8) -> io::Result<Watch> {
@@ -149,8 +150,8 @@ impl Poller {
     }
 }
 
-fn open(notifier: &Notifier) -> io::Result<OwnedFd> {
-    let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+fn open(notifier: &Notifier) -> io::Result<PrivateFd> {
+    let epoll = PrivateFd::open(|| epoll::create(epoll::CreateFlags::CLOEXEC))?;
     // Edge-triggered, each write is an event of its own, and the notifier never needs reading.
     epoll::add(
         &epoll,

@@ -1,0 +1,132 @@
+//! Descriptors that a forked child does not inherit.
+//!
+//! They are closed as the child begins, before the program can close them or reuse their numbers. So
+//! the child holds no pipe open, and never touches a number that is not the crate's any more.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::sync::MutexGuard;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use super::generation::Process;
+use super::locks::Global;
+use crate::sys::{errors, fd};
+
+/// Their numbers. It is locked while one is opened or closed, so that no fork comes in between.
+static OPEN: Global<Option<BTreeSet<RawFd>>> = Global::per_process();
+
+pub(super) fn lock() -> MutexGuard<'static, Option<BTreeSet<RawFd>>> {
+    OPEN.lock()
+}
+
+/// Whether this number is that of a [`PrivateFd`].
+pub(crate) fn is_private(number: RawFd) -> bool {
+    lock().as_ref().is_some_and(|open| open.contains(&number))
+}
+
+/// For a new child, before its generation advances.
+pub(super) fn close_all() {
+    OPEN.try_lock().inspect(|numbers| close(numbers));
+}
+
+/// For a new child, where their owners count as inherited before any is used again.
+pub(super) fn close(numbers: &Option<BTreeSet<RawFd>>) {
+    for &number in numbers.iter().flatten() {
+        // SAFETY: an inherited owner never uses its number.
+        unsafe { libc::close(number) };
+    }
+}
+
+/// A descriptor of this process alone. In a forked child, calls on it fail with `EBADF`.
+///
+/// It is never 0, 1 or 2, which programs write to and replace even if they have closed them.
+#[derive(Debug)]
+pub(crate) struct PrivateFd(AtomicU64);
+
+impl PrivateFd {
+    /// Takes the descriptor that `open` makes, which must not block.
+    pub(crate) fn open<T: Into<OwnedFd>, E: Into<io::Error>>(
+        open: impl FnOnce() -> Result<T, E>,
+    ) -> io::Result<Self> {
+        let mut numbers = lock();
+        Self::enlist(open().map_err(Into::into)?.into(), &mut numbers)
+    }
+
+    /// The reading and the writing end of a new pipe.
+    pub(crate) fn pipe() -> io::Result<(Self, Self)> {
+        let _no_fork = super::gate::shared();
+        let (reader, writer) = io::pipe()?;
+        Ok((Self::adopt(reader)?, Self::adopt(writer)?))
+    }
+
+    /// Takes a descriptor that a fork may have copied already.
+    pub(crate) fn adopt(fd: impl Into<OwnedFd>) -> io::Result<Self> {
+        Self::enlist(fd.into(), &mut lock())
+    }
+
+    fn enlist(fd: OwnedFd, numbers: &mut Option<BTreeSet<RawFd>>) -> io::Result<Self> {
+        let fd = if fd.as_raw_fd() > 2 { fd } else { fd::duplicate(fd.as_raw_fd(), 3)? };
+        numbers.get_or_insert_default().insert(fd.as_raw_fd());
+        Ok(Self(AtomicU64::new(u64::from(Process::current().0) << 32 | fd.into_raw_fd() as u64)))
+    }
+
+    /// `None` in a forked child. Async-signal-safe.
+    #[inline]
+    pub(crate) fn number(&self) -> Option<RawFd> {
+        let both = self.0.load(SeqCst);
+        (!Process((both >> 32) as u32).has_forked()).then_some(both as u32 as RawFd)
+    }
+
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.number().is_none()
+    }
+
+    /// Makes this refer to what `new` does. If it is open it keeps its number, which may be borrowed.
+    /// One thread at a time may call this.
+    pub(crate) fn replace(&self, new: Self) -> io::Result<()> {
+        let Some(number) = self.number() else {
+            self.0.store(std::mem::ManuallyDrop::new(new).0.load(SeqCst), SeqCst);
+            return Ok(());
+        };
+        // SAFETY: the number is ours, and stays an open descriptor of the same sort throughout.
+        if unsafe { libc::dup2(new.as_raw_fd(), number) } < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(rustix::io::fcntl_setfd(self, rustix::io::FdFlags::CLOEXEC)?)
+    }
+
+    /// Makes it an ordinary descriptor, for the program.
+    pub(crate) fn into_owned(self) -> io::Result<OwnedFd> {
+        std::mem::ManuallyDrop::new(self).delist(&mut lock()).ok_or_else(errors::bad_descriptor)
+    }
+
+    /// `self` must not be used afterwards.
+    fn delist(&self, numbers: &mut Option<BTreeSet<RawFd>>) -> Option<OwnedFd> {
+        let number = numbers.as_mut()?.take(&self.number()?)?;
+        // SAFETY: a number is listed only while it is open, and this was its one owner.
+        Some(unsafe { OwnedFd::from_raw_fd(number) })
+    }
+}
+
+impl Drop for PrivateFd {
+    fn drop(&mut self) {
+        let mut numbers = lock();
+        drop(self.delist(&mut numbers));
+    }
+}
+
+impl AsFd for PrivateFd {
+    #[inline]
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the number stays open for as long as `self`. `ABS` is one that nothing can have.
+        self.number().map_or(rustix::fs::ABS, |number| unsafe { BorrowedFd::borrow_raw(number) })
+    }
+}
+
+impl AsRawFd for PrivateFd {
+    #[inline]
+    fn as_raw_fd(&self) -> RawFd {
+        self.as_fd().as_raw_fd()
+    }
+}

@@ -1,0 +1,18 @@
+//! What happens to the crate's state at a fork?
+//!
+//! The C library calls [`handlers`] around each `fork`. They keep other threads out of the crate's
+//! locks, close its own descriptors in the child, and count the fork. Everything else notices that count
+//! when it is next used.
+
+mod descriptors;
+pub(crate) mod gate;
+mod generation;
+mod handlers;
+mod locks;
+
+pub(crate) use descriptors::{PrivateFd, is_private};
+pub(crate) use generation::Process;
+#[cfg(feature = "tokio")]
+pub(crate) use handlers::before_each;
+pub(crate) use handlers::fork_a_job;
+pub(crate) use locks::{Enlisted, Global, Held, Lock};

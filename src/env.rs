@@ -8,6 +8,7 @@
 //! | `ANYEVENT_STRICT` | `1` refuses waits that nest or that freeze a runtime |
 //! | `ANYEVENT_VERBOSE` | `1` prints the chosen host and warnings to standard error |
 //! | `ANYEVENT_MAX_FORKS` | how many `fork_call` jobs run at once (default 10) |
+//! | `BLOCKING_MAX_THREADS` | how many background jobs and look-ups run at once (default 500, at most 10,000) |
 //! | `ANYEVENT_PROTOCOLS` | `ipv4`, `ipv6` or both, comma-separated: address families and their order |
 
 use std::sync::OnceLock;

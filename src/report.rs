@@ -3,10 +3,12 @@
 //! A `tracing` subscriber is user code: never report while holding a lock.
 
 use std::fmt::Display;
+use std::os::fd::AsFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::env::VERBOSE;
 use crate::error::discard_panic;
+use crate::sys::sigpipe;
 
 /// A fault that must never be silent.
 #[cold]
@@ -29,11 +31,8 @@ pub(crate) fn info(message: impl Display) {
 fn emit(print: bool, message: &dyn Display, trace: impl FnOnce()) {
     // `eprintln!` panics if standard error is a broken pipe.
     if print {
-        quietly(|| eprintln!("anyevent: {message}"));
+        let print = || catch_unwind(AssertUnwindSafe(|| eprintln!("anyevent: {message}")));
+        sigpipe::suppressed(std::io::stderr().as_fd(), print).unwrap_or_else(discard_panic);
     }
-    quietly(trace);
-}
-
-fn quietly(action: impl FnOnce()) {
-    catch_unwind(AssertUnwindSafe(action)).unwrap_or_else(discard_panic);
+    catch_unwind(AssertUnwindSafe(trace)).unwrap_or_else(discard_panic);
 }

@@ -2,13 +2,18 @@
 
 use std::collections::VecDeque;
 use std::fmt;
-use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::io::{self, PipeWriter, Write};
 use std::num::NonZeroUsize;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::process::ExitStatus;
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, LazyLock};
 
-use crate::{Child, CondVar, Error, ErrorKind, Result, Sender, Wait, condvar, env, sys};
+use super::pool;
+use crate::bridge::job_condvar;
+use crate::error::panic_message;
+use crate::sys::children::Inbox;
+use crate::sys::fork::{Global, PrivateFd, fork_a_job, gate};
+use crate::{Child, CondVar, Error, ErrorKind, Result, Sender, Wait, env, sys};
 
 /// The last byte of a child's reply.
 const RETURNED: u8 = b'R';
@@ -22,8 +27,9 @@ static MAX_FORKS: LazyLock<Result<usize>> = LazyLock::new(|| {
     })
 });
 
-static QUEUE: Mutex<Queue> = Mutex::new(Queue { jobs: VecDeque::new(), workers: 0 });
+static QUEUE: Global<Option<Queue>> = Global::per_process();
 
+#[derive(Default)]
 struct Queue {
     jobs: VecDeque<Job>,
     workers: usize,
@@ -33,10 +39,6 @@ struct Job {
     body: Option<Box<dyn FnOnce() -> Vec<u8> + Send>>,
     sender: Sender<Vec<u8>>,
     site: &'static Location<'static>,
-}
-
-fn queue() -> MutexGuard<'static, Queue> {
-    QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Runs `job` in a forked process, and brings back the bytes that it returns.
@@ -49,8 +51,8 @@ fn queue() -> MutexGuard<'static, Queue> {
 /// The child is a copy of a process with several threads, and only one comes along. Whatever the
 /// others had locked stays locked. So `job` may compute, allocate (if the allocator survives a fork,
 /// as the system's does) and make system calls. It must not take a lock that another thread could
-/// hold, such as standard output's, nor use a runtime, a pool or this crate. It inherits every
-/// descriptor and signal handler, and must leave alone those descriptors that it does not own.
+/// hold, such as standard output's, nor use a runtime, a pool or this crate. It inherits the
+/// program's descriptors and signal handlers, and must leave alone those descriptors that it does not own.
 ///
 /// ```
 /// // SAFETY: the job only computes and allocates.
@@ -60,29 +62,42 @@ fn queue() -> MutexGuard<'static, Queue> {
 /// ```
 #[track_caller]
 pub unsafe fn fork_call(job: impl FnOnce() -> Vec<u8> + Send + 'static) -> CondVar<Vec<u8>> {
-    let (site, (sender, result)) = (Location::caller(), condvar());
-    match &*MAX_FORKS {
-        Err(error) => sender.complete(Err(error.clone().with_location(site))),
-        Ok(limit) => {
-            let mut queue = queue();
-            queue.jobs.push_back(Job { body: Some(Box::new(job)), sender, site });
-            if queue.workers < *limit {
-                queue.workers += 1;
-                sys::thread::spawn_in_pool(work);
-            }
-        }
-    }
+    let (site, (sender, result)) = (Location::caller(), job_condvar());
+    let job = Job { body: Some(Box::new(job)), sender: sender.clone(), site };
+    let queued = MAX_FORKS.clone().and_then(|limit| enqueue(job, limit));
+    queued.unwrap_or_else(|error| sender.complete(Err(error.with_location(site))));
     result
+}
+
+fn enqueue(job: Job, limit: usize) -> Result<()> {
+    pool::get_ready();
+    let mut locked = QUEUE.lock();
+    let queue = locked.get_or_insert_default();
+    if queue.workers < limit {
+        pool::spawn(work)?;
+        queue.workers += 1;
+    }
+    queue.jobs.push_back(job);
+    Ok(())
+}
+
+/// Without a job, the worker that asks must end.
+fn dequeue() -> Option<Job> {
+    let mut locked = QUEUE.lock();
+    let queue = locked.as_mut()?;
+    let job = queue.jobs.pop_front();
+    queue.workers -= usize::from(job.is_none());
+    job
 }
 
 /// Runs jobs one after another. It has a thread, so that the queue moves whoever serves which loop.
 fn work() {
     loop {
-        let mut queue = queue();
-        let Some(mut job) = queue.jobs.pop_front() else { return queue.workers -= 1 };
-        // Under the lock: jobs start in order, and none inherits the writing end of another's pipe.
-        let forked = fork(&mut job);
-        drop(queue);
+        // Inside the gate, jobs start in order, and no other child gets the writing end of the pipe.
+        let gate = gate::exclusive();
+        let Some(mut job) = dequeue() else { return };
+        let forked = fork(&mut job, &gate);
+        drop(gate);
         let result = forked.map_err(|error| Error::io("cannot fork", error)).and_then(collect);
         let Job { body, sender, site } = job;
         let dropped = catch_unwind(AssertUnwindSafe(|| drop(body)));
@@ -91,15 +106,13 @@ fn work() {
     }
 }
 
-fn fork(job: &mut Job) -> io::Result<(u32, PipeReader)> {
+fn fork(job: &mut Job, gate: &gate::Exclusive) -> io::Result<(Arc<Inbox>, PrivateFd)> {
     let (reader, writer) = io::pipe()?;
+    let reader = PrivateFd::adopt(reader)?;
     // SAFETY: the child runs only the job, for which the caller of `fork_call` vouches, and `reply`.
-    match unsafe { sys::process::fork() }? {
-        Some(pid) => Ok((pid, reader)),
-        None => {
-            drop(reader);
-            sys::process::exit_at_once(reply(job, writer).is_err().into())
-        }
+    match unsafe { fork_a_job(gate) }? {
+        Some(pid) => Ok((Inbox::of_new_child(pid), reader)),
+        None => sys::process::exit_at_once(reply(job, writer).is_err().into()),
     }
 }
 
@@ -107,13 +120,7 @@ fn reply(job: &mut Job, mut writer: PipeWriter) -> io::Result<()> {
     let (bytes, tag) = match catch_unwind(AssertUnwindSafe(|| job.body.take().map(|body| body()))) {
         Ok(bytes) => (bytes.unwrap_or_default(), RETURNED),
         Err(payload) => {
-            let owned = payload.downcast_ref::<String>().map(String::as_str);
-            let message = payload
-                .downcast_ref::<&str>()
-                .copied()
-                .or(owned)
-                .unwrap_or("(not a string)")
-                .into();
+            let message = panic_message(&*payload).into();
             // Its `Drop` could unwind into the copy of the pool.
             std::mem::forget(payload);
             (message, PANICKED)
@@ -123,12 +130,11 @@ fn reply(job: &mut Job, mut writer: PipeWriter) -> io::Result<()> {
     writer.write_all(&[tag])
 }
 
-fn collect((pid, mut reader): (u32, PipeReader)) -> Result<Vec<u8>> {
+fn collect((inbox, reader): (Arc<Inbox>, PrivateFd)) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let read = reader.read_to_end(&mut bytes);
-    drop(reader);
-    let exit = Wait::new().isolated().event(Child::pid(pid));
-    let status = exit.inspect_err(|_| crate::process::reap_later(pid))?.status();
+    let read = sys::fd::read_to_end(reader, &mut bytes);
+    let exit = Wait::new().isolated().event(Child::of(inbox.clone()));
+    let status = exit.inspect_err(|_| crate::process::reap_later(inbox))?.status();
     read.map_err(|error| Error::io("cannot read a forked job's result", error))?;
     match bytes.pop().filter(|_| status.success()) {
         Some(RETURNED) => Ok(bytes),

@@ -2,8 +2,9 @@
 
 mod fork;
 mod pool;
+mod run;
 
 pub use fork::{Crash, fork_call};
-pub use pool::run;
+pub use run::run;
 #[cfg(feature = "net")]
-pub(crate) use pool::try_run;
+pub(crate) use run::try_run;

@@ -12,6 +12,7 @@ use futures_core::FusedFuture;
 use super::oneshot::{Key, ORIGINAL, Oneshot};
 use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result};
+use crate::sys::fork::Process;
 use crate::wait::{Fallback, Frame, UserCode, Wait};
 
 /// Makes the two ends of a result that arrives later: await it, block for it, or be called back.
@@ -29,8 +30,22 @@ pub fn condvar<T>() -> (Sender<T>, CondVar<T>) {
     let shared = Arc::new(Oneshot::new(Location::caller()));
     (
         Sender(shared.clone()),
-        CondVar { shared, key: Some(ORIGINAL), home: None, fallback: Fallback::default() },
+        CondVar {
+            shared,
+            key: Some(ORIGINAL),
+            home: None,
+            process: None,
+            fallback: Fallback::default(),
+        },
     )
+}
+
+/// As [`condvar`], for a result that only this process can bring. In a forked child it fails.
+#[track_caller]
+pub(crate) fn job_condvar<T>() -> (Sender<T>, CondVar<T>) {
+    let (sender, mut result) = condvar();
+    result.process = Some(Process::current());
+    (sender, result)
 }
 
 /// Gives a [`CondVar`] its result. The first result wins, and later ones are harmless.
@@ -151,6 +166,8 @@ pub struct CondVar<T> {
     key: Option<Key>,
     /// The loop that the result comes from, where that is known.
     pub(super) home: Option<Arc<Core>>,
+    /// The process that it comes from, if no other will do.
+    process: Option<Process>,
     fallback: Fallback,
 }
 
@@ -165,7 +182,14 @@ impl<T> CondVar<T> {
     /// Whether the result has come. See [`CondVar`] for an example.
     #[doc(alias = "ready")]
     pub fn is_ready(&self) -> bool {
+        self.fail_if_inherited();
         self.shared.is_ready()
+    }
+
+    fn fail_if_inherited(&self) {
+        if self.process.is_some_and(Process::has_forked) && !self.shared.is_ready() {
+            self.shared.complete(Err(Error::inherited("this job").with_location(self.shared.site)));
+        }
     }
 
     /// Has `callback` called with the result: inside `send`, or at once if the result is there.
@@ -179,6 +203,7 @@ impl<T> CondVar<T> {
     /// ```
     #[doc(alias = "cb")]
     pub fn on_ready(mut self, callback: impl FnOnce(Result<T>) + Send + 'static) {
+        self.fail_if_inherited();
         if let Some(key) = self.key.take() {
             self.shared.on_ready(key, Box::new(callback));
         } else if let Poll::Ready(spent) = self.shared.poll(&mut None, Waker::noop()) {
@@ -213,7 +238,8 @@ impl<T> Future for CondVar<T> {
     type Output = Result<T>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
-        let Self { shared, key, home, fallback } = self.get_mut();
+        self.fail_if_inherited();
+        let Self { shared, key, home, fallback, .. } = self.get_mut();
         let mut poll =
             shared.take_sole(key).map_or_else(|| shared.poll(key, cx.waker()), Poll::Ready);
         if poll.is_pending() {
@@ -239,6 +265,7 @@ impl<T: Clone> Clone for CondVar<T> {
             shared: self.shared.clone(),
             key,
             home: self.home.clone(),
+            process: self.process,
             fallback: Fallback::default(),
         }
     }

@@ -17,11 +17,13 @@ pub use adapters::{BlockingIo, BlockingIter, blocking_io, blocking_iter};
 pub use blocking::{Blocking, BlockingBuilder};
 pub use cancel::Canceller;
 pub use capture::{Captured, capture, capture_async, try_capture};
+pub(crate) use condvar::job_condvar;
 pub use condvar::{CondVar, Sender, condvar};
 pub use emitter::{Emitted, Emitter, WhenFull, capture_stream};
 pub use group::{Group, Ticket};
 #[cfg(feature = "fiber")]
 pub(crate) use task::start_local;
+pub(crate) use task::start_sendable;
 pub use task::{spawn, spawn_local};
 #[cfg(feature = "tokio")]
 pub use tokio_io::TokioIo;

@@ -35,9 +35,7 @@ pub fn spawn<F>(future: F) -> CondVar<F::Output>
 where
     F: IntoFuture<IntoFuture: Send + 'static, Output: Send + 'static>,
 {
-    detach(start(host::current(), future.into_future(), |mut task| {
-        Handler::new(move |fired| task.poll(fired))
-    }))
+    detach(start_sendable(future.into_future()))
 }
 
 /// As [`spawn`], on this thread's own loop, for a future that is not `Send`.
@@ -76,6 +74,13 @@ type Started<T> = (Option<Watcher>, CondVar<T>);
 fn detach<T>((watcher, result): Started<T>) -> CondVar<T> {
     watcher.into_iter().for_each(Watcher::detach);
     result
+}
+
+#[track_caller]
+pub(crate) fn start_sendable<F: Future<Output: Send> + Send + 'static>(
+    future: F,
+) -> Started<F::Output> {
+    start(host::current(), future, |mut task| Handler::new(move |fired| task.poll(fired)))
 }
 
 #[track_caller]

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use futures_core::Stream;
 use futures_io::{AsyncRead, AsyncWrite};
 
-use crate::{Error, ErrorKind, EventStream, Io, Result, Source, Timer, sys};
+use crate::source::following::Following;
+use crate::sys::fork::{PrivateFd, Process};
+use crate::{Error, ErrorKind, Io, Result, Setup, Source, Timer, sys};
 
 /// How many calls may succeed in a row before other tasks get their turn.
 const BUDGET: u8 = 64;
@@ -21,7 +22,9 @@ const BUDGET: u8 = 64;
 /// It has no buffer. Take buffering and lines from `futures::io`, framing from `asynchronous-codec`
 /// and TLS from `futures-rustls`. [`blocking_io`](crate::blocking_io) gives it `Read` and `Write`.
 ///
-/// Closing it shuts down a socket's sending side. A pipe ends only when its handle is dropped.
+/// Closing it shuts down a socket's sending side. A pipe ends only when its handle is dropped. A write
+/// that nobody can read is an error, and raises no `SIGPIPE`. A pty's master ends when its other side is
+/// closed. On Linux, a FIFO that has had no writer yet has not ended.
 ///
 /// ```
 /// use anyevent::{await_value, fd::Handle};
@@ -46,34 +49,44 @@ pub struct Handle<T> {
     timeout: Option<Duration>,
     /// Until a call says otherwise.
     is_socket: bool,
+    /// The one process that has the descriptor, if it is a job's.
+    process: Option<Process>,
     site: &'static std::panic::Location<'static>,
 }
 
 #[derive(Default)]
 struct Direction {
     /// Made when a call first has to wait, and kept, so that the next wait costs no system call.
-    ready: Option<EventStream<Io>>,
+    ready: Following<Io>,
     /// Runs while a call waits.
-    silence: Option<EventStream<Timer>>,
+    silence: Following<Timer>,
     streak: u8,
 }
 
 impl<T: AsFd + Send + Sync + 'static> Handle<T> {
-    /// Makes the descriptor non-blocking, and wraps it. Its watchers go to the loop that is current
-    /// when it first has to wait.
+    /// Makes the descriptor non-blocking, and wraps it. Its watchers are on the loop of whoever
+    /// polls it, and move when that changes.
     #[track_caller]
     pub fn new(io: T) -> Result<Self> {
         super::set_nonblocking(&io, true)?;
         let (reading, writing) = Default::default();
         let site = std::panic::Location::caller();
-        Ok(Self { reading, writing, io: Arc::new(io), timeout: None, is_socket: true, site })
+        Ok(Self {
+            reading,
+            writing,
+            io: Arc::new(io),
+            timeout: None,
+            is_socket: true,
+            process: None,
+            site,
+        })
     }
 
     /// Fails a waiting call as `TimedOut` once nothing has been read or written for this long. The
     /// handle stays usable.
     #[doc(alias = "timeout")]
     pub fn set_timeout(&mut self, timeout: Option<Duration>) {
-        (self.timeout, self.reading.silence, self.writing.silence) = (timeout, None, None);
+        (self.timeout, self.reading.silence.0, self.writing.silence.0) = (timeout, None, None);
     }
 
     /// What it wraps.
@@ -101,7 +114,12 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
         write: bool,
         mut call: impl FnMut(&T, &mut bool) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        let Self { reading, writing, io, timeout, is_socket, site } = self;
+        let Self { reading, writing, io, timeout, is_socket, process, site } = self;
+        if process.is_some_and(Process::has_forked) {
+            return Poll::Ready(Err(Error::inherited("this command's pipe")
+                .with_location(site)
+                .into()));
+        }
         let (this, other) = if write { (writing, reading) } else { (reading, writing) };
         if this.streak == BUDGET {
             this.streak = 0;
@@ -115,13 +133,15 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
                 result => break result,
             }
             let source = || if write { Io::writable(io.clone()) } else { Io::readable(io.clone()) };
-            if let Err(error) = ready!(this.poll_ready(cx, source, *timeout)) {
-                (this.ready, this.silence) = (None, None);
+            let setup =
+                || if process.is_some() { Setup::for_a_job(source()) } else { source().into() };
+            if let Err(error) = ready!(this.poll_ready(cx, setup, *timeout)) {
+                (this.ready.0, this.silence.0) = (None, None);
                 return Poll::Ready(Err(error.with_location(site).into()));
             }
         };
-        (this.streak, this.silence) = (this.streak + 1, None);
-        if let (Some(silence), Some(timeout)) = (&other.silence, *timeout) {
+        (this.streak, this.silence.0) = (this.streak + 1, None);
+        if let (Some(silence), Some(timeout)) = (&other.silence.0, *timeout) {
             // It fails only if the loop has closed, which that direction finds out for itself.
             let _ = silence.watcher().reset(timeout);
         }
@@ -129,39 +149,44 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
     }
 }
 
+impl Handle<PrivateFd> {
+    /// For one of a command's pipes.
+    #[track_caller]
+    pub(crate) fn private(pipe: PrivateFd) -> Result<Self> {
+        Ok(Self { is_socket: false, process: Some(Process::current()), ..Self::new(pipe)? })
+    }
+}
+
 impl Direction {
     fn poll_ready(
         &mut self,
         cx: &mut Context<'_>,
-        source: impl FnOnce() -> Io,
+        source: impl Fn() -> Setup<Io>,
         timeout: Option<Duration>,
     ) -> Poll<Result<()>> {
-        if next(&mut self.ready, cx, source)?.is_ready() {
+        if next(&mut self.ready, cx, |_| source())?.is_ready() {
             return Poll::Ready(Ok(()));
         }
         let Some(timeout) = timeout else { return Poll::Pending };
-        ready!(next(&mut self.silence, cx, || Timer::after(timeout)))?;
+        ready!(next(&mut self.silence, cx, |left| Timer::after(left.unwrap_or(timeout))))?;
         let silent =
             Error::new(ErrorKind::TimedOut, format!("nothing was read or written for {timeout:?}"));
         Poll::Ready(Err(silent.with_remedy("check the peer, or raise `Handle::set_timeout`")))
     }
 }
 
-/// Polls for an event of the stream in `place`, starting it if there is none.
+/// Polls for an event. A watcher whose loop has closed is replaced, on whichever loop is current now.
 fn next<S: Source>(
-    place: &mut Option<EventStream<S::Kind>>,
+    watcher: &mut Following<S::Kind>,
     cx: &mut Context<'_>,
-    source: impl FnOnce() -> S,
+    source: impl Fn(Option<Duration>) -> S,
 ) -> Poll<Result<()>> {
-    // One whose loop has closed is replaced, on whichever loop is current now.
-    if let Some(stream) = place
-        && ready!(Pin::new(stream).poll_next(cx)).is_some()
-    {
-        return Poll::Ready(Ok(()));
+    let (is_old, source) = (watcher.0.is_some(), |left| source(left).keepalive(false));
+    match watcher.poll(cx, source) {
+        Poll::Ready(Err(_)) if is_old => watcher.poll(cx, source),
+        poll => poll,
     }
-    let stream = place.insert(source().keepalive(false).stream()?);
-    ready!(Pin::new(&mut *stream).poll_next(cx));
-    Poll::Ready(stream.error().cloned().map_or(Ok(()), Err))
+    .map_ok(drop)
 }
 
 impl<T: AsFd + Send + Sync + 'static> AsyncRead for Handle<T> {

@@ -89,13 +89,13 @@ impl RunCmd {
 
     /// Sets what it reads from any descriptor. See [`Input`] for an example.
     pub fn input(mut self, fd: RawFd, input: impl Into<Input>) -> Self {
-        self.plan.redirects.insert(fd, input.into().0);
+        self.plan.redirect(fd, input.into().0);
         self
     }
 
     /// Sets where any descriptor goes. See [`Sink`] for an example.
     pub fn output(mut self, fd: RawFd, sink: impl Into<Sink>) -> Self {
-        self.plan.redirects.insert(fd, sink.into().0);
+        self.plan.redirect(fd, sink.into().0);
         self
     }
 

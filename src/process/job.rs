@@ -1,7 +1,7 @@
 //! A running command's progress, shared by its watchers.
 
 use std::collections::BTreeMap;
-use std::os::fd::{OwnedFd, RawFd};
+use std::os::fd::RawFd;
 use std::panic::Location;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -9,8 +9,9 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::orphans::reap_later;
+use crate::sys::children::Inbox;
 use crate::sys::signal::KILL;
-use crate::{Error, ErrorKind, Result, Sender, Source, Timer, sys};
+use crate::{Error, ErrorKind, Result, Sender, Setup, Source, Timer, Watcher, WatcherRef};
 
 /// How long a failure waits for the killed process, so that it is reaped before anyone is told.
 const DYING: Duration = Duration::from_secs(1);
@@ -46,7 +47,7 @@ pub(super) struct Limits {
 }
 
 pub(super) struct Job {
-    pub(super) pid: u32,
+    pub(super) child: Arc<Inbox>,
     pub(super) program: String,
     pub(super) limits: Limits,
     site: &'static Location<'static>,
@@ -65,9 +66,7 @@ struct State {
     failure: Option<Error>,
     collected: BTreeMap<RawFd, Vec<u8>>,
     total: usize,
-    readers: Vec<OwnedFd>,
-    /// The watchers, and whatever else stops when dropped.
-    guards: Vec<Box<dyn Send>>,
+    watchers: Vec<WatcherRef>,
 }
 
 /// Starts a part of the work on the current loop.
@@ -83,13 +82,12 @@ enum Waiter {
 
 impl Job {
     pub(super) fn new(
-        (pid, program): (u32, String),
+        (child, program): (Arc<Inbox>, String),
         limits: Limits,
-        readers: Vec<OwnedFd>,
         sender: Sender<Output>,
         site: &'static Location<'static>,
     ) -> Arc<Self> {
-        let (collected, guards) = Default::default();
+        let (collected, watchers) = Default::default();
         let state = State {
             sender,
             unfinished: 0,
@@ -99,10 +97,9 @@ impl Job {
             failure: None,
             collected,
             total: 0,
-            readers,
-            guards,
+            watchers,
         };
-        Arc::new(Self { pid, program, limits, site, state: Mutex::new(Some(state)) })
+        Arc::new(Self { child, program, limits, site, state: Mutex::new(Some(state)) })
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<State>> {
@@ -126,6 +123,11 @@ impl Job {
 
     /// Keeps a part whose watcher has gone, for the loop of whoever waits for the command.
     pub(super) fn interrupt(&self, restart: Restart) {
+        if self.child.is_inherited() {
+            // Its `Drop` might flush or close what the parent goes on using.
+            std::mem::forget(restart);
+            return self.end(false);
+        }
         let mut guard = self.lock();
         let Some(state) = guard.as_mut() else { return drop(guard) };
         state.interrupted.push(restart);
@@ -141,6 +143,9 @@ impl Job {
     /// Moves the interrupted parts to the current loop, and returns whether there were any. `waker`
     /// is woken at the next interruption. Without one, that fails the job.
     pub(super) fn resume(self: &Arc<Self>, waker: Option<&Waker>) -> bool {
+        if self.child.is_inherited() {
+            self.end(false);
+        }
         let mut waiter =
             waker.map_or(Waiter::Callback, |waker| Waiter::Future(Some(waker.clone())));
         let interrupted = self.lock().as_mut().map_or_else(Vec::new, |state| {
@@ -162,10 +167,26 @@ impl Job {
         self.end(self.limits.kill_on_drop);
     }
 
-    /// Keeps `guard` until the job ends.
-    pub(super) fn keep(&self, guard: impl Send + 'static) {
-        if let Some(state) = self.lock().as_mut() {
-            state.guards.push(Box::new(guard));
+    /// Lets `watcher` run until the job ends. Detached, it drops its part as soon as it stops.
+    pub(super) fn keep(&self, watcher: Watcher) {
+        let mut state = self.lock();
+        let Some(watchers) = state.as_mut().map(|state| &mut state.watchers) else {
+            return drop(state);
+        };
+        watchers.push(WatcherRef::clone(&watcher));
+        drop(state);
+        watcher.detach();
+    }
+
+    /// Interrupts every part, so that it can be resumed on another loop.
+    pub(super) fn leave_loop(&self) {
+        let mut state = self.lock();
+        let Some(State { watchers, failure, .. }) = state.as_mut() else { return };
+        let (watchers, has_failed) = (std::mem::take(watchers), failure.is_some());
+        drop(state);
+        watchers.iter().for_each(WatcherRef::stop);
+        if has_failed {
+            self.end(false);
         }
     }
 
@@ -176,7 +197,6 @@ impl Job {
     pub(super) fn exited(&self, status: ExitStatus) {
         let failed = self.lock().as_mut().is_some_and(|state| {
             state.status = Some(status);
-            state.readers.clear();
             state.failure.is_some()
         });
         if failed {
@@ -212,7 +232,7 @@ impl Job {
             return self.end(false);
         }
         let job = self.clone();
-        let patience = || Timer::after(DYING).once(move |_| job.end(false));
+        let patience = || Setup::for_a_job(Timer::after(DYING)).once(move |_| job.end(false));
         match self.signal(KILL).and_then(|alive| alive.then(patience).transpose()) {
             Ok(Some(timer)) => self.keep(timer),
             _ => self.end(false),
@@ -221,27 +241,29 @@ impl Job {
 
     /// Returns whether the process was still there to be sent it.
     pub(super) fn signal(&self, signal: i32) -> Result<bool> {
-        // Once it has been reaped, its id may be another process's.
-        let is_ours = sys::process::has_exited(self.pid).is_ok();
-        if is_ours && let Err(error) = sys::process::kill(self.pid, signal) {
-            return Err(Error::io(
-                format!("cannot send signal {signal} to {}", self.program),
-                error,
-            ));
+        if self.child.is_inherited() {
+            return Err(Error::inherited(&self.program));
         }
-        Ok(is_ours)
+        let failed =
+            |error| Error::io(format!("cannot send signal {signal} to {}", self.program), error);
+        self.child.signal(signal).map_err(failed)
     }
 
     /// Stops every watcher, sees to the process if it still runs, and gives out the result.
     pub(super) fn end(&self, kill: bool) {
         let Some(state) = self.lock().take() else { return };
-        let State { sender, status, failure, mut collected, readers, guards, interrupted, .. } =
-            state;
-        drop((guards, interrupted, readers));
-        if status.is_none() {
+        let State { sender, status, mut failure, mut collected, watchers, interrupted, .. } = state;
+        watchers.iter().for_each(WatcherRef::stop);
+        if self.child.is_inherited() {
+            std::mem::forget(interrupted);
+            failure = Some(Error::inherited(&self.program));
+        } else {
+            drop(interrupted);
+        }
+        if status.is_none() && !self.child.is_inherited() {
             // If it cannot be killed, all that is left to do is to reap it in its own time.
             let _ = kill.then(|| self.signal(KILL));
-            reap_later(self.pid);
+            reap_later(self.child.clone());
         }
         let mut take = |fd| collected.remove(&fd).unwrap_or_default();
         let (stdout, stderr) = (take(1), take(2));

@@ -16,6 +16,7 @@ mod orphans;
 mod part;
 mod pumps;
 mod redirect;
+mod relay;
 mod running;
 
 pub use builder::{RunCmd, run_cmd, shell};

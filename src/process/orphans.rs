@@ -2,35 +2,33 @@
 //!
 //! Their own loop may never run again, so one thread serves a loop for them, while there are any.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
-use crate::{Child, ErrorKind, Loop, Result, Source, Watcher, sys};
+use crate::sys::children::Inbox;
+use crate::sys::fork::Global;
+use crate::{Child, Error, Loop, Result, Source, Watcher, report, sys};
 
-/// The loop, and the process that its thread is in.
-static REAPER: Mutex<Option<(Loop, u32)>> = Mutex::new(None);
+static REAPER: Global<Option<Loop>> = Global::per_process();
 
-fn reaper() -> MutexGuard<'static, Option<(Loop, u32)>> {
-    REAPER.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-pub(crate) fn reap_later(pid: u32) {
-    // `InvalidInput` means that it has been reaped. Otherwise descriptors have run out, and a
-    // thread of its own needs none.
-    if watch(pid).is_err_and(|error| error.kind() != ErrorKind::InvalidInput) {
-        sys::thread::spawn_in_pool(move || _ = sys::process::reap(pid));
+pub(crate) fn reap_later(child: Arc<Inbox>) {
+    let pid = child.pid();
+    // If descriptors have run out, a thread of its own needs none.
+    if child.next().is_ok() && child.exit().is_none() && watch(&child).is_err() {
+        let reap = move || _ = sys::process::await_exit(pid).and_then(|()| child.next());
+        if let Err(error) = sys::thread::spawn("anyevent-reaper", reap) {
+            report::error(Error::io(format!("cannot start a thread to reap process {pid}"), error));
+        }
     }
 }
 
-fn watch(pid: u32) -> Result<()> {
-    let mut reaper = reaper();
-    let running = reaper.clone().filter(|(_, process)| *process == std::process::id());
-    let event_loop =
-        running.as_ref().map_or_else(Loop::new, |(event_loop, _)| Ok(event_loop.clone()))?;
-    Child::pid(pid).on(&event_loop).once(drop).map(Watcher::detach)?;
-    if running.is_none() {
+fn watch(child: &Arc<Inbox>) -> Result<()> {
+    let mut reaper = REAPER.lock();
+    let event_loop = reaper.clone().map_or_else(Loop::new, Ok)?;
+    Child::of(child.clone()).on(&event_loop).once(drop).map(Watcher::detach)?;
+    if reaper.is_none() {
         let served = event_loop.clone();
         sys::thread::spawn("anyevent-reaper", move || serve(&served))?;
-        *reaper = Some((event_loop, std::process::id()));
+        *reaper = Some(event_loop);
     }
     Ok(())
 }
@@ -38,7 +36,7 @@ fn watch(pid: u32) -> Result<()> {
 fn serve(event_loop: &Loop) {
     loop {
         let healthy = event_loop.run().is_ok();
-        let mut reaper = reaper();
+        let mut reaper = REAPER.lock();
         if !healthy || event_loop.watchers().is_empty() {
             return *reaper = None;
         }

@@ -2,20 +2,21 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::os::fd::{OwnedFd, RawFd};
+use std::os::fd::RawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
-
-use futures_io::AsyncWrite;
 
 use super::job::Job;
 use super::launch::Pipe;
 use super::part::Part;
-use super::redirect::{CHUNK, ChunkStream, Producer, Pump};
+use super::redirect::{CHUNK, ChunkStream, Chunks, Producer, Pump};
+use super::relay::{copy, open_fifo};
+use crate::bridge::start_sendable;
 use crate::fd::Handle;
-use crate::{Error, Io, Result, Source, WatcherRef, condvar, spawn, sys};
+use crate::sys::fork::PrivateFd;
+use crate::{Error, Io, Result, Setup, Source, sys};
 
 pub(super) fn start(job: &Arc<Job>, Pipe { number, ours, pump }: Pipe) -> Result<()> {
     match pump {
@@ -25,21 +26,35 @@ pub(super) fn start(job: &Arc<Job>, Pipe { number, ours, pump }: Pipe) -> Result
             Ok(())
         }),
         Pump::Produce(next) => write(job, number, ours, next),
-        Pump::Forward(chunks) => forward(job, number, Handle::new(ours)?, chunks),
+        // A stream may never yield again, so it is dropped at the job's end and does not hold that up.
+        Pump::Forward(mut chunks) => {
+            let (owner, mut pipe) = (job.clone(), Handle::private(ours)?);
+            // The pipe is open until a failure is known, or the command would take its input for complete.
+            run(job, async move { checked(&owner, number, copy(&mut chunks, &mut pipe)).await })
+        }
+        Pump::Relay(path) => {
+            let (owner, mut chunks) = (job.clone(), Box::pin(Chunks::new(ours)?) as ChunkStream);
+            let relay = async move { copy(&mut chunks, &mut open_fifo(&path).await?).await };
+            job.add_parts(1);
+            run(job, async move {
+                checked(&owner, number, relay).await;
+                owner.finish_part();
+            })
+        }
     }
 }
 
 /// Calls `step` whenever the pipe is ready, until it says that it is done, and then closes the pipe.
 fn drive(
     job: &Arc<Job>,
-    pipe: OwnedFd,
-    source: fn(Arc<OwnedFd>) -> Io,
-    step: impl FnMut(&Job, &OwnedFd) -> Result<bool> + Send + 'static,
+    pipe: PrivateFd,
+    source: fn(Arc<PrivateFd>) -> Io,
+    step: impl FnMut(&Job, &PrivateFd) -> Result<bool> + Send + 'static,
 ) -> Result<()> {
     job.add_parts(1);
     Part::start(job, (Arc::new(pipe), source, step), |job, mut part| {
         let Some((_, (pipe, source, _))) = part.get() else { return Ok(()) };
-        let watcher = source(pipe.clone()).watch(move |event| {
+        let watcher = Setup::for_a_job(source(pipe.clone())).watch(move |event| {
             let Some((job, (pipe, _, step))) = part.get() else { return };
             let stepped = catch_unwind(AssertUnwindSafe(|| step(job, pipe)));
             match stepped
@@ -52,9 +67,7 @@ fn drive(
             event.watcher().stop();
             part.take().into_iter().for_each(|(job, _)| job.finish_part());
         })?;
-        // Detached, it lets go of the pipe as soon as it stops.
-        job.keep(scopeguard::guard(WatcherRef::clone(&watcher), |watcher| watcher.stop()));
-        watcher.detach();
+        job.keep(watcher);
         Ok(())
     })
 }
@@ -66,7 +79,7 @@ fn failed(job: &Job, number: RawFd, error: impl Into<io::Error>) -> Error {
 fn read(
     job: &Arc<Job>,
     number: RawFd,
-    pipe: OwnedFd,
+    pipe: PrivateFd,
     mut consume: impl FnMut(&Job, &[u8]) -> Result<()> + Send + 'static,
 ) -> Result<()> {
     let mut buffer = Vec::new();
@@ -82,24 +95,16 @@ fn read(
     })
 }
 
-/// Whether nobody is left to read. A program that has not ignored `SIGPIPE` must ask before writing.
-fn has_no_reader(job: &Job, pipe: &OwnedFd) -> bool {
-    job.has_exited() && sys::fd::is_broken_pipe(pipe)
-}
-
 fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }
 
-fn write(job: &Arc<Job>, number: RawFd, pipe: OwnedFd, mut next: Producer) -> Result<()> {
+fn write(job: &Arc<Job>, number: RawFd, pipe: PrivateFd, mut next: Producer) -> Result<()> {
     let (mut chunk, mut written) = (Vec::new(), 0);
     drive(job, pipe, Io::writable, move |job, pipe| {
         if written == chunk.len() {
             let Some(more) = next() else { return Ok(true) };
             (chunk, written) = (more, 0);
-        }
-        if has_no_reader(job, pipe) {
-            return Ok(true);
         }
         match sys::fd::write(pipe, &chunk[written..]) {
             Ok(count) => written += count,
@@ -111,55 +116,26 @@ fn write(job: &Arc<Job>, number: RawFd, pipe: OwnedFd, mut next: Producer) -> Re
     })
 }
 
-/// A stream may never yield again, so this is dropped at the job's end instead of holding it up.
-fn forward(
-    job: &Arc<Job>,
-    number: RawFd,
-    mut pipe: Handle<OwnedFd>,
-    mut chunks: ChunkStream,
-) -> Result<()> {
-    let (running, mut ended) = condvar::<()>();
-    job.keep(running);
-    let owner = job.clone();
-    let forwarding = async move {
-        let job = owner;
-        let mut copying = pin!(copy(&job, &mut chunks, &mut pipe));
-        let copied = poll_fn(|cx| {
-            if Pin::new(&mut ended).poll(cx).is_ready() {
-                return Poll::Ready(Ok(()));
-            }
-            match catch_unwind(AssertUnwindSafe(|| copying.as_mut().poll(cx))) {
-                Ok(poll) => poll.map_err(|error| failed(&job, number, error)),
-                Err(payload) => {
-                    Poll::Ready(Err(Error::panicked("a command's input stream", payload)))
-                }
-            }
-        });
-        // While the pipe is open, or the command would take its input for complete.
-        copied.await.unwrap_or_else(|error| job.fail(error));
-    };
-    Part::start(job, Box::pin(forwarding), |_, mut part| {
-        spawn(poll_fn(move |cx| {
-            let poll = part.get().map_or(Poll::Ready(()), |(_, future)| future.as_mut().poll(cx));
-            poll.map(|()| drop(part.take()))
-        }));
-        Ok(())
-    })
+/// Fails the job if `copying` fails or panics.
+async fn checked(job: &Arc<Job>, number: RawFd, copying: impl Future<Output = io::Result<()>>) {
+    let mut copying = pin!(copying);
+    let copied = poll_fn(|cx| match catch_unwind(AssertUnwindSafe(|| copying.as_mut().poll(cx))) {
+        Ok(poll) => poll.map_err(|error| failed(job, number, error)),
+        Err(payload) => Poll::Ready(Err(Error::panicked("a command's input stream", payload))),
+    });
+    copied.await.unwrap_or_else(|error| job.fail(error));
 }
 
-async fn copy(job: &Job, chunks: &mut ChunkStream, pipe: &mut Handle<OwnedFd>) -> io::Result<()> {
-    while let Some(chunk) = poll_fn(|cx| chunks.as_mut().poll_next(cx)).await {
-        let mut rest = &chunk?[..];
-        while !rest.is_empty() {
-            let write = poll_fn(|cx| match has_no_reader(job, pipe.get_ref()) {
-                true => Poll::Ready(Err(io::ErrorKind::BrokenPipe.into())),
-                false => Pin::new(&mut *pipe).poll_write(cx, rest),
-            });
-            match write.await {
-                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
-                written => rest = &rest[written?..],
+/// Runs `future` as a task, until it ends or the job does.
+fn run(job: &Arc<Job>, future: impl Future<Output = ()> + Send + 'static) -> Result<()> {
+    Part::start(job, Box::pin(future), |job, mut part| {
+        let (task, result) = start_sendable(poll_fn(move |cx| match part.get() {
+            Some((job, future)) if !job.child.is_inherited() => {
+                future.as_mut().poll(cx).map(|()| drop(part.take()))
             }
-        }
-    }
-    Ok(())
+            _ => Poll::Ready(()),
+        }));
+        // Without a task, the result is there already, and says why.
+        task.map(|task| job.keep(task)).map_or_else(|| result.recv(), Ok)
+    })
 }

@@ -1,8 +1,8 @@
 //! Where a command's descriptors lead.
 
 use std::fmt;
-use std::fs::{File, OpenOptions};
-use std::io::{self, PipeReader};
+use std::fs::File;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
@@ -12,6 +12,7 @@ use futures_core::Stream;
 use futures_io::AsyncRead;
 
 use crate::fd::Handle;
+use crate::sys::fork::PrivateFd;
 use crate::{Error, Result};
 
 /// The most that one read takes: a Linux pipe's default size.
@@ -22,9 +23,15 @@ pub(super) type ChunkStream = Pin<Box<dyn Stream<Item = io::Result<Vec<u8>>> + S
 pub(super) type Consumer = Box<dyn FnMut(&[u8]) + Send>;
 
 pub(super) enum Redirect {
-    Inherit,
-    File(PathBuf, OpenOptions),
+    /// `was_open` is about the time at which it was given its number.
+    Inherit {
+        was_open: bool,
+    },
+    Read(PathBuf),
+    Write(PathBuf),
     Fd(OwnedFd),
+    /// The writing end of a [`Chunks`].
+    Stream(PrivateFd),
     /// Through a pipe that this process serves.
     Pump(Pump),
 }
@@ -34,6 +41,8 @@ pub(super) enum Pump {
     Forward(ChunkStream),
     Collect,
     Consume(Consumer),
+    /// Into a FIFO that has no reader yet.
+    Relay(PathBuf),
 }
 
 /// What a command reads from one descriptor. Bytes, strings and `File`s convert to it.
@@ -61,14 +70,15 @@ impl Input {
         Self::file("/dev/null")
     }
 
-    /// This process's descriptor of the same number.
+    /// This process's descriptor of the same number. If the program has none, the command fails to start.
     pub fn inherit() -> Self {
-        Self(Redirect::Inherit)
+        Self(Redirect::Inherit { was_open: false })
     }
 
-    /// A file, opened when the command starts.
+    /// A file, opened when the command starts. If it is a FIFO that has no writer yet, the command reads
+    /// from a pipe, and what comes is copied to that.
     pub fn file(path: impl AsRef<Path>) -> Self {
-        Self(Redirect::File(path.as_ref().into(), OpenOptions::new().read(true).clone()))
+        Self(Redirect::Read(path.as_ref().into()))
     }
 
     /// An open descriptor.
@@ -141,15 +151,13 @@ impl Sink {
 
     /// To this process's descriptor of the same number.
     pub fn inherit() -> Self {
-        Self(Redirect::Inherit)
+        Self(Redirect::Inherit { was_open: false })
     }
 
-    /// To a file, created or emptied when the command starts. To append, pass an open `File`.
+    /// To a file, created or emptied when the command starts. To append, pass an open `File`. If it is a
+    /// FIFO that has no reader yet, the command writes to a pipe, which is copied there once one has come.
     pub fn file(path: impl AsRef<Path>) -> Self {
-        Self(Redirect::File(
-            path.as_ref().into(),
-            OpenOptions::new().write(true).create(true).truncate(true).clone(),
-        ))
+        Self(Redirect::Write(path.as_ref().into()))
     }
 
     /// To an open descriptor.
@@ -165,10 +173,8 @@ impl Sink {
     /// To a stream. See [`Chunks`] for an example.
     #[track_caller]
     pub fn stream() -> Result<(Self, Chunks)> {
-        match io::pipe() {
-            Ok((reader, writer)) => {
-                Ok((Self::fd(writer), Chunks(Some((Handle::new(reader)?, Vec::new())))))
-            }
+        match PrivateFd::pipe() {
+            Ok((reader, writer)) => Ok((Self(Redirect::Stream(writer)), Chunks::new(reader)?)),
             Err(error) => Err(Error::io("cannot open a pipe for a command's output", error)),
         }
     }
@@ -196,7 +202,14 @@ impl From<File> for Sink {
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[must_use = "streams do nothing unless polled"]
-pub struct Chunks(Option<(Handle<PipeReader>, Vec<u8>)>);
+pub struct Chunks(Option<(Handle<PrivateFd>, Vec<u8>)>);
+
+impl Chunks {
+    #[track_caller]
+    pub(super) fn new(pipe: PrivateFd) -> Result<Self> {
+        Ok(Self(Some((Handle::private(pipe)?, Vec::new()))))
+    }
+}
 
 impl Stream for Chunks {
     type Item = io::Result<Vec<u8>>;
@@ -217,10 +230,10 @@ impl Stream for Chunks {
 impl fmt::Debug for Redirect {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Inherit => f.write_str("inherited"),
-            Self::File(path, _) => path.fmt(f),
+            Self::Inherit { .. } => f.write_str("inherited"),
+            Self::Read(path) | Self::Write(path) => path.fmt(f),
             Self::Fd(fd) => fd.fmt(f),
-            Self::Pump(_) => f.write_str("a pipe"),
+            Self::Stream(_) | Self::Pump(_) => f.write_str("a pipe"),
         }
     }
 }

@@ -16,7 +16,8 @@ use super::part::Part;
 use super::pumps;
 use crate::sys::signal::KILL;
 use crate::{
-    Child, CondVar, Error, ErrorKind, EventFuture, Loop, Result, Source, Timer, Wait, condvar, sys,
+    Child, CondVar, Error, ErrorKind, EventFuture, Loop, Result, Setup, Source, Timer, Wait,
+    condvar, sys,
 };
 
 /// A running command. It is a future of its [`Output`].
@@ -25,7 +26,8 @@ use crate::{
 /// [asked for](super::RunCmd::kill_on_drop). Either way it is reaped when it ends.
 ///
 /// Its watchers are on the loop that was current when it started. If that loop ends, with its runtime
-/// or its thread, they move to the loop of whoever awaits it next.
+/// or its thread, they move to the loop of whoever awaits it next. So they do if that is another thread,
+/// which cannot serve the loop because of its local watchers. In a forked child it fails.
 ///
 /// ```
 /// use std::os::unix::process::ExitStatusExt;
@@ -63,7 +65,7 @@ impl Process {
         let _current = Loop::current()?.enter();
         let (program, (sender, output)) = (plan.program(), condvar());
         let launched = plan.launch()?;
-        let job = Job::new((launched.pid, program), limits, launched.readers, sender, site);
+        let job = Job::new((launched.child, program), limits, sender, site);
         if let Err(error) = watch(&job, launched.pipes) {
             let _ = job.signal(KILL);
             job.end(false);
@@ -75,7 +77,7 @@ impl Process {
     /// Its process id.
     #[doc(alias = "id")]
     pub fn pid(&self) -> u32 {
-        self.owner.0.pid
+        self.owner.0.child.pid()
     }
 
     /// Sends it a signal, unless it has ended.
@@ -102,7 +104,11 @@ impl Process {
     /// Watchers that have lost their loop go to `next`, or else to the current loop.
     fn poll_on(&mut self, next: Option<&Loop>, cx: &mut Context<'_>) -> Poll<Result<Output>> {
         let entered = next.map(Loop::enter);
-        if self.owner.0.resume(Some(cx.waker())) {
+        let is_stranded = self.anchor.watcher().is_some_and(|it| it.core().is_pinned_elsewhere());
+        if is_stranded {
+            self.owner.0.leave_loop();
+        }
+        if self.owner.0.resume(Some(cx.waker())) || is_stranded {
             self.anchor = anchor();
         }
         drop(entered);
@@ -148,7 +154,7 @@ fn watch(job: &Arc<Job>, pipes: Vec<Pipe>) -> Result<()> {
 }
 
 fn watch_exit(job: &Arc<Job>, mut part: Part<()>) -> Result<()> {
-    job.keep(Child::pid(job.pid).once(move |exit| {
+    job.keep(Child::of(job.child.clone()).once(move |exit| {
         let Some((job, ())) = part.take() else { return };
         job.exited(exit.status());
         job.finish_part();
@@ -160,10 +166,11 @@ fn watch_exit(job: &Arc<Job>, mut part: Part<()>) -> Result<()> {
 fn watch_timeout(job: &Arc<Job>, mut part: Part<(Duration, Option<Instant>)>) -> Result<()> {
     let Some((_, (timeout, began))) = part.get() else { return Ok(()) };
     // A command that has exited while nobody watched gets the time to hand over its output.
-    let is_running = || !job.has_exited() && !sys::process::has_exited(job.pid).unwrap_or(true);
+    let is_running =
+        || !job.has_exited() && !sys::process::has_exited(job.child.pid()).unwrap_or(true);
     let spent = began.filter(|_| is_running()).map_or(Duration::ZERO, |began| began.elapsed());
     began.get_or_insert_with(Instant::now);
-    job.keep(Timer::after(timeout.saturating_sub(spent)).once(move |_| {
+    job.keep(Setup::for_a_job(Timer::after(timeout.saturating_sub(spent))).once(move |_| {
         let Some((job, (timeout, _))) = part.take() else { return };
         job.fail(Error::new(ErrorKind::TimedOut, format!("{} took over {timeout:?}", job.program)));
     })?);

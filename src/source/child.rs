@@ -1,7 +1,7 @@
 //! Child processes.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::process::{self, ExitStatus};
 use std::sync::{Arc, Mutex};
 
@@ -12,15 +12,17 @@ use super::setup::source;
 use crate::engine::{Armed, Fired, Part, Recipe, Trigger, WatcherKind, WatcherRef, ready};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
-use crate::sys::children::{self, Inbox, Report};
+use crate::sys::children::{Inbox, Report};
 use crate::sys::clock::NOW;
 use crate::sys::errors;
+use crate::sys::fork::PrivateFd;
 use crate::sys::signal::{self, Caught};
 
 /// Fires when a child process exits, and reaps it. The watcher then stops.
 ///
 /// Only watched children are reaped. One that has exited already is still reported, to each of its
-/// watchers. Nothing else should wait for the same child: the kernel gives a status out once.
+/// watchers. Nothing else should wait for the same child: the kernel gives a status out once. In a
+/// forked process, the watchers of its parent's children stop.
 ///
 /// ```
 /// use anyevent::{Child, Source};
@@ -41,19 +43,25 @@ pub struct Child {
     pid: Option<u32>,
     trace: bool,
     process: Option<process::Child>,
+    inbox: Option<Arc<Inbox>>,
 }
 
 impl Child {
     /// The child with this process id.
     pub fn pid(pid: u32) -> Self {
-        Self { pid: Some(pid), trace: false, process: None }
+        Self { pid: Some(pid), ..Self::any() }
+    }
+
+    /// A child that the crate has started, and has been subscribed to ever since.
+    pub(crate) fn of(inbox: Arc<Inbox>) -> Self {
+        Self { pid: Some(inbox.pid()), inbox: Some(inbox), ..Self::any() }
     }
 
     /// Every child of the process, for as long as the watcher is active.
     ///
     /// **This takes the statuses of children that other code has started**, so that
-    /// `std::process::Child::wait` and tokio's fail with `ECHILD`. This crate's watchers of a
-    /// particular child still get theirs, if they began before it was reaped.
+    /// `std::process::Child::wait` and tokio's fail with `ECHILD`. This crate's commands and forked
+    /// jobs still get theirs, and so do its watchers of a particular child that began before it was reaped.
     ///
     /// ```
     /// # use anyevent::{Child, Source};
@@ -62,7 +70,7 @@ impl Child {
     /// # anyevent::Result::<()>::Ok(())
     /// ```
     pub fn any() -> Self {
-        Self { pid: None, trace: false, process: None }
+        Self { pid: None, trace: false, process: None, inbox: None }
     }
 
     /// Also fires when the child is stopped or continued. Of those, only the latest is kept.
@@ -86,7 +94,7 @@ impl Child {
 impl From<process::Child> for Child {
     fn from(mut process: process::Child) -> Self {
         process.stdin = None;
-        Self { pid: Some(process.id()), trace: false, process: Some(process) }
+        Self { pid: Some(process.id()), process: Some(process), ..Self::any() }
     }
 }
 
@@ -108,6 +116,8 @@ struct Reap {
     pid: Option<u32>,
     trace: bool,
     process: Mutex<Option<process::Child>>,
+    /// See [`Child::of`].
+    given: Option<Arc<Inbox>>,
     /// Keeps the exit known to later watchers of the child, and to this one's next start.
     last: Mutex<Option<Arc<Inbox>>>,
 }
@@ -115,7 +125,7 @@ struct Reap {
 struct Reaping {
     /// Or else the exit, which std has reaped.
     inbox: Result<Arc<Inbox>, Report>,
-    _pidfd: Option<OwnedFd>,
+    _pidfd: Option<Arc<PrivateFd>>,
     _sigchld: Option<Caught>,
 }
 
@@ -125,6 +135,11 @@ impl Reap {
     }
 
     fn open(&self) -> Result<Result<Arc<Inbox>, Report>> {
+        match &self.given {
+            Some(inbox) if inbox.is_lost() => return Err(self.lost(errors::not_a_child())),
+            Some(inbox) => return Ok(inbox.exit().map_or_else(|| Ok(inbox.clone()), Err)),
+            None => {}
+        }
         let error = match Inbox::open(self.pid, self.trace) {
             Ok(inbox) => return Ok(Ok(Arc::new(inbox))),
             Err(error) => error,
@@ -163,8 +178,8 @@ impl Recipe for Reap {
         *lock_static(&self.last) = inbox.clone().ok();
         let running = inbox.as_ref().is_ok_and(|inbox| inbox.exit().is_none());
         // A pidfd tells only of the exit. Without one, for whatever reason, SIGCHLD does the job.
-        let pidfd =
-            self.pid.filter(|_| running && !self.trace).and_then(|pid| children::pidfd(pid).ok());
+        let wants_pidfd = running && self.pid.is_some() && !self.trace;
+        let pidfd = inbox.as_ref().ok().filter(|_| wants_pidfd).and_then(|inbox| inbox.pidfd());
         // The first look finds what happened before the watcher could hear of it.
         let mut parts = smallvec![Part::At(NOW)];
         let mut sigchld = None;
@@ -176,6 +191,10 @@ impl Recipe for Reap {
             sigchld = Some(caught);
         }
         Ok(Armed { live: Arc::new(Reaping { inbox, _pidfd: pidfd, _sigchld: sigchld }), parts })
+    }
+
+    fn is_per_process(&self) -> bool {
+        self.pid.is_some()
     }
 }
 
@@ -189,7 +208,13 @@ impl Kind for Child {
             if (1..=i32::MAX as u32).contains(&id) { Ok(id) } else { Err(not_a_child(id)) }
         };
         let (pid, process) = (self.pid.map(valid).transpose()?, self.process.into());
-        Ok(Trigger::Compound(Arc::new(Reap { pid, trace: self.trace, process, last: None.into() })))
+        Ok(Trigger::Compound(Arc::new(Reap {
+            pid,
+            trace: self.trace,
+            process,
+            given: self.inbox,
+            last: None.into(),
+        })))
     }
 
     fn interpret(fired: &Fired) -> Result<Option<Self::Data>> {

@@ -3,6 +3,7 @@
 mod child;
 mod embed;
 mod event;
+pub(crate) mod following;
 mod io;
 mod mailbox;
 mod periodic;

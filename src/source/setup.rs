@@ -180,6 +180,13 @@ pub struct Setup<K> {
 }
 
 impl<K: Kind> Setup<K> {
+    /// A watcher that works for a job, and so stops in a forked child.
+    pub(crate) fn for_a_job(source: impl Source<Kind = K>) -> Self {
+        let mut setup = source.into();
+        setup.options.per_process = true;
+        setup
+    }
+
     #[inline(never)]
     #[track_caller]
     pub(super) fn start(self, handler: Handler) -> Result<Watcher> {

@@ -4,6 +4,7 @@
 mod common;
 
 mod endings;
+mod forked_jobs;
 mod forked_runtimes;
 mod forks;
 mod harness;

@@ -13,6 +13,9 @@ on_every_host!(alone: a_forked_job_brings_back_bytes_or_its_end);
 lone_tests!(
     forks_are_limited_and_queue_in_order["ANYEVENT_MAX_FORKS" = "2"],
     ten_forks_run_by_default,
+    the_pool_keeps_to_its_limit_and_ends_when_idle["BLOCKING_MAX_THREADS" = " 3 "],
+    a_job_that_gets_no_thread_fails,
+    a_panic_that_nobody_waits_for_is_reported prints "a background job panicked: boom",
     a_bad_limit_is_named["ANYEVENT_MAX_FORKS" = "0"],
 );
 
@@ -90,5 +93,33 @@ fn ten_forks_run_by_default() -> Result<()> {
 
 fn a_bad_limit_is_named() -> Result<()> {
     fails(forked(Vec::new).recv(), ErrorKind::InvalidInput, &["ANYEVENT_MAX_FORKS", "\"0\""]);
+    Ok(())
+}
+
+fn the_pool_keeps_to_its_limit_and_ends_when_idle() -> Result<()> {
+    let (threads, barrier) = (status("Threads"), Arc::new(std::sync::Barrier::new(3)));
+    let job = |_| {
+        let barrier = barrier.clone();
+        run(move || (barrier.wait(), status("Threads")).1)
+    };
+    let jobs: Vec<_> = (0..30).map(job).collect();
+    jobs.into_iter().try_for_each(|job| job.recv().map(|seen| assert_eq!(seen, threads + 3)))?;
+    eventually(|| status("Threads") == threads);
+    run(|| ()).recv()
+}
+
+fn a_job_that_gets_no_thread_fails() -> Result<()> {
+    fail_calls(&[libc::SYS_clone, libc::SYS_clone3], libc::EAGAIN);
+    fails(run(|| ()).recv(), ErrorKind::Io, &["cannot start a thread"]);
+    (0..20).for_each(|_| {
+        _ = fails(forked(Vec::new).recv(), ErrorKind::Io, &["cannot start a thread"])
+    });
+    Ok(())
+}
+
+fn a_panic_that_nobody_waits_for_is_reported() -> Result<()> {
+    let (threads, (release, released)) = (status("Threads"), std::sync::mpsc::channel::<()>());
+    drop((run(move || released.recv().map_err(|_| panic!("boom"))), release));
+    eventually(|| status("Threads") == threads);
     Ok(())
 }

@@ -9,4 +9,6 @@ mod descriptors;
 mod load;
 mod moving;
 mod names;
+mod pipes;
+mod reaping;
 mod sockets;

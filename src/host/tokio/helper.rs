@@ -11,6 +11,7 @@ use super::forks::{Noted, check_process, is_inherited};
 use super::loops::{find_or_register, loop_of, registered};
 use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result};
+use crate::sys::fd::occupy_standard_numbers;
 use crate::sys::fork::{Global, Process};
 use crate::sys::library::keep_loaded;
 
@@ -114,6 +115,7 @@ pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Hand
     let mut builder = runtime::Builder::new_multi_thread();
     builder.worker_threads(1).max_blocking_threads(MAX_THREADS);
     builder.thread_name("anyevent-tokio").enable_all();
+    let _occupied = occupy_standard_numbers();
     let runtime = match catch_unwind(AssertUnwindSafe(|| builder.build())) {
         Ok(Ok(runtime)) => runtime,
         Ok(Err(error)) => return Err(Error::io("cannot start the helper tokio runtime", error)),

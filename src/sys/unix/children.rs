@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::AsRawFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex, Weak};
@@ -14,12 +14,16 @@ use std::sync::{Arc, Mutex, Weak};
 use rustix::io::Errno;
 use rustix::process::{Pid, WaitOptions};
 
+use super::fork::{Global, PrivateFd, Process, gate};
+use super::process;
 use crate::sync::lock_static;
 
 /// The key of those who watch any child. No process has this id.
 const ANY: u32 = 0;
 
-static INBOXES: Mutex<BTreeMap<u32, Vec<Weak<Mutex<Mail>>>>> = Mutex::new(BTreeMap::new());
+type Table = BTreeMap<u32, Vec<Weak<Mutex<Mail>>>>;
+
+static INBOXES: Global<Table> = Global::new(BTreeMap::new());
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Report {
@@ -40,6 +44,10 @@ struct Mail {
     unread: VecDeque<Report>,
     /// Set once the one watched child has been reaped. Its pid may then be another process's.
     exit: Option<Report>,
+    /// The same, if it was other code that has reaped it.
+    is_lost: bool,
+    /// Names a child of the crate's own until it has been reaped.
+    pidfd: Option<Arc<PrivateFd>>,
 }
 
 /// One watcher's share of the reports.
@@ -47,24 +55,77 @@ struct Mail {
 pub(crate) struct Inbox {
     pid: u32,
     mail: Arc<Mutex<Mail>>,
+    process: Process,
 }
 
 impl Inbox {
     /// Subscribes to one child, or to all. Fails with `ECHILD` for any other process.
     pub(crate) fn open(pid: Option<u32>, trace: bool) -> io::Result<Self> {
         let key = pid.unwrap_or(ANY);
-        let mut inboxes = lock_static(&INBOXES);
+        let mut inboxes = INBOXES.lock();
         let mut mail = Mail { trace, ..Mail::default() };
-        if let Some(Err(error)) = pid.map(super::process::has_exited) {
+        if let Some(Err(error)) = pid.map(process::has_exited) {
             // Another of our watchers may have reaped it already.
-            let others = inboxes.get(&key).into_iter().flatten().filter_map(Weak::upgrade);
+            let others = subscribers(&inboxes, key);
             let exit = others.rev().find_map(|other| lock_static(&other).exit).ok_or(error)?;
             mail.exit = Some(exit);
             mail.unread.push_back(exit);
         }
+        Ok(Self::add(&mut inboxes, key, mail))
+    }
+
+    /// Subscribes to a child that has just been started, before the [`gate`] lets anybody reap it.
+    pub(crate) fn of_new_child(pid: u32) -> Arc<Self> {
+        let mail = Mail { pidfd: open_pidfd(pid), ..Mail::default() };
+        let mut inboxes = INBOXES.lock();
+        // Any others are for an earlier process with this id.
+        subscribers(&inboxes, pid).for_each(|old| lock_static(&old).lose());
+        Arc::new(Self::add(&mut inboxes, pid, mail))
+    }
+
+    fn add(inboxes: &mut Table, pid: u32, mail: Mail) -> Self {
         let mail = Arc::new(Mutex::new(mail));
-        inboxes.entry(key).or_default().push(Arc::downgrade(&mail));
-        Ok(Self { pid: key, mail })
+        inboxes.entry(pid).or_default().push(Arc::downgrade(&mail));
+        Self { pid, mail, process: Process::current() }
+    }
+
+    pub(crate) fn pid(&self) -> u32 {
+        self.pid
+    }
+
+    /// Whether the child is the parent process's, and so a sibling of this one.
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.process.has_forked()
+    }
+
+    /// Whether other code is known to have taken the status.
+    pub(crate) fn is_lost(&self) -> bool {
+        lock_static(&self.mail).is_lost
+    }
+
+    /// A descriptor that is readable once the child has exited, if one can be had.
+    pub(crate) fn pidfd(&self) -> Option<Arc<PrivateFd>> {
+        let own = lock_static(&self.mail).pidfd.clone();
+        own.or_else(|| open_pidfd(self.pid))
+    }
+
+    /// Returns whether the child was still there to be sent it.
+    pub(crate) fn signal(&self, signal: i32) -> io::Result<bool> {
+        // Nobody of ours can reap it meanwhile.
+        let _inboxes = INBOXES.lock();
+        let mail = lock_static(&self.mail);
+        if mail.exit.is_some() || mail.is_lost || self.is_inherited() {
+            return Ok(false);
+        }
+        match mail
+            .pidfd
+            .as_ref()
+            .and_then(|pidfd| process::kill_by_pidfd(pidfd.as_raw_fd(), signal))
+        {
+            Some(result) => result,
+            None if process::has_exited(self.pid).is_err() => Ok(false),
+            None => process::kill(self.pid, signal).map(|()| true),
+        }
     }
 
     pub(crate) fn exit(&self) -> Option<Report> {
@@ -73,11 +134,15 @@ impl Inbox {
 
     /// The next report, if there is one. Fails with `ECHILD` if foreign code took the status.
     pub(crate) fn next(&self) -> io::Result<Option<Report>> {
-        let inboxes = lock_static(&INBOXES);
+        // A command that is starting has no inbox yet.
+        let _gate = (self.pid == ANY).then(gate::exclusive);
+        let inboxes = INBOXES.lock();
         loop {
             let mut mail = lock_static(&self.mail);
             if !mail.unread.is_empty() || mail.exit.is_some() {
                 return Ok(mail.unread.pop_front());
+            } else if mail.is_lost {
+                return Err(Errno::CHILD.into());
             }
             let mut options = WaitOptions::NOHANG;
             options.set(WaitOptions::UNTRACED | WaitOptions::CONTINUED, mail.trace);
@@ -93,10 +158,13 @@ impl Inbox {
                 },
                 Ok(None) => return Ok(None),
                 Err(Errno::CHILD) if self.pid == ANY => return Ok(None),
-                Err(error) => return Err(error.into()),
+                Err(error) => {
+                    lock_static(&self.mail).lose();
+                    return Err(error.into());
+                }
             };
             for key in [report.pid, ANY] {
-                for mail in inboxes.get(&key).into_iter().flatten().filter_map(Weak::upgrade) {
+                for mail in subscribers(&inboxes, key) {
                     lock_static(&mail).deliver(report, key != ANY);
                 }
             }
@@ -104,13 +172,21 @@ impl Inbox {
     }
 }
 
+fn subscribers(inboxes: &Table, key: u32) -> impl DoubleEndedIterator<Item = Arc<Mutex<Mail>>> {
+    inboxes.get(&key).into_iter().flatten().filter_map(Weak::upgrade)
+}
+
 impl Mail {
+    fn lose(&mut self) {
+        (self.is_lost, self.pidfd) = (self.exit.is_none(), None);
+    }
+
     fn deliver(&mut self, report: Report, only_child: bool) {
-        if self.exit.is_some() || !(self.trace || report.is_exit()) {
+        if self.exit.is_some() || self.is_lost || !(self.trace || report.is_exit()) {
             return;
         }
         if report.is_exit() {
-            self.exit = only_child.then_some(report);
+            (self.exit, self.pidfd) = (only_child.then_some(report), None);
         } else {
             // The kernel keeps only a child's latest stop or continue. So do we, which bounds this.
             self.unread.retain(|old| old.pid != report.pid || old.is_exit());
@@ -121,7 +197,7 @@ impl Mail {
 
 impl Drop for Inbox {
     fn drop(&mut self) {
-        let mut inboxes = lock_static(&INBOXES);
+        let mut inboxes = INBOXES.lock();
         if let Some(list) = inboxes.get_mut(&self.pid) {
             list.retain(|mail| mail.as_ptr() != Arc::as_ptr(&self.mail));
             if list.is_empty() {
@@ -131,11 +207,6 @@ impl Drop for Inbox {
     }
 }
 
-/// A descriptor that is readable once the child has exited.
-pub(crate) fn pidfd(pid: u32) -> io::Result<OwnedFd> {
-    let pid = super::process::pid(pid)?;
-    #[cfg(all(target_os = "linux", not(anyevent_portable)))]
-    return Ok(rustix::process::pidfd_open(pid, rustix::process::PidfdFlags::empty())?);
-    #[cfg(not(all(target_os = "linux", not(anyevent_portable))))]
-    Err(io::Error::new(io::ErrorKind::Unsupported, format!("no pidfd for process {pid}")))
+fn open_pidfd(pid: u32) -> Option<Arc<PrivateFd>> {
+    PrivateFd::open(|| process::pidfd(pid)).ok().map(Arc::new)
 }

@@ -1,18 +1,15 @@
 //! Calls on open descriptors.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
+use rustix::fs::{FileType, OFlags, fcntl_getfl, fcntl_setfl};
 use rustix::io::Errno;
-use rustix::net::{SendFlags, Shutdown};
+use rustix::net::Shutdown;
 use rustix::process::{Resource, getrlimit};
 
-#[cfg(not(target_vendor = "apple"))]
-const NO_SIGPIPE: SendFlags = SendFlags::NOSIGNAL;
-#[cfg(target_vendor = "apple")]
-const NO_SIGPIPE: SendFlags = SendFlags::empty();
+use super::sigpipe;
 
 pub(crate) fn set_nonblocking(fd: impl AsFd, nonblocking: bool) -> io::Result<()> {
     let mut flags = fcntl_getfl(&fd)?;
@@ -20,8 +17,52 @@ pub(crate) fn set_nonblocking(fd: impl AsFd, nonblocking: bool) -> io::Result<()
     Ok(fcntl_setfl(&fd, flags)?)
 }
 
+/// Reads, with the same end for every sort of file: zero bytes, and only once no more can come.
 pub(crate) fn read(fd: impl AsFd, buffer: &mut [u8]) -> io::Result<usize> {
-    Ok(rustix::io::read(fd, buffer)?)
+    match rustix::io::read(&fd, &mut *buffer) {
+        Ok(0) if !buffer.is_empty() && awaits_a_writer(fd.as_fd()) => Err(Errno::AGAIN.into()),
+        Err(Errno::IO) if is_pty_master(fd.as_fd()) => Ok(0),
+        result => Ok(result?),
+    }
+}
+
+/// A FIFO reads as empty before its first writer comes. Linux reports a hang-up only after one has left.
+fn awaits_a_writer(fd: BorrowedFd<'_>) -> bool {
+    cfg!(any(target_os = "linux", target_os = "android"))
+        && is_fifo(fd)
+        && state_of(fd, PollFlags::IN).is_ok_and(|state| state != PollFlags::HUP)
+}
+
+pub(super) fn is_fifo(fd: impl AsFd) -> bool {
+    rustix::fs::fstat(fd).is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode).is_fifo())
+}
+
+/// Linux fails its reads once the other side has been closed.
+fn is_pty_master(_fd: BorrowedFd<'_>) -> bool {
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    // SAFETY: the request writes one number, and only a master knows it.
+    return unsafe { libc::ioctl(_fd.as_raw_fd(), libc::TIOCGPTN, &mut 0_u32) } == 0;
+    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    false
+}
+
+/// Which of `asked` hold at this moment, along with any hang-up or error.
+pub(super) fn state_of(fd: impl AsFd, asked: PollFlags) -> io::Result<PollFlags> {
+    let mut polled = [PollFd::new(&fd, asked)];
+    rustix::io::retry_on_intr(|| poll(&mut polled, Some(&Timespec::default())))?;
+    Ok(polled[0].revents())
+}
+
+/// Blocks until a pipe has ended, and closes it.
+pub(crate) fn read_to_end(fd: impl AsFd, bytes: &mut Vec<u8>) -> io::Result<()> {
+    loop {
+        bytes.try_reserve(4096)?;
+        match read_more(&fd, bytes) {
+            Ok(0) => return Ok(()),
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
+            _ => {}
+        }
+    }
 }
 
 /// Reads into the spare capacity of `buffer`.
@@ -29,13 +70,14 @@ pub(crate) fn read_more(fd: impl AsFd, buffer: &mut Vec<u8>) -> io::Result<usize
     Ok(rustix::io::read(fd, rustix::buffer::spare_capacity(buffer))?)
 }
 
+/// Writes without raising `SIGPIPE`.
 pub(crate) fn write(fd: impl AsFd, bytes: &[u8]) -> io::Result<usize> {
-    Ok(rustix::io::write(fd, bytes)?)
+    Ok(sigpipe::suppressed(fd.as_fd(), || rustix::io::write(&fd, bytes))?)
 }
 
 /// Writes to a socket without raising `SIGPIPE`. `None` means that it is no socket.
 pub(crate) fn send(fd: impl AsFd, bytes: &[u8]) -> Option<io::Result<usize>> {
-    match rustix::net::send(fd, bytes, NO_SIGPIPE) {
+    match sigpipe::send(fd.as_fd(), bytes) {
         Err(Errno::NOTSOCK) => None,
         result => Some(result.map_err(Into::into)),
     }
@@ -49,11 +91,30 @@ pub(crate) fn shut_down_writes(fd: impl AsFd) -> io::Result<()> {
     }
 }
 
-/// Whether every reading end of a pipe has been closed.
-pub(crate) fn is_broken_pipe(pipe: impl AsFd) -> bool {
-    let mut polled = [PollFd::new(&pipe, PollFlags::OUT)];
-    poll(&mut polled, Some(&Timespec::default())).is_ok()
-        && polled[0].revents().intersects(PollFlags::ERR | PollFlags::HUP)
+/// Whether a listening socket has been shut down.
+#[cfg(feature = "net")]
+pub(crate) fn has_hung_up(socket: impl AsFd) -> bool {
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    let asked = PollFlags::RDHUP;
+    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    let asked = PollFlags::IN;
+    state_of(socket, asked).is_ok_and(|state| !(state - PollFlags::IN).is_empty())
+}
+
+/// Whether `exec` would close this descriptor. It fails if that is not open.
+pub(crate) fn closes_on_exec(number: RawFd) -> io::Result<bool> {
+    // SAFETY: the call takes only numbers, and changes nothing.
+    match unsafe { libc::fcntl(number, libc::F_GETFD) } {
+        -1 => Err(io::Error::last_os_error()),
+        flags => Ok(flags & libc::FD_CLOEXEC != 0),
+    }
+}
+
+/// Takes those of the numbers 0 to 2 that are free, so that what is opened meanwhile does not get them.
+#[cfg(feature = "tokio")]
+pub(crate) fn occupy_standard_numbers() -> Vec<std::fs::File> {
+    let free = (0..3).filter(|&number| closes_on_exec(number).is_err());
+    free.filter_map(|_| std::fs::File::open("/dev/null").ok()).collect()
 }
 
 /// A close-on-exec duplicate, with the lowest free number from `lowest` on.
@@ -70,15 +131,6 @@ pub(crate) fn duplicate(number: RawFd, lowest: RawFd) -> io::Result<OwnedFd> {
         // SAFETY: the descriptor is new, so nothing else owns it.
         copy => Ok(unsafe { OwnedFd::from_raw_fd(copy) }),
     }
-}
-
-/// Makes the number of `old` refer to `new`, so that borrowers of `old` need not be told.
-pub(super) fn swap_behind(old: &OwnedFd, new: impl AsFd) -> io::Result<()> {
-    // SAFETY: `old` is ours, and stays an open descriptor of the same sort throughout.
-    if unsafe { libc::dup2(new.as_fd().as_raw_fd(), old.as_raw_fd()) } < 0 {
-        return Err(io::Error::last_os_error());
-    }
-    Ok(rustix::io::fcntl_setfd(old, rustix::io::FdFlags::CLOEXEC)?)
 }
 
 /// # Safety

@@ -5,6 +5,7 @@ pub(crate) mod clock;
 pub(crate) mod counter;
 pub(crate) mod errors;
 pub(crate) mod fd;
+pub(crate) mod fifo;
 pub(crate) mod file;
 pub(crate) mod fork;
 pub(crate) mod inotify;
@@ -14,6 +15,7 @@ pub(crate) mod poller;
 pub(crate) mod process;
 pub(crate) mod signal;
 pub(crate) mod signal_names;
+pub(crate) mod sigpipe;
 pub(crate) mod thread;
 #[cfg(feature = "tokio")]
 pub(crate) mod timer;

@@ -6,13 +6,13 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
-use rustix::process::{Pid, WaitId, WaitIdOptions, WaitOptions, waitid, waitpid};
+use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use super::fd::{duplicate, hide_from_exec};
 
 /// Starts `command` with `theirs` as its descriptors, and returns its id.
 pub(crate) fn spawn(
-    mut command: Command,
+    command: &mut Command,
     mut theirs: BTreeMap<RawFd, OwnedFd>,
     close_others: bool,
 ) -> io::Result<u32> {
@@ -41,11 +41,14 @@ pub(crate) fn spawn(
         // SAFETY: the hook makes only async-signal-safe calls, and allocates nothing.
         unsafe { command.pre_exec(arrange) };
     }
-    command.spawn().map(|child| child.id())
+    let spawned = command.spawn();
+    // This closes our copies.
+    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+    spawned.map(|child| child.id())
 }
 
 /// Fails with `ECHILD` for a number that no process can have.
-pub(super) fn pid(id: u32) -> io::Result<Pid> {
+fn pid(id: u32) -> io::Result<Pid> {
     let pid = i32::try_from(id).ok().and_then(Pid::from_raw);
     pid.ok_or_else(|| rustix::io::Errno::CHILD.into())
 }
@@ -65,7 +68,7 @@ fn peek(child: WaitId<'_>) -> rustix::io::Result<bool> {
     Ok(waitid(child, options)?.is_some())
 }
 
-pub(crate) fn kill(id: u32, signal: i32) -> io::Result<()> {
+pub(super) fn kill(id: u32, signal: i32) -> io::Result<()> {
     // SAFETY: the call takes only numbers.
     match unsafe { libc::kill(pid(id)?.as_raw_pid(), signal) } {
         0 => Ok(()),
@@ -73,23 +76,38 @@ pub(crate) fn kill(id: u32, signal: i32) -> io::Result<()> {
     }
 }
 
-/// Blocks until a child has exited, and reaps it.
-pub(crate) fn reap(id: u32) -> io::Result<()> {
-    let pid = Some(pid(id)?);
-    Ok(rustix::io::retry_on_intr(|| waitpid(pid, WaitOptions::empty())).map(drop)?)
+pub(super) fn pidfd(id: u32) -> io::Result<OwnedFd> {
+    let pid = pid(id)?;
+    #[cfg(all(target_os = "linux", not(anyevent_portable)))]
+    return Ok(rustix::process::pidfd_open(pid, rustix::process::PidfdFlags::empty())?);
+    #[cfg(not(all(target_os = "linux", not(anyevent_portable))))]
+    Err(io::Error::new(io::ErrorKind::Unsupported, format!("no pidfd for process {pid}")))
 }
 
-/// Returns the child's id in the parent, and `None` in the child.
-///
-/// # Safety
-///
-/// The child must use nothing that another thread may have locked or left half changed.
-pub(crate) unsafe fn fork() -> io::Result<Option<u32>> {
-    // SAFETY: the caller's promise.
-    match unsafe { libc::fork() } {
-        -1 => Err(io::Error::last_os_error()),
-        id => Ok((id > 0).then_some(id as u32)),
+/// Returns whether the process was still there, or `None` if the call is not to be had.
+#[cfg(target_os = "linux")]
+pub(super) fn kill_by_pidfd(pidfd: RawFd, signal: i32) -> Option<io::Result<bool>> {
+    // SAFETY: the call takes only numbers, and a null `siginfo_t` is allowed.
+    if unsafe { libc::syscall(libc::SYS_pidfd_send_signal, pidfd, signal, 0_usize, 0) } == 0 {
+        return Some(Ok(true));
     }
+    let error = io::Error::last_os_error();
+    match error.raw_os_error()? {
+        libc::ESRCH => Some(Ok(false)),
+        libc::ENOSYS | libc::EPERM => None,
+        _ => Some(Err(error)),
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn kill_by_pidfd(_: RawFd, _: i32) -> Option<io::Result<bool>> {
+    None
+}
+
+/// Blocks until a child has exited, without reaping it.
+pub(crate) fn await_exit(id: u32) -> io::Result<()> {
+    let (pid, options) = (pid(id)?, WaitIdOptions::EXITED | WaitIdOptions::NOWAIT);
+    Ok(rustix::io::retry_on_intr(|| waitid(WaitId::Pid(pid), options)).map(drop)?)
 }
 
 /// Ends the process without running its exit handlers.

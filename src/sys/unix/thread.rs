@@ -15,12 +15,6 @@ pub(crate) fn spawn(
     Builder::new().name(name.into()).spawn(body)
 }
 
-/// Runs `job` on a pool of threads that may block.
-pub(crate) fn spawn_in_pool(job: impl FnOnce() + Send + 'static) {
-    keep_loaded();
-    blocking::unblock(job).detach();
-}
-
 /// Runs `action` as this thread ends. Unlike a `thread_local!`, this can be asked for again from
 /// inside a destructor.
 pub(crate) fn once_more(action: fn()) {

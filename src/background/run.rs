@@ -1,0 +1,46 @@
+//! Work on a pool of threads.
+
+use std::panic::{AssertUnwindSafe, Location, catch_unwind};
+
+use super::pool;
+use crate::bridge::job_condvar;
+use crate::{CondVar, Error, ErrorKind, Result, host};
+
+/// Runs `job` on a pool of threads, which has at most `BLOCKING_MAX_THREADS` (default 500).
+///
+/// A panic comes back as [`ErrorKind::Panicked`]. The job runs even if the condvar is dropped, and its
+/// panic then goes to the [error hook](crate::Loop::set_error_hook). It fails if the pool has no thread
+/// and can start none.
+///
+/// ```
+/// let sum = anyevent::background::run(|| (1..=100).sum::<u32>());
+/// assert_eq!(sum.recv()?, 5050);
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[doc(alias = "spawn_blocking", alias = "unblock")]
+#[track_caller]
+pub fn run<T: Send + 'static>(job: impl FnOnce() -> T + Send + 'static) -> CondVar<T> {
+    try_run(|| Ok(job()))
+}
+
+/// As [`run`], for a job that can fail.
+#[track_caller]
+pub(crate) fn try_run<T: Send + 'static>(
+    job: impl FnOnce() -> Result<T> + Send + 'static,
+) -> CondVar<T> {
+    let (site, (sender, result)) = (Location::caller(), job_condvar());
+    let its_own = sender.clone();
+    let queued = pool::spawn(move || {
+        let result = catch_unwind(AssertUnwindSafe(job));
+        let result =
+            result.unwrap_or_else(|payload| Err(Error::panicked("a background job", payload)));
+        match result.map_err(|error| error.with_location(site)) {
+            Err(error) if error.kind() == ErrorKind::Panicked && its_own.is_closed() => {
+                host::report(error)
+            }
+            result => its_own.complete(result),
+        }
+    });
+    queued.unwrap_or_else(|error| sender.complete(Err(error.with_location(site))));
+    result
+}

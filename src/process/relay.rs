@@ -1,0 +1,63 @@
+//! Copies streams into pipes: the program's input, and what goes through a FIFO whose peer came late.
+
+use std::fs::OpenOptions;
+use std::future::poll_fn;
+use std::io;
+use std::path::Path;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_core::Stream;
+use futures_io::AsyncWrite;
+
+use super::redirect::{ChunkStream, Chunks};
+use crate::ErrorKind;
+use crate::fd::Handle;
+use crate::source::following::sleep;
+use crate::sys::fifo;
+use crate::sys::fork::PrivateFd;
+
+/// Chunks, after some bytes that have been read already.
+pub(super) struct Prefixed(pub(super) Vec<u8>, pub(super) Chunks);
+
+impl Stream for Prefixed {
+    type Item = io::Result<Vec<u8>>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        match std::mem::take(&mut self.0) {
+            first if first.is_empty() => Pin::new(&mut self.1).poll_next(cx),
+            first => Poll::Ready(Some(Ok(first))),
+        }
+    }
+}
+
+/// Ends when the stream does, or when the pipe has lost its reader.
+pub(super) async fn copy(chunks: &mut ChunkStream, pipe: &mut Handle<PrivateFd>) -> io::Result<()> {
+    while let Some(chunk) = poll_fn(|cx| chunks.as_mut().poll_next(cx)).await {
+        let mut rest = &chunk?[..];
+        while !rest.is_empty() {
+            match poll_fn(|cx| Pin::new(&mut *pipe).poll_write(cx, rest)).await {
+                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
+                written => rest = &rest[written?..],
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Opens a FIFO once it has a reader. Nothing announces that.
+pub(super) async fn open_fifo(path: &Path) -> io::Result<Handle<PrivateFd>> {
+    let mut pause = Duration::from_millis(1);
+    loop {
+        if let Some(file) = fifo::open(path, OpenOptions::new().write(true))? {
+            return Ok(Handle::private(PrivateFd::adopt(file)?)?);
+        }
+        match sleep(pause).await {
+            // The job has moved on from a loop that has closed.
+            Err(error) if error.kind() == ErrorKind::Closed => sleep(pause).await,
+            slept => slept,
+        }?;
+        pause = (2 * pause).min(Duration::from_millis(50));
+    }
+}

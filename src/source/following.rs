@@ -1,0 +1,69 @@
+//! A watcher that stays on the loop of whoever polls it, for the toolbox's futures and streams.
+//!
+//! Left on its first loop, it would make a later thread run that loop's callbacks, or wait in vain for
+//! a loop that only the first thread may serve.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use futures_core::Stream;
+
+use super::event::{Event, Kind};
+use super::mailbox::EventStream;
+use super::setup::{Setup, Source};
+use super::timer::Timer;
+use crate::engine::WatcherRef;
+use crate::error::{Error, ErrorKind, Result};
+use crate::host;
+
+/// Empty until its first poll, and again after an error.
+#[derive(Debug)]
+pub(crate) struct Following<K: Kind>(pub(crate) Option<EventStream<K>>);
+
+impl<K: Kind> Following<K> {
+    /// Polls for an event. `source` says what to start, and after a move is given the time that was left.
+    pub(crate) fn poll<S: Source<Kind = K>>(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: impl FnOnce(Option<Duration>) -> S,
+    ) -> Poll<Result<Event<K>>> {
+        let old = self.0.take_if(|stream| is_left_behind(stream.watcher()));
+        let left = old.map(|old| old.watcher().remaining().unwrap_or_default());
+        let stream = match &mut self.0 {
+            Some(stream) => stream,
+            empty => empty.insert(source(left).stream()?),
+        };
+        Poll::Ready(ready!(Pin::new(stream).poll_next(cx)).ok_or_else(|| {
+            let why = self.0.take().and_then(|ended| ended.error().cloned());
+            why.unwrap_or_else(|| Error::new(ErrorKind::Closed, "the watcher is gone"))
+        }))
+    }
+}
+
+impl<K: Kind> Default for Following<K> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+/// One whose loop has closed stays, to say so.
+fn is_left_behind(watcher: &WatcherRef) -> bool {
+    let core = watcher.core();
+    host::current().is_ok_and(|current| !Arc::ptr_eq(&current, core)) && core.closed().is_none()
+}
+
+/// The first event of what `source` makes, for a job. In a forked child it fails.
+pub(crate) fn first_event<S: Source>(
+    source: impl Fn(Option<Duration>) -> S + Unpin,
+) -> impl Future<Output = Result<Event<S::Kind>>> + Unpin {
+    let mut following = Following::default();
+    poll_fn(move |cx| following.poll(cx, |left| Setup::for_a_job(source(left))))
+}
+
+/// As [`first_event`], for a delay that counts from the first poll.
+pub(crate) fn sleep(delay: Duration) -> impl Future<Output = Result<Event<Timer>>> + Unpin {
+    first_event(move |left| Timer::after(left.unwrap_or(delay)))
+}

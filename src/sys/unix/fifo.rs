@@ -1,0 +1,34 @@
+//! Opens files without waiting, as an `open` of a FIFO does until its other end is open too.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Read};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+
+use rustix::event::PollFlags;
+
+use super::fd::{is_fifo, state_of};
+
+/// The file is left non-blocking. `None` is a FIFO to write to that has no reader yet.
+pub(crate) fn open(path: &Path, options: &OpenOptions) -> io::Result<Option<File>> {
+    let is_fifo = || path.metadata().is_ok_and(|found| found.file_type().is_fifo());
+    match options.clone().custom_flags(libc::O_NONBLOCK).open(path) {
+        Err(error) if error.raw_os_error() == Some(libc::ENXIO) && is_fifo() => Ok(None),
+        // Another process has a lease on a regular file, and has been asked to give that up.
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => options.open(path).map(Some),
+        result => result.map(Some),
+    }
+}
+
+/// For a FIFO from [`open`] that has no writer yet: the bytes that it took to find that out.
+pub(crate) fn lacks_a_writer(mut file: &File) -> io::Result<Option<Vec<u8>>> {
+    if !is_fifo(file) || !state_of(file, PollFlags::IN)?.is_empty() {
+        return Ok(None);
+    }
+    let mut byte = [0];
+    match file.read(&mut byte) {
+        Ok(count) => Ok(Some(byte[..count].into())),
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
+        Err(error) => Err(error),
+    }
+}

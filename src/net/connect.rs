@@ -10,14 +10,17 @@ use std::os::unix::net::UnixStream;
 use std::panic::Location;
 use std::path::{Path, PathBuf};
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use socket2::{SockAddr, Socket, Type};
+use socket2::{SockAddr, SockRef, Socket, Type};
 
 use crate::fd::Handle;
+use crate::source::following::{first_event, sleep};
 use crate::sys::errors;
-use crate::{Error, ErrorKind, Io, Result, Timer, await_value, spawn};
+use crate::sys::fork::{PrivateFd, Process};
+use crate::{Error, ErrorKind, Io, Result, await_value, spawn};
 
 /// Connects to a host, as [`resolve`](super::resolve) understands it, over TCP.
 ///
@@ -107,7 +110,7 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Connect<S> {
     }
 
     async fn run(self) -> Result<Handle<S>> {
-        let mut timer = Timer::after(self.timeout).into_future();
+        let mut timer = sleep(self.timeout);
         let mut connecting = pin!(self.target.connect(self.stagger));
         let socket = poll_fn(|cx| match connecting.as_mut().poll(cx) {
             Poll::Pending => Pin::new(&mut timer).poll(cx).map(|late| {
@@ -117,7 +120,7 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Connect<S> {
             }),
             done => done,
         });
-        Handle::new(S::from(socket.await?.into()))
+        Handle::new(S::from(socket.await?.into_owned()?))
     }
 }
 
@@ -126,8 +129,15 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> IntoFuture for Connect<S> 
     type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let site = self.site;
-        Box::pin(async move { self.run().await.map_err(|error| error.with_location(site)) })
+        let (site, process) = (self.site, Process::current());
+        Box::pin(async move {
+            let mut running = pin!(self.run());
+            let result = poll_fn(|cx| match process.has_forked() {
+                true => Poll::Ready(Err(Error::inherited("this attempt to connect"))),
+                false => running.as_mut().poll(cx),
+            });
+            result.await.map_err(|error| error.with_location(site))
+        })
     }
 }
 
@@ -140,11 +150,12 @@ impl Target {
         }
     }
 
-    async fn connect(&self, stagger: Duration) -> Result<Socket> {
+    async fn connect(&self, stagger: Duration) -> Result<PrivateFd> {
         match self {
             Self::Host(host, port) => self.race(&super::resolve(host, *port).await?, stagger).await,
             Self::Addresses(addresses) => self.race(addresses, stagger).await,
             Self::Path(path) => {
+                super::unix::check_path(path)?;
                 let connected = async { attempt(SockAddr::unix(path)?).await }.await;
                 connected
                     .map_err(|error| Error::io(format!("cannot connect to {}", self.name()), error))
@@ -152,7 +163,7 @@ impl Target {
         }
     }
 
-    async fn race(&self, addresses: &[SocketAddr], stagger: Duration) -> Result<Socket> {
+    async fn race(&self, addresses: &[SocketAddr], stagger: Duration) -> Result<PrivateFd> {
         let mut untried = interleave(addresses);
         let (mut attempts, mut failures, mut head_start) = (Vec::new(), Vec::new(), None);
         poll_fn(|cx| {
@@ -179,7 +190,7 @@ impl Target {
                     }
                     None => return Poll::Pending,
                 }
-                head_start = Some(Timer::after(stagger).into_future());
+                head_start = Some(sleep(stagger));
             }
         })
         .await
@@ -206,28 +217,30 @@ fn interleave(addresses: &[SocketAddr]) -> VecDeque<SocketAddr> {
     (0..addresses.len()).flat_map(|at| [first.get(at), second.get(at)]).flatten().copied().collect()
 }
 
-async fn attempt(address: SockAddr) -> io::Result<Socket> {
-    let socket = Socket::new(address.domain(), Type::STREAM, None)?;
-    socket.set_nonblocking(true)?;
+async fn attempt(address: SockAddr) -> io::Result<PrivateFd> {
+    let socket = PrivateFd::open(|| Socket::new(address.domain(), Type::STREAM, None))?;
+    SockRef::from(&socket).set_nonblocking(true)?;
     let mut pause = Duration::from_millis(1);
     loop {
-        match socket.connect(&address) {
+        let connected = SockRef::from(&socket).connect(&address);
+        match connected {
             Ok(()) => return Ok(socket),
             Err(error) if errors::is_connecting(&error) => {
                 break;
             }
             // Nothing announces room in a Unix socket's backlog.
             Err(error) if error.kind() == io::ErrorKind::WouldBlock && address.is_unix() => {
-                Timer::after(pause).await?;
+                sleep(pause).await?;
                 pause = (2 * pause).min(Duration::from_millis(100));
             }
             Err(error) => return Err(error),
         }
     }
-    let socket = std::sync::Arc::new(socket);
-    Io::writable(socket.clone()).await?;
-    socket.take_error()?.map_or(Ok(()), Err)?;
-    std::sync::Arc::try_unwrap(socket).or_else(|shared| shared.try_clone())
+    let socket = Arc::new(socket);
+    first_event(|_| Io::writable(socket.clone())).await?;
+    SockRef::from(&socket).take_error()?.map_or(Ok(()), Err)?;
+    Arc::try_unwrap(socket)
+        .or_else(|shared| PrivateFd::open(|| shared.as_fd().try_clone_to_owned()))
 }
 
 #[cfg(test)]

@@ -11,22 +11,22 @@ use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use futures_core::Stream;
 use socket2::{SockAddr, Socket, Type};
 
+use super::accept::Acceptor;
+use crate::error::Site;
 use crate::fd::{self, Handle};
-use crate::sys::errors;
-use crate::{Error, Event, EventStream, Io, Result, Source, Watcher};
-
-const FIRST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+use crate::source::following::Following;
+use crate::{Error, Io, Result, Source, Watcher};
 
 /// A listening socket, whose connections are `S`. Clones share it, also between loops.
 ///
 /// When accepting fails, as it does once descriptors run out, the callback or stream gets that error
-/// once. The listener then pauses and tries again, for 10 ms at first and a second at most.
+/// once. The listener then pauses and tries again, for 10 ms at first and a second at most. An error of
+/// one new connection is passed over. If the socket is shut down, one error says so, and the watcher
+/// stops or the stream ends.
 ///
 /// ```
 /// use anyevent::{await_value, net::Listener};
@@ -72,6 +72,7 @@ impl Listener<UnixStream> {
     /// ```
     #[track_caller]
     pub fn bind_unix(path: impl AsRef<Path>) -> Result<Self> {
+        super::unix::check_path(path.as_ref())?;
         Self::listen(SockAddr::unix(&path), &path.as_ref().display())
     }
 }
@@ -103,18 +104,18 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Listener<S> {
         &self,
         mut callback: impl FnMut(Result<Handle<S>>) + Send + 'static,
     ) -> Result<Watcher> {
-        let mut acceptor = self.acceptor();
-        Io::readable(self.socket.clone())
-            .watch(move |event| acceptor.accept(&event).into_iter().for_each(&mut callback))
+        let (mut acceptor, site) = (Acceptor::new(self.socket.clone()), Location::caller());
+        acceptor.source().watch(move |event| {
+            acceptor.accept(event.watcher()).into_iter().for_each(|it| callback(wrap(it, site)));
+        })
     }
 
     /// The connections as a stream. See [`Incoming`] for an example.
     #[track_caller]
     pub fn stream(&self) -> Result<Incoming<S>> {
-        Ok(Incoming {
-            events: Some(Io::readable(self.socket.clone()).stream()?),
-            acceptor: self.acceptor(),
-        })
+        let acceptor = Acceptor::new(self.socket.clone());
+        let events = Some(Following(Some(acceptor.source().stream()?)));
+        Ok(Incoming { events, acceptor, site: Location::caller(), _stream: PhantomData })
     }
 
     /// The next connection. Only the other two forms can pause after an error.
@@ -128,11 +129,6 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Listener<S> {
                 Err(Error::new(crate::ErrorKind::Closed, "the listener's watcher is gone"))
             })
         }
-    }
-
-    #[track_caller]
-    fn acceptor(&self) -> Acceptor<S> {
-        Acceptor { listener: self.clone(), pause: None, site: Location::caller() }
     }
 }
 
@@ -168,47 +164,16 @@ impl TryFrom<UnixListener> for Listener<UnixStream> {
     }
 }
 
-#[derive(Debug)]
-struct Acceptor<S> {
-    listener: Listener<S>,
-    /// While accepting fails.
-    pause: Option<Duration>,
-    site: &'static Location<'static>,
+fn wrap<S: From<OwnedFd> + AsFd + Send + Sync + 'static>(
+    accepted: Result<Socket>,
+    site: Site,
+) -> Result<Handle<S>> {
+    let connection = accepted.and_then(|socket| Handle::new(S::from(socket.into())));
+    connection.map_err(|error| error.with_location(site))
 }
 
-impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Acceptor<S> {
-    fn accept(&mut self, event: &Event<Io>) -> Option<Result<Handle<S>>> {
-        let socket = &self.listener.socket;
-        let (before, mut outcome) = (self.pause.take(), None);
-        match socket.accept() {
-            Ok((connection, _)) => outcome = Some(Handle::new(S::from(connection.into()))),
-            Err(error) if is_transient(&error) => {}
-            Err(error) => {
-                self.pause =
-                    Some(before.map_or(FIRST_PAUSE, |pause| (2 * pause).min(LONGEST_PAUSE)));
-                outcome =
-                    before.is_none().then(|| Err(Error::io("cannot accept a connection", error)));
-            }
-        }
-        if self.pause != before {
-            // A listening socket is never writable, so the first is a plain timeout.
-            let pausing = self.pause.map(|pause| Io::writable(socket.clone()).timeout(pause));
-            let changed =
-                event.watcher().set(pausing.unwrap_or_else(|| Io::readable(socket.clone())));
-            outcome = outcome.or(changed.err().map(Err));
-        }
-        outcome.map(|outcome| outcome.map_err(|error| error.with_location(self.site)))
-    }
-}
-
-/// Whether the failure concerns one connection at most, and not the listener.
-fn is_transient(error: &io::Error) -> bool {
-    use io::ErrorKind::{ConnectionAborted, ConnectionReset, Interrupted, WouldBlock};
-    matches!(error.kind(), WouldBlock | Interrupted | ConnectionAborted | ConnectionReset)
-        || errors::is_protocol_error(error)
-}
-
-/// A [`Listener`]'s connections. It goes on after an error, unless its loop has closed.
+/// A [`Listener`]'s connections. It goes on after an error, unless its loop has closed or the socket
+/// has been shut down.
 ///
 /// ```
 /// let listener = anyevent::net::Listener::bind("127.0.0.1:0".parse().unwrap())?;
@@ -221,21 +186,26 @@ fn is_transient(error: &io::Error) -> bool {
 #[derive(Debug)]
 #[must_use = "streams do nothing unless polled"]
 pub struct Incoming<S> {
-    events: Option<EventStream<Io>>,
-    acceptor: Acceptor<S>,
+    /// Empty once it has ended.
+    events: Option<Following<Io>>,
+    acceptor: Acceptor,
+    site: Site,
+    _stream: PhantomData<fn() -> S>,
 }
 
 impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Stream for Incoming<S> {
     type Item = Result<Handle<S>>;
 
-    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        while let Some(events) = &mut self.events {
-            let outcome = match ready!(Pin::new(events).poll_next(cx)) {
-                Some(event) => self.acceptor.accept(&event),
-                None => self.events.take().and_then(|ended| ended.error().cloned()).map(Err),
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let Self { events, acceptor, site, .. } = self.get_mut();
+        while let Some(following) = events {
+            let outcome = match ready!(following.poll(cx, |_| acceptor.source())) {
+                Ok(event) => acceptor.accept(event.watcher()),
+                Err(error) => Some(Err(error)),
             };
-            if outcome.is_some() {
-                return Poll::Ready(outcome);
+            events.take_if(|following| following.0.is_none() || acceptor.has_stopped);
+            if let Some(outcome) = outcome {
+                return Poll::Ready(Some(wrap(outcome, site)));
             }
         }
         Poll::Ready(None)

@@ -1,8 +1,10 @@
 //! Names, connections and listeners, on any host.
 
+mod accept;
 mod connect;
 mod listen;
 mod resolve;
+mod unix;
 
 pub use connect::{Connect, connect, connect_to, connect_unix};
 pub use listen::{Incoming, Listener};

@@ -72,6 +72,12 @@ impl Io {
         Self::new(fd, READ | WRITE)
     }
 
+    /// Never fires, but for a timeout.
+    #[cfg(feature = "net")]
+    pub(crate) fn neither(fd: impl AsFd + Send + 'static) -> Self {
+        Self::new(fd, 0)
+    }
+
     /// Also fires, as a [timeout](Event::is_timeout), whenever this long passes without an event.
     #[doc(alias = "ev_once", alias = "EV::once")]
     pub fn timeout(self, timeout: Duration) -> Self {

@@ -6,6 +6,7 @@ mod common;
 mod background;
 mod commands;
 mod descriptors;
+mod listeners;
 mod load;
 mod moving;
 mod names;

@@ -1,6 +1,11 @@
-//! Commands that outlive the loop which they were started on.
+//! Jobs that outlive the loop which they were started on, or that leave its thread.
 
-use anyevent::process::{Input, Process, RunCmd, shell};
+use std::io::Write;
+use std::os::unix::net::UnixStream;
+
+use anyevent::fd::Handle;
+use anyevent::process::{Input, Process, RunCmd, Sink, shell};
+use futures::AsyncReadExt;
 
 use crate::common::*;
 
@@ -10,6 +15,10 @@ tests!(
     a_timeout_goes_on_in_the_next_runtime,
     a_command_moves_while_it_is_awaited_elsewhere,
     a_callback_is_told_when_its_loop_ends,
+    a_handle_follows_whoever_polls_it,
+    a_handle_runs_no_other_threads_callbacks,
+    a_handles_timeout_moves_with_it,
+    other_jobs_follow_whoever_polls_them,
 );
 
 /// Each starts a command on a loop, and ends that loop.
@@ -98,4 +107,68 @@ fn a_callback_is_told_when_its_loop_ends() -> Result<()> {
     })?;
     fails(result.recv(), ErrorKind::Closed, &["lost a watcher"]);
     Ok(())
+}
+
+/// A handle that has had to wait on this thread, and its peer.
+fn used_handle(timeout: Option<Duration>) -> (Handle<UnixStream>, UnixStream) {
+    let (ours, theirs) = UnixStream::pair().unwrap();
+    let mut handle = Handle::new(ours).unwrap();
+    handle.set_timeout(timeout);
+    assert!(handle.read(&mut [0]).now_or_never().is_none());
+    (handle, theirs)
+}
+
+/// Reads a reply that is written only once the read has had to wait.
+async fn exchange(handle: &mut Handle<UnixStream>, peer: &mut UnixStream) -> Result<()> {
+    futures::future::try_join(handle.read_exact(&mut [0]), async { peer.write_all(b"x") }).await?;
+    Ok(())
+}
+
+fn a_handle_follows_whoever_polls_it() -> Result<()> {
+    let ((mut handle, mut peer), _thread) = on_a_busy_thread(|| used_handle(Some(HOUR)));
+    await_value(exchange(&mut handle, &mut peer))??;
+    let undriven = current_thread();
+    undriven.block_on(exchange(&mut handle, &mut peer))?;
+    futures::executor::block_on(exchange(&mut handle, &mut peer))?;
+    Wait::new().isolated().await_value(exchange(&mut handle, &mut peer))??;
+    multi_thread(1).block_on(exchange(&mut handle, &mut peer))
+}
+
+fn a_handle_runs_no_other_threads_callbacks() -> Result<()> {
+    let (mut handle, mut peer) = used_handle(None);
+    let pending = Prepare::new().watch(|_| unreachable!())?;
+    std::thread::spawn(move || await_value(exchange(&mut handle, &mut peer))).join().unwrap()??;
+    assert!(pending.is_active());
+    Ok(())
+}
+
+fn a_handles_timeout_moves_with_it() -> Result<()> {
+    let ((mut handle, _peer), _thread) = on_a_busy_thread(|| {
+        let clock = test_util::VirtualClock::pause(&Loop::current().unwrap());
+        (used_handle(Some(HOUR)), clock.advance(HOUR - ms(5))).0
+    });
+    let silent = await_value(handle.read(&mut [0]))?.unwrap_err();
+    assert_eq!(silent.kind(), std::io::ErrorKind::TimedOut);
+    Ok(())
+}
+
+fn other_jobs_follow_whoever_polls_them() -> Result<()> {
+    let listener = net::Listener::bind(([127, 0, 0, 1], 0).into())?;
+    let (address, (gate, open)) = (listener.local_addr()?, std::io::pipe()?);
+    let (started, _thread) = on_a_busy_thread(move || {
+        let ((sink, mut chunks), input) = (Sink::stream()?, futures::stream::iter([Ok(vec![2])]));
+        let command = shell("cat; echo 1 >&3; cat <&4").stdin(Input::fd(gate)).timeout(HOUR);
+        let process = command.output(3, sink).input(4, Input::stream(input)).spawn()?;
+        let (incoming, mut connecting) =
+            (listener.stream()?, net::connect_to([address]).into_future());
+        assert!(
+            chunks.next().now_or_never().is_none() && (&mut connecting).now_or_never().is_none()
+        );
+        Result::<_>::Ok((process, chunks, incoming, connecting))
+    });
+    let (process, mut chunks, mut incoming, connecting) = started?;
+    await_value(futures::future::join(chunks.next(), async { drop(open) }))?.0.unwrap()?;
+    assert_eq!(process.wait()?.stdout, [2]);
+    await_value(connecting)??;
+    await_value(incoming.next())?.unwrap().map(drop)
 }

@@ -44,8 +44,3 @@ pub(crate) fn is_network_error(error: &Error) -> bool {
         _ => false,
     }
 }
-
-#[cfg(feature = "net")]
-pub(crate) fn is_protocol_error(error: &Error) -> bool {
-    error.raw_os_error() == Some(libc::EPROTO)
-}

@@ -21,13 +21,15 @@ pub trait Kind: Sized + 'static {
 /// One occurrence of a [`Source`](crate::Source). Each kind adds methods for its details.
 ///
 /// ```
-/// use anyevent::{Event, Loop, Source, Timer};
+/// use anyevent::{Event, Loop, Source, Timer, condvar};
 ///
-/// let _timer = Timer::every(std::time::Duration::from_millis(1)).watch(|event: Event<Timer>| {
-///     assert!(!event.is_fed());
+/// let (sender, was_fed) = condvar();
+/// let _timer = Timer::every(std::time::Duration::from_millis(1)).watch(move |event: Event<Timer>| {
+///     sender.send(event.is_fed());
 ///     event.watcher().stop();
 /// })?;
 /// Loop::current()?.run()?;
+/// assert!(!was_fed.recv()?);
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 pub struct Event<K: Kind> {

@@ -188,8 +188,10 @@ impl<C: IntoFuture> Wait<C> {
     /// ```
     /// use anyevent::{Idle, Source, Timer, Wait};
     ///
-    /// let _other = Idle::new().watch(|_| unreachable!())?;
+    /// let (sender, other_ran) = anyevent::condvar();
+    /// let _other = Idle::new().watch(move |_| sender.send(()))?;
     /// Wait::new().isolated().await_value(Timer::after(std::time::Duration::from_millis(1)))??;
+    /// assert!(!other_ran.is_ready());
     /// # anyevent::Result::<()>::Ok(())
     /// ```
     pub fn isolated(mut self) -> Self {

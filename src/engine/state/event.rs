@@ -17,17 +17,17 @@ use crate::sys::counter::Counter;
 /// Once the watcher is gone, whatever would start it is an error, and the rest does nothing.
 ///
 /// ```
-/// use anyevent::{Loop, Source, Timer};
+/// use anyevent::{Source, Timer, condvar};
 /// use std::time::Duration;
 ///
-/// let mut left = 3;
+/// let (mut tries, (sender, last_try)) = (0, condvar());
 /// let _retry = Timer::after(Duration::ZERO).watch(move |event| {
-///     left -= 1;
-///     if left > 0 {
-///         event.watcher().reset(Duration::from_millis(1)).unwrap();
+///     tries += 1;
+///     if tries == 3 || event.watcher().reset(Duration::from_millis(1)).is_err() {
+///         sender.send(tries);
 ///     }
 /// })?;
-/// Loop::current()?.run()?;
+/// assert_eq!(last_try.recv()?, 3);
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[derive(Clone)]

@@ -19,12 +19,13 @@ use crate::sys::clock;
 /// dropped, only on its own thread.
 ///
 /// ```
-/// use anyevent::{Source, Timer};
+/// use anyevent::{ErrorKind, Source, Timer, condvar};
 /// use std::time::Duration;
 ///
-/// let watcher = Timer::after(Duration::ZERO).watch(|_| unreachable!())?;
+/// let (sender, fired) = condvar();
+/// let watcher = Timer::after(Duration::ZERO).watch(move |_| sender.send(()))?;
 /// drop(watcher);
-/// Timer::after(Duration::from_millis(1)).wait()?;
+/// assert_eq!(fired.recv().unwrap_err().kind(), ErrorKind::Abandoned);
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[must_use = "dropping a watcher cancels it; keep it, or call `detach`"]
@@ -181,12 +182,12 @@ impl WatcherRef {
     /// Queues a made-up event, whether or not the watcher is active.
     ///
     /// ```
-    /// # use anyevent::{Loop, Source, Timer};
-    /// let watcher = Timer::after(std::time::Duration::MAX).watch(|event| assert!(event.is_fed()))?;
+    /// # use anyevent::{Source, Timer, condvar};
+    /// let (sender, was_fed) = condvar();
+    /// let watcher = Timer::after(std::time::Duration::MAX).watch(move |event| sender.send(event.is_fed()))?;
     /// watcher.feed();
     /// assert!(watcher.is_pending());
-    /// Loop::current()?.run_nowait()?;
-    /// assert!(!watcher.is_pending());
+    /// assert!(was_fed.recv()? && !watcher.is_pending());
     /// # anyevent::Result::<()>::Ok(())
     /// ```
     #[doc(alias = "feed_event")]

@@ -9,6 +9,7 @@ use std::io::{Read, Write};
 
 use anyevent::host::{AsyncIo, Smol, Tokio};
 use common::*;
+use futures::AsyncReadExt;
 
 #[global_allocator]
 static HEAP: Counting = Counting;
@@ -17,6 +18,10 @@ static PROGRESS: AtomicUsize = AtomicUsize::new(0);
 const THREADS: usize = 8;
 
 fn main() -> Result<()> {
+    without_reports(soak)
+}
+
+fn soak() -> Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     if arguments.iter().any(|argument| argument == "--list") {
         // For test runners that ask first.
@@ -35,8 +40,7 @@ fn main() -> Result<()> {
     let (before, start) = (settled(None), Instant::now());
     mix(operations)?;
     println!("{operations} operations in {:.1?}; before: {before:?}", start.elapsed());
-    println!("after: {:?}, and {} in the pool", settled(Some(before)), pool_threads());
-    assert!(pool_threads() <= 2 * THREADS, "the pool outgrows the jobs that ran at once");
+    println!("after: {:?}", settled(Some(before)));
 
     scales("timers", timers, many_timers)?;
     scales("socket pairs", pairs, many_pairs)
@@ -56,7 +60,6 @@ fn watchdog() {
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Held {
     descriptors: usize,
-    /// Those of the `blocking` crate's pool aside, which keeps its threads for later jobs.
     threads: usize,
     children: bool,
     heap_kib: usize,
@@ -69,17 +72,11 @@ impl Held {
             waitid(WaitId::All, Options::EXITED | Options::NOHANG | Options::NOWAIT).is_ok();
         Self {
             descriptors: count_entries("/proc/self/fd"),
-            threads: status("Threads") - pool_threads(),
+            threads: status("Threads"),
             children,
             heap_kib: live_bytes() >> 10,
         }
     }
-}
-
-fn pool_threads() -> usize {
-    let threads = std::fs::read_dir("/proc/self/task").unwrap().flatten();
-    let names = threads.filter_map(|thread| std::fs::read(thread.path().join("comm")).ok());
-    names.filter(|name| name.starts_with(b"blocking-")).count()
 }
 
 /// What the process holds once idle threads have ended. The watchdog reports a level that never
@@ -155,8 +152,8 @@ fn operate(on: &Loop, random: &mut Random) -> Result<()> {
         9800..9900 => {
             futures::executor::block_on(capture_async(|done| postpone(move || done.send(number))))?
         }
-        9900..9960 => Wait::new().isolated().await_value(async { echo() })??,
-        9960..9980 => {
+        9900..9930 => Wait::new().isolated().await_value(async { echo() })??,
+        9930..9950 => {
             (
                 Stat::path("Cargo.toml").watch(drop)?,
                 Periodic::every(HOUR, ZERO).watch(drop)?,
@@ -164,15 +161,51 @@ fn operate(on: &Loop, random: &mut Random) -> Result<()> {
             )
                 .2
         }
-        9980..9990 => try_capture(|done| {
+        9950..9960 => try_capture(|done| {
             (Signal::named("WINCH").once(move |_| done.send(number)), raise(libc::SIGWINCH)).0
         })?,
-        9990..9998 => background::run(move || number).recv()?,
-        9998 => process::shell("exec cat").stdin(vec![0; number]).wait()?.stdout.len(),
-        _ => process::shell("exec sleep 100").kill_on_drop().spawn().map(|_| number)?,
+        _ => rare_operation(random, number)?,
     };
     assert_eq!(returned, number);
     Ok(())
+}
+
+/// One that takes a thread, a process or a connection.
+fn rare_operation(random: &mut Random, number: usize) -> Result<usize> {
+    let cat = || process::shell("exec cat");
+    Ok(match random.below(20) {
+        0..5 => background::run(move || number).recv()?,
+        5..8 => {
+            let inner = Loop::new()?;
+            let _embedded = Embed::new(&inner).watch(drop)?;
+            try_capture(|done| Timer::after(ZERO).on(&inner).once(move |_| done.send(number)))?
+        }
+        8..11 => {
+            let listener = net::Listener::bind(([127, 0, 0, 1], 0).into())?;
+            let mut client = net::connect("localhost", listener.local_addr()?.port()).wait()?;
+            let server = await_value(listener.accept())??;
+            // It begins to wait here, and goes on in the pool.
+            assert!(client.read(&mut [0]).now_or_never().is_none());
+            let reading =
+                background::run(|| std::io::copy(&mut blocking_io(client), &mut std::io::sink()));
+            server.get_ref().write_all(&vec![0; number]).map(|()| drop(server))?;
+            reading.recv()?? as usize
+        }
+        11..13 => cat().stdin(vec![0; number]).wait()?.stdout.len(),
+        13..15 => {
+            let input = process::Input::stream(futures::stream::iter([Ok(vec![0; number])]));
+            let process = cat().stdin(input).timeout(HOUR).spawn()?;
+            background::run(|| process.wait()).recv()??.stdout.len()
+        }
+        15 => process::shell("exec sleep 100").kill_on_drop().spawn().map(|_| number)?,
+        // SAFETY: the job only allocates.
+        16 | 17 => unsafe { background::fork_call(move || vec![0; number]) }.recv()?.len(),
+        _ => {
+            // The child has the loop in whatever state the other threads have left it.
+            let works = || Timer::after(ms(1)).wait().and(background::run(|| ()).recv());
+            succeeds(fork().unwrap_or_else(|| exit(works))).map(|()| number)?
+        }
+    })
 }
 
 /// Runs `load` at `count` and at a tenth of it. It returns the heap's size at its peak.

@@ -11,6 +11,8 @@ mod harness;
 mod model;
 mod panics;
 mod property;
+mod random_jobs;
+mod random_kinds;
 mod shortages;
 mod system;
 mod threads;

@@ -19,6 +19,9 @@ lone_tests!(
     a_child_has_a_pool_of_its_own["BLOCKING_MAX_THREADS" = "1", "ANYEVENT_MAX_FORKS" = "1"],
     a_daemons_descriptors_are_left_alone,
     a_child_can_serve_what_other_threads_had,
+    a_commands_own_callback_can_fork,
+    a_daemon_whose_parent_had_a_runtime_keeps_its_descriptors,
+    a_callback_on_another_thread_does_not_hold_the_child_up,
 );
 
 fn nap(millis: u64) -> Result<()> {
@@ -119,7 +122,7 @@ fn no_child_holds_a_commands_pipes_open() -> Result<()> {
     let Some(pid) = fork() else { exit(|| Ok(gate.read_exact(&mut [0])?)) };
     assert_eq!(first.wait()?.stdout, b"input");
 
-    let second = cat()?;
+    let (second, (sink, chunks)) = (cat()?, Sink::stream()?);
     let job = move || {
         start.write_all(b"x").and_then(|()| other_gate.read(&mut [0])).map(|_| vec![]).unwrap()
     };
@@ -127,6 +130,8 @@ fn no_child_holds_a_commands_pipes_open() -> Result<()> {
     let forked = unsafe { background::fork_call(job) };
     started.read_exact(&mut [0])?;
     assert_eq!(second.wait()?.stdout, b"input");
+    shell("true").stdout(sink).wait()?;
+    assert!(blocking_iter(chunks).next().is_none());
     open.write_all(b"xx")?;
     forked.recv().and(succeeds(pid))
 }
@@ -225,4 +230,50 @@ fn a_child_can_serve_what_other_threads_had() -> Result<()> {
     }
     running.send(());
     server.join().unwrap()
+}
+
+fn a_commands_own_callback_can_fork() -> Result<()> {
+    let ((sender, forked), read) = (condvar(), Count::default());
+    let counter = read.clone();
+    let sink = Sink::callback(move |bytes| {
+        (counter.get() == 0).then(|| sender.send(fork()));
+        bytes.iter().for_each(|_| _ = counter.bump());
+    });
+    let result = shell("exec cat").stdin(vec![0; 300_000]).stdout(sink).wait();
+    let Some(pid) = forked.recv()? else { exit(|| (is_the_parents(result), Ok(())).1) };
+    assert!(result?.status.success() && read.get() == 300_000);
+    succeeds(pid)
+}
+
+fn a_daemon_whose_parent_had_a_runtime_keeps_its_descriptors() -> Result<()> {
+    for model in [host::Model::Detect, host::Model::Tokio] {
+        let (scratch, ()) = (Scratch::new(), host::set_model(model)?);
+        let (_ticker, ticks) = ticker()?;
+        await_value(async { tokio::time::sleep(ms(1)).await })?;
+        in_a_child(|| {
+            // SAFETY: only the crate owns the closed descriptors, and it is meant to cope.
+            unsafe { fd::close_all_except(&[0, 1, 2]) };
+            let open = |_| File::options().create(true).append(true).open(scratch.join("log"));
+            let (logs, before) =
+                ((0..40).map(open).collect::<std::io::Result<Vec<_>>>()?, ticks.get());
+            await_value(Timer::after(ms(5)))??;
+            logs.iter().try_for_each(|mut log| log.write_all(b"x"))?;
+            assert!(ticks.get() > before && std::fs::read(scratch.join("log"))? == [b'x'; 40]);
+            Ok(())
+        });
+    }
+    Ok(())
+}
+
+fn a_callback_on_another_thread_does_not_hold_the_child_up() -> Result<()> {
+    let (busy, (begun, has_begun), (release, released)) =
+        (Loop::new()?, mpsc::channel(), mpsc::channel::<()>());
+    let stuck =
+        Timer::after(ZERO).on(&busy).once(move |_| _ = (begun.send(()), released.recv()))?;
+    let served = busy.clone();
+    let server = std::thread::spawn(move || served.run());
+    has_begun.recv().unwrap();
+    in_a_child(|| Timer::after(ms(1)).on(&busy).wait().map(|_| assert_eq!(stuck.kind(), None)));
+    drop(release);
+    server.join().unwrap().map(drop)
 }

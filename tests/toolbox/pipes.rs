@@ -14,7 +14,11 @@ use crate::common::*;
 
 on_every_host!(a_fifo_without_a_writer_has_not_ended, a_terminal_ends_as_a_pipe_does);
 on_every_host!(alone: a_command_waits_for_a_fifos_peer, no_write_raises_sigpipe);
-lone_tests!(a_fifo_with_a_peer_is_handed_over, only_the_programs_descriptors_are_inherited);
+lone_tests!(
+    no_report_raises_sigpipe,
+    a_fifo_with_a_peer_is_handed_over,
+    only_the_programs_descriptors_are_inherited
+);
 
 fn fifo() -> (Scratch, std::path::PathBuf) {
     let scratch = Scratch::new();
@@ -105,6 +109,15 @@ async fn no_write_raises_sigpipe(rig: Rig) -> Result<()> {
     assert_eq!(disposition(libc::SIGPIPE).sa_sigaction, libc::SIG_DFL);
     assert_eq!(status("SigBlk") + status("SigPnd"), 0);
     Ok(())
+}
+
+fn no_report_raises_sigpipe() -> Result<()> {
+    let broken = std::io::pipe()?.1;
+    // SAFETY: no handler is installed, and standard error stays open.
+    unsafe { (libc::signal(libc::SIGPIPE, libc::SIG_DFL), libc::dup2(broken.as_raw_fd(), 2)) };
+    expect_reports("a Timer watcher panicked");
+    postpone(|| std::panic::resume_unwind(Box::new(())))?;
+    Loop::current()?.run().map(drop)
 }
 
 fn only_the_programs_descriptors_are_inherited() -> Result<()> {

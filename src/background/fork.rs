@@ -49,10 +49,11 @@ struct Job {
 /// # Safety
 ///
 /// The child is a copy of a process with several threads, and only one comes along. Whatever the
-/// others had locked stays locked. So `job` may compute, allocate (if the allocator survives a fork,
-/// as the system's does) and make system calls. It must not take a lock that another thread could
-/// hold, such as standard output's, nor use a runtime, a pool or this crate. It inherits the
-/// program's descriptors and signal handlers, and must leave alone those descriptors that it does not own.
+/// others had locked stays locked. So `job` may compute, allocate (if the allocator survives a
+/// fork, as the system's does) and make system calls. It must not take a lock that another thread
+/// could hold, such as standard output's, nor use a runtime, a pool or this crate. It inherits the
+/// program's descriptors and signal handlers, and must leave alone those descriptors that it does
+/// not own.
 ///
 /// ```
 /// // SAFETY: the job only computes and allocates.

@@ -29,9 +29,9 @@ pub fn set_nonblocking(fd: impl AsFd, nonblocking: bool) -> Result<()> {
 ///
 /// # Safety
 ///
-/// Nothing may use or drop an owner of a closed descriptor afterwards, this crate's loops included.
-/// In practice that means a forked child that ends with `exec` or `_exit`. To start a program, use
-/// the safe [`RunCmd::close_other_fds`](crate::process::RunCmd::close_other_fds).
+/// Nothing may use or drop an owner of a closed descriptor afterwards. In practice that means a forked
+/// child. The loops that such a child has inherited own none until it first waits or starts something.
+/// To start a program, use the safe [`RunCmd::close_other_fds`](crate::process::RunCmd::close_other_fds).
 ///
 /// ```no_run
 /// // SAFETY: the child makes only async-signal-safe calls, and drops nothing.

@@ -13,8 +13,9 @@ use crate::wait::fiber::coroutine;
 ///
 /// static REQUEST: fiber::Local<Cell<u32>> = fiber::Local::new(|| Cell::new(0));
 ///
+/// let swap = || REQUEST.with(|request| request.replace(7));
 /// // SAFETY: the fibers borrow no thread-local.
-/// let [first, second] = [(); 2].map(|()| unsafe { fiber::spawn_unchecked(|| REQUEST.with(|it| it.replace(7))) });
+/// let (first, second) = unsafe { (fiber::spawn_unchecked(swap), fiber::spawn_unchecked(swap)) };
 /// assert_eq!((first.join()??, second.join()??), (0, 0));
 /// assert!(REQUEST.with(Cell::get).is_err());
 /// # anyevent::Result::<()>::Ok(())

@@ -42,8 +42,9 @@ pub fn run<R: 'static>(body: impl FnOnce() -> R + 'static) -> Fiber<R> {
 /// use anyevent::{await_value, fiber::Builder};
 ///
 /// let roomy = Builder::new().stack_size(16 << 20);
+/// let hungry = || [1_u8; 2 << 20].len();
 /// // SAFETY: the fibers borrow no thread-local.
-/// let (large, small) = unsafe { (roomy.run_unchecked(|| [1_u8; 2 << 20].len()), roomy.spawn_unchecked(|| 42)) };
+/// let (large, small) = unsafe { (roomy.run_unchecked(hungry), roomy.spawn_unchecked(|| 42)) };
 /// assert_eq!((await_value(large)??, small.join()?), (2 << 20, 42));
 /// # anyevent::Result::<()>::Ok(())
 /// ```

@@ -103,8 +103,9 @@ impl Drop for Failure {
     }
 }
 
-/// Owns a fiber from [`spawn_unchecked`], which has an example. Await it or [`join`](Self::join) it; a panic
-/// in the fiber then goes on here. Dropping it cancels the fiber, as for a [`Fiber`](super::Fiber).
+/// Owns a fiber from [`spawn_unchecked`], which has an example. Await it or [`join`](Self::join)
+/// it; a panic in the fiber then goes on here. Dropping it cancels the fiber, as for a
+/// [`Fiber`](super::Fiber).
 ///
 /// ```compile_fail,E0277
 /// let handle = unsafe { anyevent::fiber::spawn_unchecked(|| ()) };

@@ -29,7 +29,8 @@ pub(super) fn start(job: &Arc<Job>, Pipe { number, ours, pump }: Pipe) -> Result
         // A stream may never yield again, so it is dropped at the job's end and does not hold that up.
         Pump::Forward(mut chunks) => {
             let (owner, mut pipe) = (job.clone(), Handle::private(ours)?);
-            // The pipe is open until a failure is known, or the command would take its input for complete.
+            // The pipe is open until a failure is known, or the command would take its input for
+            // complete.
             run(job, async move { checked(&owner, number, copy(&mut chunks, &mut pipe)).await })
         }
         Pump::Relay(path) => {

@@ -154,8 +154,9 @@ impl Sink {
         Self(Redirect::Inherit { was_open: false })
     }
 
-    /// To a file, created or emptied when the command starts. To append, pass an open `File`. If it is a
-    /// FIFO that has no reader yet, the command writes to a pipe, which is copied there once one has come.
+    /// To a file, created or emptied when the command starts. To append, pass an open `File`. If it
+    /// is a FIFO that has no reader yet, the command writes to a pipe, which is copied there once
+    /// one has come.
     pub fn file(path: impl AsRef<Path>) -> Self {
         Self(Redirect::Write(path.as_ref().into()))
     }

@@ -61,7 +61,8 @@ impl Child {
     ///
     /// **This takes the statuses of children that other code has started**, so that
     /// `std::process::Child::wait` and tokio's fail with `ECHILD`. This crate's commands and forked
-    /// jobs still get theirs, and so do its watchers of a particular child that began before it was reaped.
+    /// jobs still get theirs, and so do its watchers of a particular child that began before it was
+    /// reaped.
     ///
     /// ```
     /// # use anyevent::{Child, Source};

@@ -161,9 +161,9 @@ impl<K: Kind> fmt::Debug for EventFuture<K> {
 /// The events of a source, as a stream.
 ///
 /// It buffers one event. While that is unread, later ticks, signals and wake-ups coalesce into one
-/// more; a descriptor or a path is looked at afresh when the next event is asked for; and children's
-/// exits wait their turn. Stopping, resetting or setting its watcher forgets them. It ends when its watcher stops, as a one-shot timer does, or
-/// [fails](EventStream::error).
+/// more; a descriptor or a path is looked at afresh when the next event is asked for; and
+/// children's exits wait their turn. Stopping, resetting or setting its watcher forgets them. It
+/// ends when its watcher stops, as a one-shot timer does, or [fails](EventStream::error).
 ///
 /// ```
 /// use anyevent::{Source, Timer, await_value};

@@ -86,7 +86,7 @@ phase! {
     ///
     /// A loop notices the fork by itself, and rebuilds its kernel state; the parent is unharmed. A
     /// host's threads and reactor do not survive a fork, so in the child every loop runs as a native
-    /// one, and the host must not be used.
+    /// one, and the host must not be used. Commands and other jobs stay with the parent.
     ///
     /// ```
     /// use anyevent::{Fork, Source};

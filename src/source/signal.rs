@@ -17,8 +17,8 @@ use crate::sys::signal_names::{describe, parse};
 /// Fires when the process gets a signal. Several in quick succession may arrive as one.
 ///
 /// A signal reaches every watcher on every loop, and a handler that was there before, tokio's
-/// included, keeps working as its flags say. When the last watcher stops, the previous disposition returns, unless
-/// another handler has been installed since.
+/// included, keeps working as its flags say. When the last watcher stops, the previous disposition
+/// returns, unless another handler has been installed since.
 ///
 /// ```
 /// use anyevent::{Signal, await_value};

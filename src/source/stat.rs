@@ -19,8 +19,8 @@ const INTERVAL: Duration = Duration::from_secs(5);
 /// Fires when the attributes of a path change, as `lstat` reports them. The path need not exist.
 ///
 /// It follows the path and not the file, so it survives an editor's save by rename and the removal
-/// and return of the folders and links above. A change of the access time alone is no event, and changes in
-/// quick succession may arrive as one.
+/// and return of the folders and links above. A change of the access time alone is no event, and
+/// changes in quick succession may arrive as one.
 ///
 /// On Linux it hears of changes at once, through one inotify descriptor for the loop. Where inotify
 /// is missing, is at its limit or cannot see every change (NFS, FUSE, `/proc`), it polls.

@@ -43,7 +43,8 @@ pub(super) fn wake_due() -> u64 {
     NEVER
 }
 
-/// Passes wakes on, unless a poll is about to answer them. Some futures wake each waker that they replace.
+/// Passes wakes on, unless a poll is about to answer them. Some futures wake each waker that they
+/// replace.
 struct Relay {
     waker: Waker,
     muted: AtomicBool,

@@ -1,5 +1,8 @@
 //! What a wait would do to its surroundings.
 
+#[cfg(feature = "fiber")]
+use super::fiber::coroutine::is_dropped_by_panic;
+use crate::engine::thread;
 use crate::host::Scheduler;
 
 /// What a wait on this thread would do, here and now. Every mode keeps this crate's watchers firing.
@@ -42,9 +45,12 @@ impl WaitMode {
 /// A panic's state belongs to the thread, so a fiber's must not be carried to another stack.
 #[inline]
 pub(super) fn can_suspend() -> bool {
-    #[cfg(feature = "fiber")]
-    return crate::engine::thread::with(|context| context.scope.get().in_fiber)
-        && (!std::thread::panicking() || super::fiber::coroutine::is_dropped_by_panic());
-    #[cfg(not(feature = "fiber"))]
+    cfg!(feature = "fiber")
+        && thread::with(|context| context.scope.get().in_fiber)
+        && (!std::thread::panicking() || is_dropped_by_panic())
+}
+
+#[cfg(not(feature = "fiber"))]
+fn is_dropped_by_panic() -> bool {
     false
 }

@@ -16,7 +16,7 @@ pub use forks::*;
 pub use heap::*;
 pub use hosts::*;
 pub use probes::*;
-pub use reports::*;
+pub use reports::note_report;
 pub use runner::*;
 pub use sandbox::*;
 

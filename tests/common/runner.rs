@@ -7,13 +7,15 @@ use std::time::Duration;
 
 use anyevent::Result;
 
+pub use super::reports::{expect_reports, without_reports};
+
 const WATCHDOG: Duration = Duration::from_secs(60);
 const ALONE: &str = "ANYEVENT_TEST_ALONE";
 
 /// Runs `test` on a fresh thread, and so with a fresh loop of its own. It fails if it hangs, or on a
 /// report that it has not expected.
 pub fn watched(test: impl FnOnce() -> Result<()> + Send + 'static) {
-    super::reports::without_reports(|| on_a_thread(test));
+    without_reports(|| on_a_thread(test));
 }
 
 fn on_a_thread(test: impl FnOnce() -> Result<()> + Send + 'static) {

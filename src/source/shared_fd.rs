@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::AsRawFd;
 use std::panic::Location;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 
 use slab::Slab;
 
@@ -12,8 +12,7 @@ use crate::engine::{
     WeakWatcher, ready,
 };
 use crate::error::Result;
-use crate::sync::lock_static;
-use crate::sys::fork::PrivateFd;
+use crate::sys::fork::{ForkSafe, PrivateFd};
 
 /// One kind of shared descriptor, and what is known of it.
 pub(super) trait FdState: Default + Send + 'static {
@@ -24,7 +23,7 @@ pub(super) trait FdState: Default + Send + 'static {
 }
 
 #[derive(Default)]
-pub(super) struct SharedFd<T>(Mutex<Inner<T>>);
+pub(super) struct SharedFd<T: FdState>(ForkSafe<Inner<T>>);
 
 #[derive(Default)]
 struct Inner<T> {
@@ -46,7 +45,7 @@ impl<T: FdState> SharedFd<T> {
     }
 
     fn recheck(&self, concerned: impl FnOnce(&mut Inner<T>) -> Option<Vec<usize>>) {
-        let mut inner = lock_static(&self.0);
+        let mut inner = self.0.lock();
         let watchers: Vec<_> = match concerned(&mut inner) {
             Some(ids) => {
                 ids.into_iter().filter_map(|id| inner.subscribers.get(id).cloned()).collect()
@@ -99,8 +98,8 @@ pub(super) struct Subscriber<T: FdState> {
 
 impl<T: FdState> Subscriber<T> {
     pub(super) fn join(watcher: &WatcherRef) -> Self {
-        let shared = watcher.core().extension(Arc::<SharedFd<T>>::default);
-        let id = lock_static(&shared.0).subscribers.insert(watcher.downgrade());
+        let shared = watcher.core().extension(SharedFd::<T>::default);
+        let id = shared.0.lock().subscribers.insert(watcher.downgrade());
         Self { shared, id }
     }
 
@@ -111,7 +110,7 @@ impl<T: FdState> Subscriber<T> {
         }
         // Made unlocked, because starting a watcher may run a waker.
         let mut open = Some(self.shared.open_fd(core)?);
-        let mut inner = lock_static(&self.shared.0);
+        let mut inner = self.shared.0.lock();
         let inherited = inner.open.as_ref().is_some_and(|old| old.fd.is_inherited());
         if inner.open.is_none() || inherited {
             std::mem::swap(&mut inner.open, &mut open);
@@ -125,7 +124,7 @@ impl<T: FdState> Subscriber<T> {
 
     /// Uses the descriptor, if it is open.
     pub(super) fn with<R>(&self, action: impl FnOnce(&PrivateFd, &mut T) -> R) -> Option<R> {
-        let mut inner = lock_static(&self.shared.0);
+        let mut inner = self.shared.0.lock();
         let open = inner.open.as_mut().filter(|open| !open.fd.is_inherited())?;
         Some(action(&open.fd, &mut open.state))
     }
@@ -133,6 +132,6 @@ impl<T: FdState> Subscriber<T> {
 
 impl<T: FdState> Drop for Subscriber<T> {
     fn drop(&mut self) {
-        lock_static(&self.shared.0).subscribers.remove(self.id);
+        self.shared.0.lock().subscribers.remove(self.id);
     }
 }

@@ -116,11 +116,11 @@ impl Core {
     }
 
     /// The loop's one `T`, which lives for as long as somebody holds it.
-    pub(crate) fn extension<T: Any + Send + Sync>(&self, make: impl FnOnce() -> Arc<T>) -> Arc<T> {
+    pub(crate) fn extension<T: Any + Send + Sync>(&self, make: impl FnOnce() -> T) -> Arc<T> {
         let extensions = &mut self.attachments.lock().extensions;
         let known = extensions.iter().find(|(id, _)| *id == TypeId::of::<T>());
         known.and_then(|(_, weak)| weak.upgrade()?.downcast().ok()).unwrap_or_else(|| {
-            let extension = make();
+            let extension = Arc::new(make());
             extensions.retain(|(id, _)| *id != TypeId::of::<T>());
             extensions.push((TypeId::of::<T>(), Arc::downgrade(&extension) as Weak<Shared>));
             extension

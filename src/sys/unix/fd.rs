@@ -1,7 +1,7 @@
 //! Calls on open descriptors.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FileType, OFlags, fcntl_getfl, fcntl_setfl};
@@ -41,7 +41,9 @@ pub(super) fn is_fifo(fd: impl AsFd) -> bool {
 fn is_pty_master(_fd: BorrowedFd<'_>) -> bool {
     #[cfg(any(target_os = "linux", target_os = "android"))]
     // SAFETY: the request writes one number, and only a master knows it.
-    return unsafe { libc::ioctl(_fd.as_raw_fd(), libc::TIOCGPTN, &mut 0_u32) } == 0;
+    return unsafe {
+        libc::ioctl(std::os::fd::AsRawFd::as_raw_fd(&_fd), libc::TIOCGPTN, &mut 0_u32)
+    } == 0;
     #[cfg(not(any(target_os = "linux", target_os = "android")))]
     false
 }

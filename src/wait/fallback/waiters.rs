@@ -5,7 +5,7 @@
 //! taken it, each that is polled wakes itself again, or has the loop wake it once a turn is possible.
 
 use std::os::fd::BorrowedFd;
-use std::sync::{Arc, Mutex, MutexGuard, Once};
+use std::sync::{Arc, MutexGuard, Once};
 use std::task::{Context, Wake, Waker};
 use std::time::Duration;
 
@@ -15,9 +15,8 @@ use super::watchdog::{Watchdog, Watched};
 use crate::engine::{Core, Step, ThreadKey, thread};
 use crate::error::{Error, ErrorKind, Result};
 use crate::report;
-use crate::sync::lock_static;
 use crate::sys::clock::{self, NEVER};
-use crate::sys::fork::{Enlisted, Held, Lock};
+use crate::sys::fork::ForkSafe;
 use crate::wait::repoll;
 
 /// How long a driver has to serve due work, and how long its loop stays watched without a future.
@@ -32,8 +31,7 @@ pub(super) const SELF_WAKES: u8 = 3;
 
 struct Waiters {
     core: Arc<Core>,
-    state: Mutex<State>,
-    _at_forks: Enlisted,
+    state: ForkSafe<State>,
 }
 
 #[derive(Default)]
@@ -76,7 +74,7 @@ pub(super) struct Registration(Arc<Waiters>, usize);
 
 impl Registration {
     pub(super) fn new(core: &Arc<Core>) -> Self {
-        let waiters = core.extension(|| Waiters::new(core));
+        let waiters = core.extension(|| Waiters { core: core.clone(), state: ForkSafe::default() });
         let key = waiters.lock().futures.insert((None, thread::key()));
         Self(waiters, key)
     }
@@ -142,18 +140,13 @@ impl Drop for Registration {
 }
 
 impl Waiters {
-    fn new(core: &Arc<Core>) -> Arc<Self> {
-        let (core, state) = (core.clone(), Mutex::default());
-        Arc::new_cyclic(|this| Self { core, state, _at_forks: Enlisted::new(this.clone()) })
-    }
-
     /// Its name among the loop's listeners.
     fn id(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
-        let mut state = lock_static(&self.state);
+        let mut state = self.state.lock();
         if state.watchdog.take_if(|watchdog| watchdog.process.has_forked()).is_some() {
             state.phase = Phase::Unserved;
         }
@@ -223,12 +216,6 @@ impl Waiters {
         self.core.unlisten(self.id());
         // That may have hit the listener of a future that has just come.
         self.wake_one(self.lock());
-    }
-}
-
-impl Lock for Waiters {
-    fn try_hold(&self, is_patient: bool) -> Option<Box<dyn Held + '_>> {
-        self.state.try_hold(is_patient)
     }
 }
 

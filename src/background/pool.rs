@@ -46,7 +46,7 @@ pub(super) fn spawn(job: impl FnOnce() + Send + 'static) -> Result<()> {
         pool.has_jobs.notify_one();
     } else if pool.threads < *MAX_THREADS {
         match sys::thread::spawn("anyevent-pool", work) {
-            Ok(_) => pool.threads += 1,
+            Ok(()) => pool.threads += 1,
             Err(_) if pool.threads > 0 => {}
             Err(error) => return Err(Error::io("cannot start a thread for the job", error)),
         }

@@ -45,7 +45,7 @@ impl Host for AsyncIo {
 
     fn spawn(&self, driver: Driver) -> Result<()> {
         let spawned = sys::thread::spawn("anyevent-driver", || async_io::block_on(driver));
-        spawned.map(drop).map_err(|error| Error::io("cannot start a thread for async-io", error))
+        spawned.map_err(|error| Error::io("cannot start a thread for async-io", error))
     }
 }
 

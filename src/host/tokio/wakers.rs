@@ -60,7 +60,8 @@ fn observe() -> Option<Vec<usize>> {
         Some([runtime.block_on(sorts()), runtime.block_on(runtime.spawn(sorts())).ok()?].concat())
     };
     let (sender, answer) = mpsc::channel();
-    let thread = sys::thread::spawn("anyevent-probe", move || _ = sender.send(ask())).ok()?;
+    let thread =
+        sys::thread::spawn_joinable("anyevent-probe", move || _ = sender.send(ask())).ok()?;
     // No thread gets going while a shared library's constructor holds the loader's lock.
     let sorts = answer.recv_timeout(Duration::from_secs(5)).ok()?;
     thread.join().ok().and(sorts)

@@ -2,17 +2,64 @@
 
 use std::ffi::c_void;
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
 use std::thread::{Builder, JoinHandle};
 
+use super::fork::Process;
 use super::library::keep_loaded;
 
-pub(crate) fn spawn(
+/// What std gives a thread by default.
+const STACK_SIZE: usize = 2 << 20;
+
+type Body = Box<dyn FnOnce() + Send>;
+
+pub(crate) fn spawn(name: &'static str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    if Process::is_a_fork() {
+        spawn_without_std(name, Box::new(body))
+    } else {
+        spawn_joinable(name, body).map(drop)
+    }
+}
+
+pub(crate) fn spawn_joinable(
     name: &str,
     body: impl FnOnce() + Send + 'static,
 ) -> io::Result<JoinHandle<()>> {
     keep_loaded();
     Builder::new().name(name.into()).spawn(body)
+}
+
+/// std takes a process-wide lock as each of its threads starts or ends. If a fork came at such a moment,
+/// no thread of std's ever gets going in the child.
+fn spawn_without_std(_name: &'static str, body: Body) -> io::Result<()> {
+    extern "C" fn start(body: *mut c_void) -> *mut c_void {
+        // SAFETY: it is the box that was made for this thread.
+        let body = unsafe { Box::from_raw(body.cast::<Body>()) };
+        let _ = catch_unwind(AssertUnwindSafe(body));
+        std::ptr::null_mut()
+    }
+    keep_loaded();
+    let named: Body = Box::new(move || {
+        #[cfg(target_os = "linux")]
+        let _ = std::ffi::CString::new(_name).map(|name| rustix::thread::set_name(&name));
+        body();
+    });
+    let body = Box::into_raw(Box::new(named));
+    // SAFETY: the attributes are initialized before their use. The thread owns `body`, if it starts.
+    unsafe {
+        let (mut attributes, mut thread) = (std::mem::zeroed(), std::mem::zeroed());
+        libc::pthread_attr_init(&mut attributes);
+        libc::pthread_attr_setstacksize(&mut attributes, STACK_SIZE);
+        libc::pthread_attr_setdetachstate(&mut attributes, libc::PTHREAD_CREATE_DETACHED);
+        let code = libc::pthread_create(&mut thread, &attributes, start, body.cast());
+        libc::pthread_attr_destroy(&mut attributes);
+        if code != 0 {
+            drop(Box::from_raw(body));
+            return Err(io::Error::from_raw_os_error(code));
+        }
+    }
+    Ok(())
 }
 
 /// Runs `action` as this thread ends. Unlike a `thread_local!`, this can be asked for again from

@@ -177,9 +177,16 @@ fn one_watchdog_serves_every_loop_and_sleeps_while_they_are_idle() -> Result<()>
 /// This fails if tokio starts to hand out wakers of a sort that the crate does not observe.
 fn tokios_own_wakers_are_recognized_and_need_no_watchdog() -> Result<()> {
     async fn starts_a_thread(future: impl Future) -> bool {
-        let (before, mut future) = (status("Threads"), std::pin::pin!(future));
+        let threads =
+            || std::fs::read_dir("/proc/self/task").unwrap().flatten().map(|it| it.path());
+        let (before, mut future) = (threads().collect::<Vec<_>>(), std::pin::pin!(future));
         assert!(futures::poll!(&mut future).is_pending());
-        status("Threads") > before
+        // The one that observes tokio's wakers has been joined, but the kernel may still list it.
+        let name = |thread: std::path::PathBuf| std::fs::read_to_string(thread.join("comm")).ok();
+        threads()
+            .filter(|it| !before.contains(it))
+            .filter_map(name)
+            .any(|it| it != "anyevent-probe\n")
     }
     let timer = || Timer::after(HOUR).into_future();
     let direct = move || async move { assert!(!starts_a_thread(timer()).await) };

@@ -3,7 +3,6 @@
 //! A `tracing` subscriber is user code: never report while holding a lock.
 
 use std::fmt::Display;
-use std::os::fd::AsFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::env::VERBOSE;
@@ -32,7 +31,7 @@ fn emit(print: bool, message: &dyn Display, trace: impl FnOnce()) {
     // `eprintln!` panics if standard error is a broken pipe.
     if print {
         let print = || catch_unwind(AssertUnwindSafe(|| eprintln!("anyevent: {message}")));
-        sigpipe::suppressed(std::io::stderr().as_fd(), print).unwrap_or_else(discard_panic);
+        sigpipe::on_stderr(print).unwrap_or_else(discard_panic);
     }
     catch_unwind(AssertUnwindSafe(trace)).unwrap_or_else(discard_panic);
 }

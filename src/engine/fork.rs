@@ -72,9 +72,8 @@ impl State {
         if self.slots[index].has(flag::PULL) {
             return self.fail(index, Error::inherited("what this watches"));
         }
-        self.halt(index);
+        self.withdraw(index);
         let slot = &mut self.slots[index];
-        slot.set(flag::WITHDRAWN, true);
         if slot.has(flag::DETACHED)
             && let Some(callback) = slot.callback.take()
         {

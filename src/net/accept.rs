@@ -51,7 +51,10 @@ impl Acceptor {
         let was_pausing = std::mem::take(&mut self.is_pausing);
         self.has_stopped = false;
         let outcome = match self.socket.accept() {
-            Ok((connection, _)) => Some(Ok(self.recover(connection))),
+            Ok((connection, _)) => {
+                self.recover();
+                Some(Ok(connection))
+            }
             Err(error) => self.on_error(error).map(Err),
         };
         let changed = (was_pausing || self.is_pausing).then(|| watcher.set(self.source()));
@@ -61,9 +64,8 @@ impl Acceptor {
         outcome.or_else(|| changed?.err().map(Err))
     }
 
-    fn recover<T>(&mut self, value: T) -> T {
+    fn recover(&mut self) {
         (self.pause, self.has_reported, self.network_errors) = (None, false, 0);
-        value
     }
 
     fn on_error(&mut self, error: io::Error) -> Option<Error> {
@@ -72,7 +74,10 @@ impl Acceptor {
             ErrorKind::Interrupted | ErrorKind::ConnectionAborted | ErrorKind::ConnectionReset => {
                 return None;
             }
-            ErrorKind::WouldBlock if !fd::has_hung_up(&self.socket) => return self.recover(None),
+            ErrorKind::WouldBlock if !fd::has_hung_up(&self.socket) => {
+                self.recover();
+                return None;
+            }
             // After a `shutdown`, TCP says the second, and a Unix socket the first.
             ErrorKind::WouldBlock | ErrorKind::InvalidInput => {
                 self.has_stopped = true;

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::os::fd::RawFd;
 use std::panic::Location;
 use std::process::ExitStatus;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Waker;
 use std::time::Duration;
 
 use super::orphans::reap_later;
+use crate::sync::lock_static;
 use crate::sys::children::Inbox;
 use crate::sys::signal::KILL;
 use crate::{Error, ErrorKind, Result, Sender, Setup, Source, Timer, Watcher, WatcherRef};
@@ -103,7 +104,7 @@ impl Job {
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<State>> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock_static(&self.state)
     }
 
     /// Counts the parts of the work. The job completes when the last has finished.
@@ -252,15 +253,14 @@ impl Job {
     /// Stops every watcher, sees to the process if it still runs, and gives out the result.
     pub(super) fn end(&self, kill: bool) {
         let Some(state) = self.lock().take() else { return };
-        let State { sender, status, mut failure, mut collected, watchers, interrupted, .. } = state;
+        let State { sender, status, failure, mut collected, watchers, interrupted, .. } = state;
         watchers.iter().for_each(WatcherRef::stop);
         if self.child.is_inherited() {
             std::mem::forget(interrupted);
-            failure = Some(Error::inherited(&self.program));
-        } else {
-            drop(interrupted);
+            return sender.complete(Err(Error::inherited(&self.program).with_location(self.site)));
         }
-        if status.is_none() && !self.child.is_inherited() {
+        drop(interrupted);
+        if status.is_none() {
             // If it cannot be killed, all that is left to do is to reap it in its own time.
             let _ = kill.then(|| self.signal(KILL));
             reap_later(self.child.clone());

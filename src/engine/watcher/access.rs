@@ -164,8 +164,7 @@ impl WatcherRef {
         let (mut state, index) = self.find_kind(self.core.lock(), kind)?;
         // Nothing else would ever start a detached watcher or a stream's.
         let restart = state.slots[index].has(flag::ACTIVE | flag::DETACHED | flag::PULL);
-        state.halt(index);
-        state.slots[index].set(flag::WITHDRAWN, true);
+        state.withdraw(index);
         state.clear_trigger(index);
         state.set_trigger(index, trigger);
         if !restart {

@@ -112,8 +112,7 @@ impl WatcherRef {
             // Its stream ends.
             return state.remove(index);
         }
-        state.halt(index);
-        state.slots[index].set(flag::WITHDRAWN, true);
+        state.withdraw(index);
         state.remove_if_done(index);
         self.core.await_callback(state, index);
     }

@@ -221,6 +221,12 @@ impl State {
         self.discard_event(index);
     }
 
+    /// As `halt`, and also takes back an event that has left the queue.
+    pub(in crate::engine) fn withdraw(&mut self, index: u32) {
+        self.halt(index);
+        self.slots[index].set(flag::WITHDRAWN, true);
+    }
+
     /// Stops a watcher against its will, and tells it why.
     pub(in crate::engine) fn fail(&mut self, index: u32, error: Error) {
         self.halt(index);

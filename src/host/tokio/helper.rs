@@ -90,8 +90,9 @@ fn helpers() -> MutexGuard<'static, Helpers> {
 /// ```
 #[track_caller]
 pub fn set_helper_runtime(handle: Handle) -> Result<()> {
+    check_process(&handle)?;
     // Its loop proves that it has both drivers, and tells when it shuts down.
-    let alive = Arc::downgrade(&check_process(&handle).and(loop_of(&handle))?);
+    let alive = Arc::downgrade(&loop_of(&handle)?);
     let old = helpers().supplied.replace((Arc::new(handle), alive));
     drop(old);
     Ok(())

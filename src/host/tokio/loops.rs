@@ -69,7 +69,8 @@ pub(super) fn find_or_register(handle: &Handle) -> Result<Arc<Core>> {
 #[cold]
 #[track_caller]
 fn register(handle: &Handle) -> Result<Loop> {
-    let id = check_process(handle).map(|()| handle.id())?;
+    check_process(handle)?;
+    let id = handle.id();
     // Made unlocked, because a runtime that is shutting down drops the host at once.
     let made = Loop::with_host(Registered(Tokio::new(handle.clone()), id));
     if made.as_ref().is_err_and(|error| error.kind() != ErrorKind::Unsupported) {

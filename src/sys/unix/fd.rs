@@ -11,6 +11,10 @@ use rustix::process::{Resource, getrlimit};
 
 use super::sigpipe;
 
+/// Whether a Unix socket's path that begins with a NUL is an abstract name, in which every byte counts.
+#[cfg(feature = "net")]
+pub(crate) const HAS_ABSTRACT_NAMES: bool = cfg!(any(target_os = "linux", target_os = "android"));
+
 pub(crate) fn set_nonblocking(fd: impl AsFd, nonblocking: bool) -> io::Result<()> {
     let mut flags = fcntl_getfl(&fd)?;
     flags.set(OFlags::NONBLOCK, nonblocking);
@@ -74,7 +78,7 @@ pub(crate) fn read_more(fd: impl AsFd, buffer: &mut Vec<u8>) -> io::Result<usize
 
 /// Writes without raising `SIGPIPE`.
 pub(crate) fn write(fd: impl AsFd, bytes: &[u8]) -> io::Result<usize> {
-    Ok(sigpipe::suppressed(fd.as_fd(), || rustix::io::write(&fd, bytes))?)
+    Ok(sigpipe::write(fd.as_fd(), bytes)?)
 }
 
 /// Writes to a socket without raising `SIGPIPE`. `None` means that it is no socket.

@@ -1,7 +1,19 @@
 //! Writes that fail with `EPIPE` and raise no `SIGPIPE`, whatever its disposition is.
 
+use std::os::fd::{AsFd, BorrowedFd};
+
 pub(super) use imp::send;
-pub(crate) use imp::suppressed;
+use imp::suppressed;
+use rustix::io::Errno;
+
+pub(super) fn write(fd: BorrowedFd<'_>, bytes: &[u8]) -> rustix::io::Result<usize> {
+    suppressed(fd, || rustix::io::write(fd, bytes), |result| *result == Err(Errno::PIPE))
+}
+
+/// Runs `print`, which writes to standard error and fails if that is a broken pipe.
+pub(crate) fn on_stderr<E>(print: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+    suppressed(std::io::stderr().as_fd(), print, Result::is_err)
+}
 
 /// The signal goes to the thread that writes, which can block it and take it back.
 #[cfg(not(target_vendor = "apple"))]
@@ -11,11 +23,12 @@ mod imp {
 
     use rustix::net::SendFlags;
 
-    /// Runs `write`, which writes to the descriptor, and fails if that has raised the signal.
-    pub(crate) fn suppressed<T, E>(
+    /// Runs `write`, which writes to the descriptor. `is_broken` says if that has raised the signal.
+    pub(super) fn suppressed<R>(
         _: BorrowedFd<'_>,
-        write: impl FnOnce() -> Result<T, E>,
-    ) -> Result<T, E> {
+        write: impl FnOnce() -> R,
+        is_broken: fn(&R) -> bool,
+    ) -> R {
         // SAFETY: all zeroes is a valid set, and the calls only fill the two in.
         let (pipe, was_blocked) = unsafe {
             let (mut pipe, mut before) = (mem::zeroed(), mem::zeroed());
@@ -28,7 +41,7 @@ mod imp {
         if !was_blocked {
             // SAFETY: the set is valid, all zeroes is a timeout, and null pointers are allowed.
             unsafe {
-                if result.is_err() {
+                if is_broken(&result) {
                     libc::sigtimedwait(&pipe, ptr::null_mut(), &mem::zeroed());
                 }
                 libc::pthread_sigmask(libc::SIG_UNBLOCK, &pipe, ptr::null_mut());
@@ -52,10 +65,11 @@ mod imp {
     const F_SETNOSIGPIPE: libc::c_int = 73;
     const F_GETNOSIGPIPE: libc::c_int = 74;
 
-    pub(crate) fn suppressed<T, E>(
+    pub(super) fn suppressed<R>(
         fd: BorrowedFd<'_>,
-        write: impl FnOnce() -> Result<T, E>,
-    ) -> Result<T, E> {
+        write: impl FnOnce() -> R,
+        _: fn(&R) -> bool,
+    ) -> R {
         // SAFETY: the requests take only numbers.
         let control =
             |request, value: libc::c_int| unsafe { libc::fcntl(fd.as_raw_fd(), request, value) };
@@ -67,6 +81,6 @@ mod imp {
     }
 
     pub(in crate::sys) fn send(socket: BorrowedFd<'_>, bytes: &[u8]) -> rustix::io::Result<usize> {
-        suppressed(socket, || rustix::net::send(socket, bytes, SendFlags::empty()))
+        suppressed(socket, || rustix::net::send(socket, bytes, SendFlags::empty()), Result::is_err)
     }
 }

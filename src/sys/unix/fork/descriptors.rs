@@ -50,7 +50,10 @@ impl PrivateFd {
         open: impl FnOnce() -> Result<T, E>,
     ) -> io::Result<Self> {
         let mut numbers = lock();
-        Self::enlist(open().map_err(Into::into)?.into(), &mut numbers)
+        let fd: OwnedFd = open().map_err(Into::into)?.into();
+        let fd = if fd.as_raw_fd() > 2 { fd } else { fd::duplicate(fd.as_raw_fd(), 3)? };
+        numbers.get_or_insert_default().insert(fd.as_raw_fd());
+        Ok(Self(AtomicU64::new(u64::from(Process::current().0) << 32 | fd.into_raw_fd() as u64)))
     }
 
     /// The reading and the writing end of a new pipe.
@@ -62,13 +65,7 @@ impl PrivateFd {
 
     /// Takes a descriptor that a fork may have copied already.
     pub(crate) fn adopt(fd: impl Into<OwnedFd>) -> io::Result<Self> {
-        Self::enlist(fd.into(), &mut lock())
-    }
-
-    fn enlist(fd: OwnedFd, numbers: &mut Option<BTreeSet<RawFd>>) -> io::Result<Self> {
-        let fd = if fd.as_raw_fd() > 2 { fd } else { fd::duplicate(fd.as_raw_fd(), 3)? };
-        numbers.get_or_insert_default().insert(fd.as_raw_fd());
-        Ok(Self(AtomicU64::new(u64::from(Process::current().0) << 32 | fd.into_raw_fd() as u64)))
+        Self::open(|| io::Result::Ok(fd))
     }
 
     /// `None` in a forked child. Async-signal-safe.

@@ -10,6 +10,8 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use smallvec::SmallVec;
 
+use super::fd::state_of;
+
 #[cfg_attr(anyevent_loom, path = "model.rs")]
 #[cfg_attr(all(not(anyevent_loom), target_os = "linux", not(anyevent_portable)), path = "epoll.rs")]
 #[cfg_attr(
@@ -48,9 +50,8 @@ fn borrow<'a>(fd: RawFd) -> BorrowedFd<'a> {
 /// Which of `interest` a watched descriptor is ready for at this moment.
 pub(crate) fn ready_now(fd: RawFd, interest: u8) -> u8 {
     let ready = |(bit, flag): (u8, PollFlags)| {
-        let mut fds = [PollFd::from_borrowed_fd(borrow(fd), flag)];
-        let ready = interest & bit != 0
-            && rustix::event::poll(&mut fds, Some(&Timespec::default())) == Ok(1);
+        let ready =
+            interest & bit != 0 && state_of(borrow(fd), flag).is_ok_and(|it| !it.is_empty());
         if ready { bit } else { 0 }
     };
     ready((READ, PollFlags::IN)) | ready((WRITE, PollFlags::OUT))

@@ -56,7 +56,7 @@ fn a_connections_network_error_is_not_the_listeners() -> Result<()> {
         let _watcher = listener.watch(log.writer())?;
         fails(Wait::new().timeout(ms(20)).event(Timer::after(HOUR)), ErrorKind::TimedOut, &[]);
         assert!(log.unread().is_empty() && current.iteration() - before < 50);
-        // One that never passes is no longer about one connection.
+        // One that never passes is about the listener.
         clock.set_auto_advance(true);
         Timer::after(secs(60)).wait()?;
         let [error] = log.unread().try_into().unwrap();

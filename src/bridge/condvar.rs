@@ -4,13 +4,13 @@ use std::error::Error as StdError;
 use std::fmt;
 use std::panic::Location;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 
 use futures_core::FusedFuture;
 
-use super::oneshot::{Key, ORIGINAL, Oneshot};
-use crate::engine::Core;
+use super::oneshot::{Callback, Key, ORIGINAL, Oneshot};
+use crate::engine::{Core, WatcherRef};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::fork::Process;
 use crate::wait::{Fallback, Frame, UserCode, Wait};
@@ -28,24 +28,8 @@ use crate::wait::{Fallback, Frame, UserCode, Wait};
 #[track_caller]
 pub fn condvar<T>() -> (Sender<T>, CondVar<T>) {
     let shared = Arc::new(Oneshot::new(Location::caller()));
-    (
-        Sender(shared.clone()),
-        CondVar {
-            shared,
-            key: Some(ORIGINAL),
-            home: None,
-            process: None,
-            fallback: Fallback::default(),
-        },
-    )
-}
-
-/// As [`condvar`], for a result that only this process can bring. In a forked child it fails.
-#[track_caller]
-pub(crate) fn job_condvar<T>() -> (Sender<T>, CondVar<T>) {
-    let (sender, mut result) = condvar();
-    result.process = Some(Process::current());
-    (sender, result)
+    let (key, fallback) = (Some(ORIGINAL), Fallback::default());
+    (Sender(shared.clone()), CondVar { shared, key, origin: None, fallback })
 }
 
 /// Gives a [`CondVar`] its result. The first result wins, and later ones are harmless.
@@ -122,6 +106,11 @@ impl<T> Sender<T> {
     pub fn is_closed(&self) -> bool {
         self.0.is_closed()
     }
+
+    /// Whether work that has not begun should be left undone.
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.0.is_cancelled()
+    }
 }
 
 #[track_caller]
@@ -161,14 +150,39 @@ impl<T> fmt::Debug for Sender<T> {
 /// ```
 #[doc(alias = "AnyEvent::CondVar")]
 pub struct CondVar<T> {
-    shared: Arc<Oneshot<T>>,
+    pub(super) shared: Arc<Oneshot<T>>,
     /// Empty once it has had its result.
-    key: Option<Key>,
-    /// The loop that the result comes from, where that is known.
-    pub(super) home: Option<Arc<Core>>,
-    /// The process that it comes from, if no other will do.
-    process: Option<Process>,
+    pub(super) key: Option<Key>,
+    pub(super) origin: Option<Arc<Origin<T>>>,
     fallback: Fallback,
+}
+
+/// Where a result comes from, if that is the crate's own work.
+pub(super) struct Origin<T> {
+    pub(super) work: Work,
+    /// Wraps a callback so that it runs on the work's loop. Only a value that is `Send` has this.
+    pub(super) on_its_loop: Option<OnItsLoop<T>>,
+}
+
+type OnItsLoop<T> = fn(&CondVar<T>, &Work, Callback<T>) -> Callback<T>;
+
+pub(super) enum Work {
+    /// Some watchers of this loop.
+    Loop(Arc<Core>),
+    Task(WatcherRef),
+    /// Another thread of this process does it. The loop is the one that was current at its start.
+    Job(Process, Weak<Core>),
+}
+
+impl Work {
+    /// The loop that must be served for the result to come.
+    fn needs(&self) -> Option<&Arc<Core>> {
+        match self {
+            Self::Loop(core) => Some(core),
+            Self::Task(task) => Some(task.core()),
+            Self::Job(..) => None,
+        }
+    }
 }
 
 impl<T> CondVar<T> {
@@ -187,12 +201,17 @@ impl<T> CondVar<T> {
     }
 
     fn fail_if_inherited(&self) {
-        if self.process.is_some_and(Process::has_forked) && !self.shared.is_ready() {
-            self.shared.complete(Err(Error::inherited("this job").with_location(self.shared.site)));
+        if let Some(Origin { work: Work::Job(process, _), .. }) = self.origin.as_deref() {
+            self.shared.fail_if_forked(*process);
         }
     }
 
     /// Has `callback` called with the result: inside `send`, or at once if the result is there.
+    ///
+    /// If the result is that of a [task](crate::spawn) or of one of the toolbox's jobs, the callback
+    /// belongs to the loop that was current when that began. It runs with that loop current, and
+    /// never beside or inside another of its callbacks. [`Loop::run`](crate::Loop::run) goes on until
+    /// it has been called. If nobody serves the loop for 20 ms, another thread calls it.
     ///
     /// Its panic goes to the [error hook](crate::Loop::set_error_hook), not to the sender.
     ///
@@ -205,7 +224,11 @@ impl<T> CondVar<T> {
     pub fn on_ready(mut self, callback: impl FnOnce(Result<T>) + Send + 'static) {
         self.fail_if_inherited();
         if let Some(key) = self.key.take() {
-            self.shared.on_ready(key, Box::new(callback));
+            let mut callback: Callback<T> = Box::new(|result, _| callback(result));
+            if let Some(Origin { work, on_its_loop: Some(wrap) }) = self.origin.as_deref() {
+                callback = wrap(&self, work, callback);
+            }
+            self.shared.on_ready(key, callback);
         } else if let Poll::Ready(spent) = self.shared.poll(&mut None, Waker::noop()) {
             callback(spent);
         }
@@ -239,11 +262,12 @@ impl<T> Future for CondVar<T> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
         self.fail_if_inherited();
-        let Self { shared, key, home, fallback, .. } = self.get_mut();
+        let Self { shared, key, origin, fallback } = self.get_mut();
         let mut poll =
             shared.take_sole(key).map_or_else(|| shared.poll(key, cx.waker()), Poll::Ready);
         if poll.is_pending() {
-            let Err(error) = fallback.serve(cx, home.as_ref()) else { return poll };
+            let home = origin.as_ref().and_then(|origin| origin.work.needs());
+            let Err(error) = fallback.serve(cx, home) else { return poll };
             key.take().into_iter().for_each(|key| shared.remove_receiver(key));
             poll = Poll::Ready(Err(error.with_location(shared.site)));
         }
@@ -264,8 +288,7 @@ impl<T: Clone> Clone for CondVar<T> {
         Self {
             shared: self.shared.clone(),
             key,
-            home: self.home.clone(),
-            process: self.process,
+            origin: self.origin.clone(),
             fallback: Fallback::default(),
         }
     }

@@ -12,12 +12,22 @@ use slab::Slab;
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::guarded;
 use crate::sync::{AtomicBool, Mutex, MutexGuard, lock_static};
+use crate::sys::fork::Process;
 
 /// Names a receiver. Clones have an index into `Extras::wakers`.
 pub(super) type Key = usize;
 pub(super) const ORIGINAL: Key = usize::MAX;
 
-pub(super) type Callback<T> = Box<dyn FnOnce(Result<T>) + Send>;
+pub(super) type Callback<T> = Box<dyn FnOnce(Result<T>, Timing) + Send>;
+
+/// When a callback is called.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Timing {
+    /// Inside `on_ready`, because the result was there.
+    AtOnce,
+    /// By whoever has sent the result.
+    Later,
+}
 
 pub(super) struct Oneshot<T> {
     state: Mutex<State<T>>,
@@ -45,8 +55,10 @@ enum Outcome<T> {
 
 struct Extras<T> {
     wakers: Slab<Option<Waker>>,
-    callbacks: Vec<Callback<T>>,
+    callbacks: Vec<(Key, Callback<T>)>,
     clone: Option<fn(&T) -> T>,
+    /// A guard has taken the last receiver away.
+    is_cancelled: bool,
 }
 
 impl<T> State<T> {
@@ -56,8 +68,10 @@ impl<T> State<T> {
     }
 
     fn extras(&mut self) -> &mut Extras<T> {
-        let empty = || Box::new(Extras { wakers: Slab::new(), callbacks: Vec::new(), clone: None });
-        self.extras.get_or_insert_with(empty)
+        self.extras.get_or_insert_with(|| {
+            let (wakers, callbacks) = Default::default();
+            Box::new(Extras { wakers, callbacks, clone: None, is_cancelled: false })
+        })
     }
 
     #[inline]
@@ -137,20 +151,27 @@ impl<T> Oneshot<T> {
         }
     }
 
+    /// For a result that only `process` can bring.
+    pub(super) fn fail_if_forked(&self, process: Process) {
+        if process.has_forked() && !self.is_ready() {
+            self.complete(Err(Error::inherited("this job").with_location(self.site)));
+        }
+    }
+
     #[inline(never)]
     fn tell_all(&self, mut state: MutexGuard<'_, State<T>>) {
         let mut wakers: Vec<_> = state.waker.take().into_iter().collect();
         wakers.extend(state.extras().wakers.iter_mut().filter_map(|(_, waker)| waker.take()));
         let callbacks = std::mem::take(&mut state.extras().callbacks);
         let calls: Vec<_> =
-            callbacks.into_iter().map(|callback| (callback, state.share())).collect();
+            callbacks.into_iter().map(|(_, callback)| (callback, state.share())).collect();
         drop(state);
         wakers.into_iter().for_each(|waker| guarded("a waker", self.site, || waker.wake()));
-        calls.into_iter().for_each(|(callback, share)| self.call(callback, share));
+        calls.into_iter().for_each(|(callback, share)| self.call(callback, share, Timing::Later));
     }
 
-    fn call(&self, callback: Callback<T>, share: Outcome<T>) {
-        guarded("an `on_ready` callback", self.site, || callback(share.into_result()));
+    fn call(&self, callback: Callback<T>, share: Outcome<T>, timing: Timing) {
+        guarded("an `on_ready` callback", self.site, || callback(share.into_result(), timing));
     }
 
     #[inline]
@@ -254,15 +275,32 @@ impl<T> Oneshot<T> {
     /// Turns a receiver into a callback.
     pub(super) fn on_ready(&self, key: Key, callback: Callback<T>) {
         let mut state = self.state.lock();
-        let waker = state.forget(key);
+        // The key stays taken, to name the callback.
+        let waker = state.waker(key).take();
         if state.is_empty() {
-            state.extras().callbacks.push(callback);
+            state.extras().callbacks.push((key, callback));
             drop(state);
         } else {
             let share = state.share();
             drop(state);
-            self.call(callback, share);
+            self.call(callback, share, Timing::AtOnce);
         }
         drop(waker);
+    }
+
+    /// Takes a callback back. Returns whether that leaves nobody who wants the result.
+    pub(super) fn cancel(&self, key: Key) -> bool {
+        let mut state = self.state.lock();
+        let callback = state.extras().callbacks.extract_if(.., |it| it.0 == key).next();
+        state.receivers -= usize::from(callback.is_some());
+        let is_last = callback.is_some() && state.receivers == 0;
+        state.extras().is_cancelled |= is_last;
+        drop(state);
+        drop(callback);
+        is_last
+    }
+
+    pub(super) fn is_cancelled(&self) -> bool {
+        self.state.lock().extras.as_ref().is_some_and(|extras| extras.is_cancelled)
     }
 }

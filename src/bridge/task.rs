@@ -5,9 +5,9 @@ use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 
-use super::condvar::{CondVar, Sender, condvar};
+use super::condvar::{CondVar, Origin, Sender, Work, condvar};
 use crate::engine::{
-    After, Core, Fired, Handler, Loop, Options, Trigger, Watcher, WatcherKind, thread,
+    After, Core, Fired, Handler, Loop, Options, Trigger, Watcher, WatcherKind, WatcherRef, thread,
 };
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::{self, EnteredRuntime, Scheduler};
@@ -77,15 +77,26 @@ fn detach<T>((watcher, result): Started<T>) -> CondVar<T> {
 }
 
 #[track_caller]
-pub(crate) fn start_sendable<F: Future<Output: Send> + Send + 'static>(
+pub(crate) fn start_sendable<F: Future<Output: Send + 'static> + Send + 'static>(
     future: F,
 ) -> Started<F::Output> {
-    start(host::current(), future, |mut task| Handler::new(move |fired| task.poll(fired)))
+    let handler = |mut task: Task<F>| Handler::new(move |fired| task.poll(fired));
+    match start(host::current(), future, handler) {
+        (Some(task), result) => {
+            let work = Work::Task(WatcherRef::clone(&task));
+            (Some(task), result.of(work))
+        }
+        failed => failed,
+    }
 }
 
 #[track_caller]
 pub(crate) fn start_local<F: Future + 'static>(future: F) -> Started<F::Output> {
-    start(thread::home(), future, |mut task| Handler::local(move |fired| task.poll(fired)))
+    let handler = |mut task: Task<F>| Handler::local(move |fired| task.poll(fired));
+    let (task, mut result) = start(thread::home(), future, handler);
+    let work = task.as_deref().cloned().map(Work::Task);
+    result.origin = work.map(|work| Arc::new(Origin { work, on_its_loop: None }));
+    (task, result)
 }
 
 #[track_caller]
@@ -94,9 +105,8 @@ fn start<F: Future>(
     future: F,
     handler: impl FnOnce(Task<F>) -> Handler,
 ) -> Started<F::Output> {
-    let (site, (sender, mut result)) = (Location::caller(), condvar());
+    let (site, (sender, result)) = (Location::caller(), condvar());
     let started = core.and_then(|core| {
-        result.home = Some(core.clone());
         let (future, sender, home) =
             (Some(Box::pin(future)), sender.clone(), Arc::downgrade(&core));
         let handler = handler(Task { future, sender, waker: None, repoll: None, home, site });

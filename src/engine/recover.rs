@@ -53,6 +53,11 @@ impl Core {
         self.lock().closed.clone()
     }
 
+    /// Whether nothing will serve its callbacks again.
+    pub(crate) fn has_ended(&self) -> bool {
+        !self.is_driven() && (self.handles.load(Ordering::Acquire) == 0 || self.closed().is_some())
+    }
+
     /// The last `Loop` is gone.
     pub(super) fn unreference(&self) {
         let mut state = self.lock();

@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::panic::Location;
 use std::sync::LazyLock;
 
-use crate::{CondVar, Error, ErrorKind, Result, background, condvar, env};
+use crate::bridge::finished_job;
+use crate::{CondVar, Error, ErrorKind, Result, background, env};
 
 /// The allowed families in order, each as "is it IPv6". `None` leaves both to the system.
 static PROTOCOLS: LazyLock<Result<Option<Vec<bool>>>> = LazyLock::new(|| {
@@ -47,9 +48,8 @@ pub fn resolve(host: &str, port: u16) -> CondVar<Vec<SocketAddr>> {
         Ok((Host::Literal(ip), families)) => arrange(host, [SocketAddr::new(ip, port)], families),
         Err(error) => Err(error),
     };
-    let (site, (sender, addresses)) = (Location::caller(), condvar());
-    sender.complete(result.map_err(|error| error.with_location(site)));
-    addresses
+    let site = Location::caller();
+    finished_job(result.map_err(|error| error.with_location(site)))
 }
 
 enum Host {

@@ -13,6 +13,7 @@ use super::launch::Plan;
 use super::redirect::{Input, Sink};
 use super::running::Process;
 use crate::Result;
+use crate::bridge::finished_job;
 
 /// Describes a run of `command`. No shell is involved. See the [module](super) for an example.
 ///
@@ -145,11 +146,11 @@ impl RunCmd {
         self.spawn()?.wait()
     }
 
-    /// Runs it, and calls `callback` when it completes, or at once if it cannot start.
+    /// Runs it, and calls `callback` when it completes or has failed to start.
     pub fn on_ready(self, callback: impl FnOnce(Result<Output>) + Send + 'static) {
         match self.spawn() {
             Ok(process) => process.on_ready(callback),
-            Err(error) => callback(Err(error)),
+            Err(error) => finished_job(Err(error)).on_ready(callback),
         }
     }
 }

@@ -127,8 +127,11 @@ impl Process {
     /// Lets it run on, and calls `callback` when it completes. See [`RunCmd`](super::RunCmd) for an
     /// example.
     pub fn on_ready(self, callback: impl FnOnce(Result<Output>) + Send + 'static) {
-        let Self { owner, output, .. } = self;
+        let Self { owner, mut output, anchor } = self;
         owner.0.resume(None);
+        if let Some(watcher) = anchor.watcher() {
+            output = output.of_loop(watcher.core());
+        }
         output.on_ready(move |result| {
             drop(owner);
             callback(result);

@@ -5,6 +5,7 @@ mod common;
 
 mod background;
 mod commands;
+mod completions;
 mod descriptors;
 mod listeners;
 mod load;

@@ -37,6 +37,9 @@ pub(in crate::engine) struct Ownership {
     /// Local watchers that fired while another thread still owned the loop.
     pub(in crate::engine) withheld: Vec<Key>,
 
+    /// How many polls had begun when `acquire_if_unserved` last looked.
+    pub(in crate::engine) unserved_at: Option<u64>,
+
     /// The last thread that was about to fork. In a child, it is the only one that has come along.
     pub(in crate::engine) forker: Option<ThreadKey>,
 

@@ -145,6 +145,13 @@ impl<'a> Owner<'a> {
     pub(crate) fn core(&self) -> &'a Arc<Core> {
         self.core
     }
+
+    /// Runs `action` as a callback of the loop, outside any turn.
+    pub(crate) fn serve<R>(&self, action: impl FnOnce() -> R) -> R {
+        self.core.lock().depth += 1;
+        let _ended = scopeguard::guard((), |()| self.core.lock().depth -= 1);
+        thread::serve(self.core, action)
+    }
 }
 
 impl Drop for Owner<'_> {
@@ -168,6 +175,25 @@ impl Core {
             state.listen(id, waker, When::Released);
         }
         None
+    }
+
+    /// Acquires the loop if it has no owner, not even this thread. Another thread's local watchers do
+    /// not keep this one out, and their events wait for the release.
+    pub(crate) fn acquire_if_free(self: &Arc<Self>) -> Option<Owner<'_>> {
+        let (me, ownership) = (thread::key(), &mut self.lock().ownership);
+        ownership.owner.is_none().then(|| {
+            (ownership.owner, ownership.holds) = (Some(me), 1);
+            Owner::new(self, me)
+        })
+    }
+
+    /// As `acquire_if_free`, if nobody has taken a turn since the last call.
+    pub(crate) fn acquire_if_unserved(self: &Arc<Self>) -> Option<Owner<'_>> {
+        let mut state = self.lock();
+        let polls = state.iteration;
+        let is_unserved = state.ownership.unserved_at.replace(polls) == Some(polls);
+        drop(state);
+        (is_unserved || self.has_ended()).then(|| self.acquire_if_free())?
     }
 
     /// Acquires the loop, asking its owner to release it after the turn that it is in.

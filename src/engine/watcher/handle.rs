@@ -43,6 +43,10 @@ impl Watcher {
     /// # anyevent::Result::<()>::Ok(())
     /// ```
     pub fn detach(self) {
+        self.into_detached();
+    }
+
+    pub(crate) fn into_detached(self) -> WatcherRef {
         let this = std::mem::ManuallyDrop::new(self);
         // SAFETY: `this` is never used or dropped, so the field moves out exactly once.
         let watcher = unsafe { std::ptr::read(&this.0) };
@@ -50,6 +54,7 @@ impl Watcher {
             state.slots[index].set(flag::DETACHED, true);
             state.remove_if_done(index);
         });
+        watcher
     }
 }
 

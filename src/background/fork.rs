@@ -97,9 +97,12 @@ fn work() {
         // Inside the gate, jobs start in order, and no other child gets the writing end of the pipe.
         let gate = gate::exclusive();
         let Some(mut job) = dequeue() else { return };
-        let forked = fork(&mut job, &gate);
+        let forked = match job.sender.is_cancelled() {
+            true => Err(Error::new(ErrorKind::Cancelled, "the job's guard was dropped")),
+            false => fork(&mut job, &gate).map_err(|error| Error::io("cannot fork", error)),
+        };
         drop(gate);
-        let result = forked.map_err(|error| Error::io("cannot fork", error)).and_then(collect);
+        let result = forked.and_then(collect);
         let Job { body, sender, site } = job;
         let dropped = catch_unwind(AssertUnwindSafe(|| drop(body)));
         let dropped = dropped.map_err(|payload| Error::panicked("a forked job's `Drop`", payload));

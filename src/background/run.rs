@@ -31,6 +31,9 @@ pub(crate) fn try_run<T: Send + 'static>(
     let (site, (sender, result)) = (Location::caller(), job_condvar());
     let its_own = sender.clone();
     let queued = pool::spawn(move || {
+        if its_own.is_cancelled() {
+            return;
+        }
         let result = catch_unwind(AssertUnwindSafe(job));
         let result =
             result.unwrap_or_else(|payload| Err(Error::panicked("a background job", payload)));

@@ -8,6 +8,7 @@ mod completion;
 mod condvar;
 mod emitter;
 mod group;
+mod guard;
 mod oneshot;
 mod posted;
 mod runtime_box;
@@ -23,6 +24,7 @@ pub(crate) use completion::{finished_job, job_condvar};
 pub use condvar::{CondVar, Sender, condvar};
 pub use emitter::{Emitted, Emitter, WhenFull, capture_stream};
 pub use group::{Group, Ticket};
+pub use guard::{Guard, spawn_guarded};
 #[cfg(feature = "fiber")]
 pub(crate) use task::start_local;
 pub(crate) use task::start_sendable;

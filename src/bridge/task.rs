@@ -15,9 +15,9 @@ use crate::wait::Repoll;
 
 /// Runs a future on the current loop, and returns its result to come.
 ///
-/// It runs to its end even if the condvar is dropped. A panic becomes [`ErrorKind::Panicked`], and
-/// the loop's end [`ErrorKind::Closed`]. tokio's futures work as in
-/// [`await_value`](crate::await_value).
+/// It runs to its end even if the condvar is dropped, where [`spawn_guarded`](crate::spawn_guarded)
+/// can be cancelled. A panic becomes [`ErrorKind::Panicked`], and the loop's end
+/// [`ErrorKind::Closed`]. tokio's futures work as in [`await_value`](crate::await_value).
 ///
 /// A plain thread's loop runs only while that thread waits. Spawn what must serve other threads, such
 /// as a client's connection, inside [`Blocking::new`](crate::Blocking::new).

@@ -20,7 +20,7 @@ use crate::fd::Handle;
 use crate::source::following::{first_event, sleep};
 use crate::sys::errors;
 use crate::sys::fork::{PrivateFd, Process};
-use crate::{Error, ErrorKind, Io, Result, await_value, spawn};
+use crate::{Error, ErrorKind, Guard, Io, Result, await_value, spawn};
 
 /// Connects to a host, as [`resolve`](super::resolve) understands it, over TCP.
 ///
@@ -107,6 +107,22 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Connect<S> {
     #[track_caller]
     pub fn on_ready(self, callback: impl FnOnce(Result<Handle<S>>) + Send + 'static) {
         spawn(self).on_ready(|result| callback(result.and_then(|connected| connected)));
+    }
+
+    /// As [`on_ready`](Self::on_ready), until the guard is dropped. That closes every attempt.
+    ///
+    /// ```
+    /// let server = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// let connect = anyevent::net::connect_to([server.local_addr()?]);
+    /// anyevent::capture(|done| connect.on_ready_guarded(done.callback()))??;
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[track_caller]
+    pub fn on_ready_guarded(
+        self,
+        callback: impl FnOnce(Result<Handle<S>>) + Send + 'static,
+    ) -> Guard {
+        spawn(self).on_ready_guarded(|result| callback(result.and_then(|connected| connected)))
     }
 
     async fn run(self) -> Result<Handle<S>> {

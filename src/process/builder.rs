@@ -12,8 +12,8 @@ use super::job::{Limits, Output};
 use super::launch::Plan;
 use super::redirect::{Input, Sink};
 use super::running::Process;
-use crate::Result;
 use crate::bridge::finished_job;
+use crate::{Guard, Result, sys};
 
 /// Describes a run of `command`. No shell is involved. See the [module](super) for an example.
 ///
@@ -25,7 +25,7 @@ pub fn run_cmd(command: Command) -> RunCmd {
         BTreeMap::from([(0, Input::null().0), (1, Sink::collect().0), (2, Sink::collect().0)]);
     RunCmd {
         plan: Plan { command, redirects, merge_stderr: false, close_others: false },
-        limits: Limits { timeout: None, max_output: 1 << 30, kill_on_drop: false },
+        limits: Limits { timeout: None, max_output: 1 << 30, kill_on_drop: false, group: false },
         site: Location::caller(),
     }
 }
@@ -115,7 +115,8 @@ impl RunCmd {
     }
 
     /// Kills the process and fails as [`TimedOut`](crate::ErrorKind::TimedOut) if it has not
-    /// completed this long after its start. Its own children are not killed.
+    /// completed this long after its start. Its own children are killed only with
+    /// [`process_group`](Self::process_group).
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.limits.timeout = Some(timeout);
         self
@@ -131,6 +132,23 @@ impl RunCmd {
     /// Kills the process if its future or [`Process`] is dropped. Otherwise only its pipes close.
     pub fn kill_on_drop(mut self) -> Self {
         self.limits.kill_on_drop = true;
+        self
+    }
+
+    /// Starts it in a process group of its own, and sends every signal to that whole group: that of
+    /// [`Process::signal`], and the kill of a timeout, a failure or a drop. So they reach what it has
+    /// started, even after its own exit, for as long as the command has not completed.
+    ///
+    /// A terminal's Ctrl-C does not reach such a group, which also cannot read from that terminal.
+    ///
+    /// ```
+    /// let script = anyevent::process::shell("sleep 60 & sleep 60").process_group();
+    /// assert!(script.timeout(std::time::Duration::from_millis(10)).wait().is_err());
+    /// ```
+    #[doc(alias = "killpg", alias = "setpgid", alias = "kill_group")]
+    pub fn process_group(mut self) -> Self {
+        sys::process::lead_a_group(&mut self.plan.command);
+        self.limits.group = true;
         self
     }
 
@@ -151,6 +169,15 @@ impl RunCmd {
         match self.spawn() {
             Ok(process) => process.on_ready(callback),
             Err(error) => finished_job(Err(error)).on_ready(callback),
+        }
+    }
+
+    /// As [`on_ready`](Self::on_ready), until the guard is dropped. That kills the process. See
+    /// [`Guard`] for an example.
+    pub fn on_ready_guarded(self, callback: impl FnOnce(Result<Output>) + Send + 'static) -> Guard {
+        match self.spawn() {
+            Ok(process) => process.on_ready_guarded(callback),
+            Err(error) => finished_job(Err(error)).on_ready_guarded(callback),
         }
     }
 }

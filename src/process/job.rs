@@ -45,6 +45,8 @@ pub(super) struct Limits {
     pub(super) timeout: Option<Duration>,
     pub(super) max_output: usize,
     pub(super) kill_on_drop: bool,
+    /// It leads a process group, which every signal goes to.
+    pub(super) group: bool,
 }
 
 pub(super) struct Job {
@@ -230,7 +232,7 @@ impl Job {
             _ => return,
         }
         if self.has_exited() {
-            return self.end(false);
+            return self.end(true);
         }
         let job = self.clone();
         let patience = || Setup::for_a_job(Timer::after(DYING)).once(move |_| job.end(false));
@@ -247,7 +249,16 @@ impl Job {
         }
         let failed =
             |error| Error::io(format!("cannot send signal {signal} to {}", self.program), error);
-        self.child.signal(signal).map_err(failed)
+        match self.limits.group {
+            // Its number may be another group's by now.
+            true if self.lock().is_none() => Ok(false),
+            _ => self.send(signal).map_err(failed),
+        }
+    }
+
+    fn send(&self, signal: i32) -> std::io::Result<bool> {
+        // The process may have left its group.
+        Ok((self.limits.group && self.child.signal_group(signal)?) || self.child.signal(signal)?)
     }
 
     /// Stops every watcher, sees to the process if it still runs, and gives out the result.
@@ -260,9 +271,9 @@ impl Job {
             return sender.complete(Err(Error::inherited(&self.program).with_location(self.site)));
         }
         drop(interrupted);
+        // If it cannot be killed, all that is left to do is to reap it in its own time.
+        let _ = kill.then(|| self.send(KILL));
         if status.is_none() {
-            // If it cannot be killed, all that is left to do is to reap it in its own time.
-            let _ = kill.then(|| self.signal(KILL));
             reap_later(self.child.clone());
         }
         let mut take = |fd| collected.remove(&fd).unwrap_or_default();

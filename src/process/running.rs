@@ -16,7 +16,7 @@ use super::part::Part;
 use super::pumps;
 use crate::sys::signal::KILL;
 use crate::{
-    Child, CondVar, Error, ErrorKind, EventFuture, Loop, Result, Setup, Source, Timer, Wait,
+    Child, CondVar, Error, ErrorKind, EventFuture, Guard, Loop, Result, Setup, Source, Timer, Wait,
     condvar, sys,
 };
 
@@ -47,11 +47,14 @@ pub struct Process {
 }
 
 /// Ends the job when dropped.
-struct Owner(Arc<Job>);
+struct Owner {
+    job: Arc<Job>,
+    kills: bool,
+}
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.0.end(self.0.limits.kill_on_drop);
+        self.job.end(self.kills);
     }
 }
 
@@ -71,21 +74,21 @@ impl Process {
             job.end(false);
             return Err(error);
         }
-        Ok(Self { owner: Owner(job), output, anchor: anchor() })
+        Ok(Self { owner: Owner { job, kills: limits.kill_on_drop }, output, anchor: anchor() })
     }
 
     /// Its process id.
     #[doc(alias = "id")]
     pub fn pid(&self) -> u32 {
-        self.owner.0.child.pid()
+        self.owner.job.child.pid()
     }
 
-    /// Sends it a signal, unless it has ended.
+    /// Sends it a signal, or its [group](super::RunCmd::process_group) if it has one, unless it has ended.
     #[doc(alias = "kill")]
     #[track_caller]
     pub fn signal(&self, signal: i32) -> Result<()> {
         let site = Location::caller();
-        self.owner.0.signal(signal).map(drop).map_err(|error| error.with_location(site))
+        self.owner.job.signal(signal).map(drop).map_err(|error| error.with_location(site))
     }
 
     /// Blocks until it completes. Watchers keep firing.
@@ -106,9 +109,9 @@ impl Process {
         let entered = next.map(Loop::enter);
         let is_stranded = self.anchor.watcher().is_some_and(|it| it.core().is_pinned_elsewhere());
         if is_stranded {
-            self.owner.0.leave_loop();
+            self.owner.job.leave_loop();
         }
-        if self.owner.0.resume(Some(cx.waker())) || is_stranded {
+        if self.owner.job.resume(Some(cx.waker())) || is_stranded {
             self.anchor = anchor();
         }
         drop(entered);
@@ -127,15 +130,35 @@ impl Process {
     /// Lets it run on, and calls `callback` when it completes. See [`RunCmd`](super::RunCmd) for an
     /// example.
     pub fn on_ready(self, callback: impl FnOnce(Result<Output>) + Send + 'static) {
+        let (output, callback) = self.with_callback(callback);
+        output.on_ready(callback);
+    }
+
+    /// As [`on_ready`](Self::on_ready), until the guard is dropped. That kills the process. See
+    /// [`Guard`] for an example.
+    pub fn on_ready_guarded(
+        mut self,
+        callback: impl FnOnce(Result<Output>) + Send + 'static,
+    ) -> Guard {
+        self.owner.kills = true;
+        let (output, callback) = self.with_callback(callback);
+        output.on_ready_guarded(callback)
+    }
+
+    /// Returns the result to come, and a callback that owns the job.
+    fn with_callback<F: FnOnce(Result<Output>)>(
+        self,
+        callback: F,
+    ) -> (CondVar<Output>, impl FnOnce(Result<Output>)) {
         let Self { owner, mut output, anchor } = self;
-        owner.0.resume(None);
+        owner.job.resume(None);
         if let Some(watcher) = anchor.watcher() {
             output = output.of_loop(watcher.core());
         }
-        output.on_ready(move |result| {
+        (output, move |result| {
             drop(owner);
             callback(result);
-        });
+        })
     }
 }
 
@@ -190,6 +213,6 @@ impl Future for Process {
 
 impl fmt::Debug for Process {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Process({}, pid {})", self.owner.0.program, self.pid())
+        write!(f, "Process({}, pid {})", self.owner.job.program, self.pid())
     }
 }

@@ -128,6 +128,17 @@ impl Inbox {
         }
     }
 
+    /// As `signal`, for the process group that the child was started to lead.
+    pub(crate) fn signal_group(&self, signal: i32) -> io::Result<bool> {
+        let _inboxes = INBOXES.lock();
+        let is_reaped = self.exit().is_some() || process::has_exited(self.pid).is_err();
+        // No new process gets the id of a group that still has members.
+        if self.is_inherited() || (is_reaped && process::exists(self.pid)) {
+            return Ok(false);
+        }
+        process::kill_group(self.pid, signal)
+    }
+
     pub(crate) fn exit(&self) -> Option<Report> {
         lock_static(&self.mail).exit
     }

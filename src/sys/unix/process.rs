@@ -76,6 +76,25 @@ pub(super) fn kill(id: u32, signal: i32) -> io::Result<()> {
     }
 }
 
+pub(crate) fn lead_a_group(command: &mut Command) {
+    command.process_group(0);
+}
+
+/// Returns whether the group had a member.
+pub(super) fn kill_group(id: u32, signal: i32) -> io::Result<bool> {
+    // SAFETY: the call takes only numbers.
+    if unsafe { libc::killpg(pid(id)?.as_raw_pid(), signal) } == 0 {
+        return Ok(true);
+    }
+    let error = io::Error::last_os_error();
+    if error.raw_os_error() == Some(libc::ESRCH) { Ok(false) } else { Err(error) }
+}
+
+/// Whether any process has this id.
+pub(super) fn exists(id: u32) -> bool {
+    kill(id, 0).err().is_none_or(|error| error.raw_os_error() != Some(libc::ESRCH))
+}
+
 pub(super) fn pidfd(id: u32) -> io::Result<OwnedFd> {
     let pid = pid(id)?;
     #[cfg(all(target_os = "linux", not(anyevent_portable)))]

@@ -31,7 +31,8 @@ pub use bridge::TokioIo;
 pub use bridge::{
     Blocking, BlockingBuilder, BlockingIo, BlockingIter, Canceller, Captured, CondVar, Emitted,
     Emitter, Group, Guard, Sender, Ticket, WhenFull, blocking_io, blocking_iter, capture,
-    capture_async, capture_stream, condvar, spawn, spawn_guarded, spawn_local, try_capture,
+    capture_async, capture_fallible, capture_stream, condvar, spawn, spawn_guarded, spawn_local,
+    try_capture,
 };
 pub use engine::{Break, EnterGuard, Loop, Watcher, WatcherInfo, WatcherKind, WatcherRef};
 pub use error::{Error, ErrorKind, Result};

@@ -7,13 +7,15 @@ use std::task::{Context, Poll, ready};
 use futures_core::FusedFuture;
 
 use super::condvar::{CondVar, Sender, condvar};
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Mark, Result, Suspects};
 use crate::wait::{UserCode, Wait};
 
 /// Calls `block` with a sender, and blocks until that has a result. Watchers keep firing.
 ///
 /// What the block returns is a guard, kept until the wait ends: return the watcher or the request
-/// that will call back. [`Wait`] has the options.
+/// that will call back. If that holds an [`Error`] instead, and so the sender has been dropped, the
+/// wait fails as [`Abandoned`](ErrorKind::Abandoned) with that error as its cause. [`Wait`] has the
+/// options.
 ///
 /// ```
 /// use anyevent::{Source, Timer, capture};
@@ -44,6 +46,24 @@ pub fn try_capture<T, G>(block: impl FnOnce(Sender<T>) -> Result<G>) -> Result<T
     Wait::new().try_capture(block)
 }
 
+/// As [`try_capture`], for a block whose error is of any type. The outer error is the wait's, and the
+/// inner one is the block's.
+///
+/// ```
+/// use anyevent::capture_fallible;
+///
+/// let spawn = |done: anyevent::Sender<u8>| std::thread::Builder::new().spawn(move || done.send(42));
+/// let answer: std::io::Result<u8> = capture_fallible(spawn)?;
+/// assert_eq!(answer?, 42);
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn capture_fallible<T, G, E>(
+    block: impl FnOnce(Sender<T>) -> Result<G, E>,
+) -> Result<Result<T, E>> {
+    Wait::new().capture_fallible(block)
+}
+
 /// As [`capture`], as a future. The block runs at once; dropping the future drops the guard.
 ///
 /// ```
@@ -56,14 +76,22 @@ pub fn try_capture<T, G>(block: impl FnOnce(Sender<T>) -> Result<G>) -> Result<T
 /// ```
 #[track_caller]
 pub fn capture_async<T, G>(block: impl FnOnce(Sender<T>) -> G) -> Captured<T, G> {
-    let (sender, result) = condvar();
-    Captured { guard: Some(block(sender)), result }
+    let ((sender, result), mark) = (condvar(), Mark::now());
+    Captured { guard: Some(block(sender)), suspects: mark.made_since(), result }
+}
+
+/// Drops the guard. If it held the reason why the sender was dropped, the error names that.
+#[cold]
+fn explain<G>(error: Error, guard: G, suspects: &Suspects) -> Error {
+    let found = (error.kind() == ErrorKind::Abandoned).then(|| suspects.found_in(guard));
+    found.flatten().map_or(error.clone(), |cause| cause.with_location(error.location()))
 }
 
 /// The future of [`capture_async`], which has an example.
 #[must_use = "dropping the future drops its guard"]
 pub struct Captured<T, G> {
     guard: Option<G>,
+    suspects: Suspects,
     result: CondVar<T>,
 }
 
@@ -74,8 +102,8 @@ impl<T, G> Future for Captured<T, G> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
         let result = ready!(Pin::new(&mut self.result).poll(cx));
-        self.guard = None;
-        Poll::Ready(result)
+        let guard = self.guard.take();
+        Poll::Ready(result.map_err(|error| explain(error, guard, &self.suspects)))
     }
 }
 
@@ -103,10 +131,24 @@ impl<C: IntoFuture> Wait<C> {
     #[inline]
     #[track_caller]
     pub fn try_capture<T, G>(self, block: impl FnOnce(Sender<T>) -> Result<G>) -> Result<T> {
+        self.capture_fallible(block)?
+    }
+
+    /// [`capture_fallible`] with these options. See [`Wait`] for an example.
+    #[inline]
+    #[track_caller]
+    pub fn capture_fallible<T, G, E>(
+        self,
+        block: impl FnOnce(Sender<T>) -> Result<G, E>,
+    ) -> Result<Result<T, E>> {
         let (frame, cancel) = self.open(UserCode::Block)?;
         let cancel = pin!(cancel);
-        let (sender, mut result) = condvar();
-        let _guard = frame.start(|| block(sender))??;
-        result.recv_in(&frame, cancel)
+        let ((sender, mut result), mark) = (condvar(), Mark::now());
+        let guard = match frame.start(|| block(sender))? {
+            Ok(guard) => guard,
+            Err(error) => return Ok(Err(error)),
+        };
+        let suspects = mark.made_since();
+        result.recv_in(&frame, cancel).map(Ok).map_err(|error| explain(error, guard, &suspects))
     }
 }

@@ -12,7 +12,7 @@ use futures_core::Stream;
 
 use super::condvar::{Sender, condvar, croaked};
 use crate::engine::{ThreadKey, thread};
-use crate::error::{Error, ErrorKind, Result, Site};
+use crate::error::{Error, ErrorKind, Mark, Result, Site};
 use crate::host::guarded;
 use crate::sync::{Mutex, MutexGuard};
 use crate::wait::{Fallback, WaitMode};
@@ -44,7 +44,8 @@ pub enum WhenFull {
 /// Calls `block` with an emitter, and returns the stream of what that emits.
 ///
 /// The stream buffers `capacity` values, keeps the guard that the block returns, and ends when every
-/// emitter has been dropped. [`blocking_iter`](crate::blocking_iter) reads it from blocking code.
+/// emitter has been dropped. If the block returns an [`Error`] and nothing was emitted, the stream yields
+/// an error with that cause. [`blocking_iter`](crate::blocking_iter) reads it from blocking code.
 ///
 /// ```
 /// use anyevent::{WhenFull, capture_stream};
@@ -77,7 +78,16 @@ pub fn capture_stream<T, G>(
     };
     let shared = Arc::new(Shared { buffer: Mutex::new(buffer), capacity, when_full, site });
     let reading = Reading(shared.clone());
-    Emitted { reading, fallback: Fallback::default(), _guard: block(Emitter(shared)) }
+    let mark = Mark::now();
+    let mut guard = Some(block(Emitter(shared)));
+    let (suspects, buffer) = (mark.made_since(), reading.0.buffer.lock());
+    let ended_empty = buffer.closed && buffer.values.is_empty() && buffer.error.is_none();
+    drop(buffer);
+    if ended_empty && !suspects.is_empty() {
+        let cause = suspects.found_in(guard.take()).map(|cause| cause.with_location(site));
+        reading.0.buffer.lock().error = cause;
+    }
+    Emitted { reading, fallback: Fallback::default(), _guard: guard }
 }
 
 struct Shared<T> {
@@ -256,7 +266,7 @@ pub struct Emitted<T, G> {
     /// First, so that blocked emitters are released before a guard waits for their thread.
     reading: Reading<T>,
     fallback: Fallback,
-    _guard: G,
+    _guard: Option<G>,
 }
 
 struct Reading<T>(Arc<Shared<T>>);

@@ -19,7 +19,7 @@ mod tokio_io;
 pub use adapters::{BlockingIo, BlockingIter, blocking_io, blocking_iter};
 pub use blocking::{Blocking, BlockingBuilder};
 pub use cancel::Canceller;
-pub use capture::{Captured, capture, capture_async, try_capture};
+pub use capture::{Captured, capture, capture_async, capture_fallible, try_capture};
 pub(crate) use completion::{finished_job, job_condvar};
 pub use condvar::{CondVar, Sender, condvar};
 pub use emitter::{Emitted, Emitter, WhenFull, capture_stream};

@@ -1,11 +1,15 @@
 //! The crate's one error type.
 
+mod recent;
+
 use std::any::Any;
 use std::borrow::Cow;
 use std::error::Error as StdError;
 use std::panic::Location;
 use std::sync::Arc;
 use std::{fmt, io};
+
+pub(crate) use recent::{Mark, Suspects};
 
 use crate::sys::errors::is_out_of_descriptors;
 
@@ -67,7 +71,8 @@ impl ErrorKind {
     fn remedy(self) -> &'static str {
         match self {
             Self::Abandoned => {
-                "send or croak on every path, and keep alive the watcher that holds the sender"
+                "send or croak on every path, and keep alive the watcher that holds the sender; \
+                 if starting that can fail, use `try_capture` or `capture_fallible`"
             }
             Self::TimedOut => "allow more time, or check that something will deliver the result",
             Self::Closed => "keep the runtime or `Loop` alive for as long as its watchers",
@@ -136,6 +141,7 @@ impl Error {
             remedy: kind.remedy().into(),
             watchers: None,
         }))
+        .noted()
     }
 
     /// Makes an [`ErrorKind::Io`] error that says what was being attempted.
@@ -188,9 +194,8 @@ impl Error {
     /// assert!(error.to_string().ends_with("; read faster"));
     /// ```
     #[must_use]
-    pub fn with_remedy(mut self, remedy: impl Into<Cow<'static, str>>) -> Self {
-        Arc::make_mut(&mut self.0).remedy = remedy.into();
-        self
+    pub fn with_remedy(self, remedy: impl Into<Cow<'static, str>>) -> Self {
+        self.changed(|details| details.remedy = remedy.into())
     }
 
     /// Replaces the file and line. `#[track_caller]` does not reach into `async` code, so a
@@ -203,9 +208,8 @@ impl Error {
     /// assert_eq!(error.location(), caller);
     /// ```
     #[must_use]
-    pub fn with_location(mut self, location: &'static Location<'static>) -> Self {
-        Arc::make_mut(&mut self.0).site = location;
-        self
+    pub fn with_location(self, location: &'static Location<'static>) -> Self {
+        self.changed(|details| details.site = location)
     }
 
     /// Attaches the error that led to this one. Its message joins this one's, and its `source`
@@ -232,22 +236,23 @@ impl Error {
         self.with_inner(cause, in_message)
     }
 
-    fn with_inner(mut self, inner: Box<dyn StdError + Send + Sync>, in_message: bool) -> Self {
-        let details = Arc::make_mut(&mut self.0);
-        (details.inner, details.inner_in_message) = (Some(inner.into()), in_message);
-        self
+    fn with_inner(self, inner: Box<dyn StdError + Send + Sync>, in_message: bool) -> Self {
+        self.changed(|it| (it.inner, it.inner_in_message) = (Some(inner.into()), in_message))
+    }
+
+    fn changed(mut self, change: impl FnOnce(&mut Details)) -> Self {
+        change(Arc::make_mut(&mut self.0));
+        self.noted()
     }
 
     /// Puts `context` in front of the message.
     #[cfg(feature = "tokio")]
-    pub(crate) fn with_context(mut self, context: &str) -> Self {
-        Arc::make_mut(&mut self.0).cause = format!("{context}: {}", self.0.cause).into();
-        self
+    pub(crate) fn with_context(self, context: &str) -> Self {
+        self.changed(|details| details.cause = format!("{context}: {}", details.cause).into())
     }
 
-    pub(crate) fn with_watchers(mut self, watchers: String) -> Self {
-        Arc::make_mut(&mut self.0).watchers = Some(watchers);
-        self
+    pub(crate) fn with_watchers(self, watchers: String) -> Self {
+        self.changed(|details| details.watchers = Some(watchers))
     }
 
     /// What went wrong. See [`ErrorKind`] for an example.

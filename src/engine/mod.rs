@@ -17,6 +17,7 @@ mod state;
 pub(crate) mod thread;
 mod trigger;
 mod turn;
+mod unserved;
 mod watcher;
 
 pub use enter::EnterGuard;

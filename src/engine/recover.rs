@@ -39,12 +39,14 @@ impl Core {
     /// Ends the loop for good: its host has gone.
     pub(crate) fn close(&self, why: Error) {
         let mut state = self.lock();
+        let unserved = self.unserved_error(&mut state);
         state.closed.get_or_insert(why);
         state.remove_all(|_| true);
         state.end_runs();
         state.interrupt_poll();
         state.wake_listeners(|_| true);
         drop(state);
+        unserved.into_iter().for_each(|error| self.report(error));
         self.release_host();
     }
 
@@ -65,9 +67,12 @@ impl Core {
             state.unreferenced = true;
             state.request_turn();
         } else {
+            let unserved = self.unserved_error(&mut state);
             // Nobody could run the callbacks again. Futures and streams can serve themselves.
             state.remove_all(|flags| flags & (flag::PULL | flag::HIDDEN) == 0);
             state.drop_abandoned_locals(thread::key());
+            drop(state);
+            unserved.into_iter().for_each(|error| self.report(error));
         }
     }
 
@@ -88,6 +93,8 @@ impl Core {
     /// The calling thread is ending, and takes its local watchers with it.
     pub(super) fn remove_locals(&self) {
         let mut state = self.lock();
+        let locals = state.slots.matching(|flags| flags & flag::LOCAL != 0);
+        locals.into_iter().for_each(|index| state.note_drop(index));
         state.remove_all(|flags| flags & flag::LOCAL != 0);
         state.drop_abandoned_locals(thread::key());
     }

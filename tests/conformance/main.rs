@@ -11,6 +11,7 @@ mod io;
 mod life;
 mod loops;
 mod periodic;
+mod set_up;
 mod signal_flags;
 mod signals;
 mod stat;

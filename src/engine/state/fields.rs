@@ -16,7 +16,7 @@ use super::runs::RunState;
 use super::sites::Sites;
 use super::slot::{Slots, WatcherKind};
 use super::triggers::{Counters, Fds, Timers};
-use crate::error::Error;
+use crate::error::{Error, Site};
 use crate::sys::fork::Process;
 use crate::sys::poller::{Events, Poller};
 
@@ -83,6 +83,8 @@ pub(in crate::engine) struct State {
     pub(in crate::engine) renewals: u32,
     /// The last `Loop` is gone, so the host's driver ends with the last watcher.
     pub(in crate::engine) unreferenced: bool,
+    /// The first watcher that went, while it was due, before the first turn.
+    pub(in crate::engine) unserved: Option<(WatcherKind, Site)>,
     /// Why nothing can be started any more.
     pub(in crate::engine) closed: Option<Error>,
 }
@@ -122,6 +124,7 @@ impl State {
             is_inherited: false,
             renewals: 0,
             unreferenced: false,
+            unserved: None,
             closed: None,
         }
     }

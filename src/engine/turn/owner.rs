@@ -213,7 +213,8 @@ impl Core {
             if left.is_zero() || state.ownership.pin.is_some_and(|pin| pin != me) {
                 state.announce_release();
                 let cause = "another thread serves this loop and cannot hand it over";
-                return Err(Error::new(ErrorKind::Refused, cause).with_remedy("use `feed`"));
+                let remedy = "do this in one of its callbacks, or use `feed`";
+                return Err(Error::new(ErrorKind::Refused, cause).with_remedy(remedy));
             }
             state.ownership.acquirers += 1;
             state.interrupt_poll();

@@ -71,6 +71,7 @@ impl Drop for Watcher {
     fn drop(&mut self) {
         let mut state = self.core.lock();
         if let Some(index) = state.slots.find(self.key) {
+            state.note_drop(index);
             state.remove(index);
             self.core.await_callback(state, index);
         }

@@ -30,15 +30,16 @@ mod wait;
 pub use bridge::TokioIo;
 pub use bridge::{
     Blocking, BlockingBuilder, BlockingIo, BlockingIter, Canceller, Captured, CondVar, Emitted,
-    Emitter, Group, Guard, Sender, Ticket, WhenFull, blocking_io, blocking_iter, capture,
-    capture_async, capture_fallible, capture_stream, condvar, spawn, spawn_guarded, spawn_local,
-    try_capture,
+    Emitter, Group, Guard, Sender, Ticket, Trampoline, WhenFull, blocking_io, blocking_iter,
+    capture, capture_async, capture_fallible, capture_stream, condvar, spawn, spawn_guarded,
+    spawn_local, try_capture,
 };
 pub use engine::{Break, EnterGuard, Loop, Watcher, WatcherInfo, WatcherKind, WatcherRef};
 pub use error::{Error, ErrorKind, Result};
 pub use source::{
-    Check, Child, Embed, Event, EventFuture, EventStream, Fork, Idle, Io, Periodic, Prepare, Setup,
-    Signal, Source, Stat, Timer, Wakeup, now, postpone, postpone_local, time, update_now,
+    Check, Child, Embed, Event, EventFuture, EventStream, Fork, Idle, Io, IoWith, Periodic,
+    Prepare, Setup, Signal, Source, Stat, Timer, Wakeup, now, postpone, postpone_local, time,
+    update_now,
 };
 pub use wait::{Uncancellable, Wait, WaitMode, await_value, with_local};
 

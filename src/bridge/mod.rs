@@ -15,6 +15,7 @@ mod runtime_box;
 mod task;
 #[cfg(feature = "tokio")]
 mod tokio_io;
+mod trampoline;
 
 pub use adapters::{BlockingIo, BlockingIter, blocking_io, blocking_iter};
 pub use blocking::{Blocking, BlockingBuilder};
@@ -31,3 +32,4 @@ pub(crate) use task::start_sendable;
 pub use task::{spawn, spawn_local};
 #[cfg(feature = "tokio")]
 pub use tokio_io::TokioIo;
+pub use trampoline::Trampoline;

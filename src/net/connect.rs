@@ -1,13 +1,14 @@
 //! Outgoing connections.
 
 use std::collections::VecDeque;
+use std::fmt;
 use std::future::poll_fn;
 use std::io;
 use std::marker::PhantomData;
 use std::net::{SocketAddr, TcpStream};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::panic::Location;
+use std::panic::{AssertUnwindSafe, Location};
 use std::path::{Path, PathBuf};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -44,6 +45,19 @@ pub fn connect(host: &str, port: u16) -> Connect<TcpStream> {
     Connect::new(Target::Host(host.into(), port))
 }
 
+/// As [`connect`], for text that [`resolve_endpoint`](super::resolve_endpoint) understands, such as
+/// `"localhost:http"` or `"[::1]:8080"`.
+///
+/// ```
+/// let server = std::net::TcpListener::bind("127.0.0.1:0")?;
+/// anyevent::net::connect_endpoint(&format!("localhost:{}", server.local_addr()?.port())).wait()?;
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[track_caller]
+pub fn connect_endpoint(endpoint: &str) -> Connect<TcpStream> {
+    Connect::new(Target::Endpoint(endpoint.into()))
+}
+
 /// As [`connect`], which has an example, for addresses that are known already.
 #[track_caller]
 pub fn connect_to(addresses: impl IntoIterator<Item = SocketAddr>) -> Connect<TcpStream> {
@@ -69,13 +83,27 @@ pub struct Connect<S> {
     target: Target,
     timeout: Duration,
     stagger: Duration,
+    prepare: Prepare,
     site: &'static Location<'static>,
     _stream: PhantomData<fn() -> S>,
+}
+
+type Hook = Box<dyn Fn(OwnedFd) -> io::Result<()> + Send + Sync>;
+
+/// What is done to each new socket. The hook is given a duplicate.
+#[derive(Default)]
+struct Prepare(AssertUnwindSafe<Option<Hook>>);
+
+impl fmt::Debug for Prepare {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.is_some().fmt(f)
+    }
 }
 
 #[derive(Debug)]
 enum Target {
     Host(String, u16),
+    Endpoint(String),
     Addresses(Vec<SocketAddr>),
     Path(PathBuf),
 }
@@ -84,7 +112,8 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Connect<S> {
     #[track_caller]
     fn new(target: Target) -> Self {
         let (timeout, stagger) = (Duration::from_secs(60), Duration::from_millis(250));
-        Self { target, timeout, stagger, site: Location::caller(), _stream: PhantomData }
+        let (prepare, site) = (Prepare::default(), Location::caller());
+        Self { target, timeout, stagger, prepare, site, _stream: PhantomData }
     }
 
     /// Limits the whole of it, the look-up included. The default is 60 seconds.
@@ -95,6 +124,22 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Connect<S> {
     /// Sets each attempt's head start on the next. The default is 250 ms.
     pub fn stagger(self, stagger: Duration) -> Self {
         Self { stagger, ..self }
+    }
+
+    /// Calls `hook` with each attempt's socket before that connects, to set its options or to bind it.
+    /// An error fails that attempt. `socket2::SockRef` has the options that std lacks.
+    ///
+    /// ```
+    /// let server = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// let connect = anyevent::net::connect_to([server.local_addr()?]);
+    /// let connection = connect.prepare(|socket| socket.set_nodelay(true)).wait()?;
+    /// assert!(connection.get_ref().nodelay()?);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[doc(alias = "on_prepare", alias = "prepare_cb")]
+    pub fn prepare(self, hook: impl Fn(&S) -> io::Result<()> + Send + Sync + 'static) -> Self {
+        let hook: Hook = Box::new(move |socket| hook(&S::from(socket)));
+        Self { prepare: Prepare(AssertUnwindSafe(Some(hook))), ..self }
     }
 
     /// Blocks until it has connected or failed.
@@ -127,7 +172,7 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Connect<S> {
 
     async fn run(self) -> Result<Handle<S>> {
         let mut timer = sleep(self.timeout);
-        let mut connecting = pin!(self.target.connect(self.stagger));
+        let mut connecting = pin!(self.target.connect(self.stagger, &self.prepare));
         let socket = poll_fn(|cx| match connecting.as_mut().poll(cx) {
             Poll::Pending => Pin::new(&mut timer).poll(cx).map(|late| {
                 let cause =
@@ -161,25 +206,34 @@ impl Target {
     fn name(&self) -> String {
         match self {
             Self::Host(host, port) => format!("{host} port {port}"),
+            Self::Endpoint(endpoint) => endpoint.clone(),
             Self::Addresses(addresses) => format!("{addresses:?}"),
             Self::Path(path) => path.display().to_string(),
         }
     }
 
-    async fn connect(&self, stagger: Duration) -> Result<PrivateFd> {
-        match self {
-            Self::Host(host, port) => self.race(&super::resolve(host, *port).await?, stagger).await,
-            Self::Addresses(addresses) => self.race(addresses, stagger).await,
+    async fn connect(&self, stagger: Duration, prepare: &Prepare) -> Result<PrivateFd> {
+        let addresses = match self {
+            Self::Host(host, port) => super::resolve(host, *port).await?,
+            Self::Endpoint(endpoint) => super::resolve_endpoint(endpoint).await?,
+            Self::Addresses(addresses) => addresses.clone(),
             Self::Path(path) => {
                 super::unix::check_path(path)?;
-                let connected = async { attempt(SockAddr::unix(path)?).await }.await;
-                connected
-                    .map_err(|error| Error::io(format!("cannot connect to {}", self.name()), error))
+                let connected = async { attempt(SockAddr::unix(path)?, prepare).await }.await;
+                return connected.map_err(|error| {
+                    Error::io(format!("cannot connect to {}", self.name()), error)
+                });
             }
-        }
+        };
+        self.race(&addresses, stagger, prepare).await
     }
 
-    async fn race(&self, addresses: &[SocketAddr], stagger: Duration) -> Result<PrivateFd> {
+    async fn race(
+        &self,
+        addresses: &[SocketAddr],
+        stagger: Duration,
+        prepare: &Prepare,
+    ) -> Result<PrivateFd> {
         let mut untried = interleave(addresses);
         let (mut attempts, mut failures, mut head_start) = (Vec::new(), Vec::new(), None);
         poll_fn(|cx| {
@@ -200,7 +254,9 @@ impl Target {
                     std::task::ready!(Future::poll(Pin::new(timer), cx))?;
                 }
                 match untried.pop_front() {
-                    Some(address) => attempts.push((address, Box::pin(attempt(address.into())))),
+                    Some(address) => {
+                        attempts.push((address, Box::pin(attempt(address.into(), prepare))))
+                    }
                     None if attempts.is_empty() => {
                         return Poll::Ready(Err(self.failed(&mut failures)));
                     }
@@ -233,8 +289,11 @@ fn interleave(addresses: &[SocketAddr]) -> VecDeque<SocketAddr> {
     (0..addresses.len()).flat_map(|at| [first.get(at), second.get(at)]).flatten().copied().collect()
 }
 
-async fn attempt(address: SockAddr) -> io::Result<PrivateFd> {
+async fn attempt(address: SockAddr, prepare: &Prepare) -> io::Result<PrivateFd> {
     let socket = PrivateFd::open(|| Socket::new(address.domain(), Type::STREAM, None))?;
+    if let Some(hook) = &*prepare.0 {
+        hook(socket.as_fd().try_clone_to_owned()?)?;
+    }
     SockRef::from(&socket).set_nonblocking(true)?;
     let mut pause = Duration::from_millis(1);
     loop {

@@ -52,6 +52,30 @@ impl Listener<TcpStream> {
         Self::listen(Ok(address.into()), &address)
     }
 
+    /// As [`bind`](Self::bind), on the first address of `endpoint` that this machine has. That is text
+    /// which [`resolve_endpoint`](super::resolve_endpoint) understands.
+    ///
+    /// It waits for the look-up, while watchers keep firing. Async code can await that, and call `bind`.
+    ///
+    /// ```
+    /// let listener = anyevent::net::Listener::bind_endpoint("localhost:0")?;
+    /// assert!(listener.local_addr()?.ip().is_loopback());
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[track_caller]
+    pub fn bind_endpoint(endpoint: &str) -> Result<Self> {
+        let mut result = Err(Error::new(crate::ErrorKind::InvalidInput, "there is no address"));
+        for address in super::resolve_endpoint(endpoint).recv()? {
+            result = Self::listen(Ok(address.into()), &format_args!("{endpoint}, at {address}"));
+            // If the port is taken, clients would reach the other server before this one.
+            let is_taken = |it: &io::Error| it.kind() == io::ErrorKind::AddrInUse;
+            if result.as_ref().err().is_none_or(|error| error.io_error().is_some_and(is_taken)) {
+                break;
+            }
+        }
+        result
+    }
+
     /// The address that it listens on.
     #[track_caller]
     pub fn local_addr(&self) -> Result<SocketAddr> {

@@ -6,6 +6,6 @@ mod listen;
 mod resolve;
 mod unix;
 
-pub use connect::{Connect, connect, connect_to, connect_unix};
+pub use connect::{Connect, connect, connect_endpoint, connect_to, connect_unix};
 pub use listen::{Incoming, Listener};
-pub use resolve::resolve;
+pub use resolve::{resolve, resolve_endpoint};

@@ -6,7 +6,7 @@ use std::panic::Location;
 use std::sync::LazyLock;
 
 use crate::bridge::finished_job;
-use crate::{CondVar, Error, ErrorKind, Result, background, env};
+use crate::{CondVar, Error, ErrorKind, Result, background, env, sys};
 
 /// The allowed families in order, each as "is it IPv6". `None` leaves both to the system.
 static PROTOCOLS: LazyLock<Result<Option<Vec<bool>>>> = LazyLock::new(|| {
@@ -36,20 +36,84 @@ static PROTOCOLS: LazyLock<Result<Option<Vec<bool>>>> = LazyLock::new(|| {
 #[doc(alias = "resolve_sockaddr", alias = "inet_aton", alias = "lookup_host")]
 #[track_caller]
 pub fn resolve(host: &str, port: u16) -> CondVar<Vec<SocketAddr>> {
+    look_up(host, Port::Number(port))
+}
+
+/// As [`resolve`], for text of the form `host:port`. The port may be a service's name, and an IPv6
+/// address must be in brackets.
+///
+/// ```
+/// use anyevent::net::resolve_endpoint;
+///
+/// assert_eq!(resolve_endpoint("[::1]:8080").recv()?, ["[::1]:8080".parse().unwrap()]);
+/// resolve_endpoint("localhost:https").on_ready(|addresses| println!("{addresses:?}"));
+/// # anyevent::Result::<()>::Ok(())
+/// ```
+#[doc(alias = "parse_hostport")]
+#[track_caller]
+pub fn resolve_endpoint(endpoint: &str) -> CondVar<Vec<SocketAddr>> {
+    match split(endpoint) {
+        Ok((host, port)) => look_up(host, port),
+        Err(error) => finished_job(Err(error)),
+    }
+}
+
+#[track_caller]
+fn look_up(host: &str, port: Port) -> CondVar<Vec<SocketAddr>> {
     let families = PROTOCOLS.as_ref().map(Option::as_deref).map_err(Error::clone);
-    let result = match families.and_then(|families| Ok((parse(host)?, families))) {
-        Ok((Host::Name(name), families)) => {
+    let result = match (families.and_then(|families| Ok((parse(host)?, families))), port) {
+        (Ok((Host::Literal(ip), families)), Port::Number(port)) => {
+            arrange(host, [SocketAddr::new(ip, port)], families)
+        }
+        (Ok((host, families)), port) => {
+            let name = match host {
+                Host::Literal(ip) => ip.to_string(),
+                Host::Name(name) => name,
+            };
             return background::try_run(move || {
-                let found = (name.as_str(), port).to_socket_addrs();
+                let found = (name.as_str(), port.number()?).to_socket_addrs();
                 let failed = |error| Error::io(format!("cannot resolve {name:?}"), error);
                 arrange(&name, found.map_err(failed)?, families)
             });
         }
-        Ok((Host::Literal(ip), families)) => arrange(host, [SocketAddr::new(ip, port)], families),
-        Err(error) => Err(error),
+        (Err(error), _) => Err(error),
     };
     let site = Location::caller();
     finished_job(result.map_err(|error| error.with_location(site)))
+}
+
+enum Port {
+    Number(u16),
+    Service(String),
+}
+
+impl Port {
+    fn number(self) -> Result<u16> {
+        match self {
+            Self::Number(number) => Ok(number),
+            Self::Service(name) => sys::services::port(&name.to_ascii_lowercase())
+                .map_err(|error| Error::io(format!("cannot find the port of {name:?}"), error)),
+        }
+    }
+}
+
+#[track_caller]
+fn split(endpoint: &str) -> Result<(&str, Port)> {
+    let is_name = |port: &str| {
+        port.bytes().any(|byte| byte.is_ascii_alphabetic())
+            && port.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    let (host, port) = endpoint.rsplit_once(':').unwrap_or_default();
+    let is_clear = !host.is_empty() && (!host.contains(':') || host.ends_with(']'));
+    match port.parse() {
+        Ok(number) if is_clear && !port.starts_with('+') => Ok((host, Port::Number(number))),
+        _ if is_clear && is_name(port) => Ok((host, Port::Service(port.into()))),
+        _ => Err(Error::new(
+            ErrorKind::InvalidInput,
+            format!("{endpoint:?} is not a host and a port"),
+        )
+        .with_remedy("write it as \"localhost:80\", \"localhost:http\" or \"[::1]:80\"")),
+    }
 }
 
 enum Host {

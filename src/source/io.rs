@@ -1,11 +1,10 @@
 //! Descriptors that are ready.
 
+use std::any::Any;
 use std::fmt;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
-
-use smallvec::smallvec;
 
 use super::event::{Event, Kind};
 use super::setup::source;
@@ -19,7 +18,7 @@ use crate::sys::{clock, poller};
 /// Fires for as long as a descriptor is ready (it is level-triggered).
 ///
 /// It owns what it is given, so the descriptor cannot close while it is watched: pass an `Arc` to
-/// share one. Any number of watchers may share a descriptor, also with tokio. Hang-up and errors
+/// share one, or use [`IoWith`](crate::IoWith), whose events lend it. Any number of watchers may share a descriptor, also with tokio. Hang-up and errors
 /// count as ready, and regular files always are. Readiness is a hint, so make the descriptor
 /// non-blocking if anyone else may use it first.
 ///
@@ -104,39 +103,42 @@ impl Event<Io> {
     }
 }
 
-struct Timed {
-    _owner: Mutex<Callback>,
-    fd: RawFd,
-    interest: u8,
-    timeout: u64,
-}
-
-impl Timed {
-    fn parts(&self, watcher: &WatcherRef) -> Parts {
-        let deadline = watcher.core().now().saturating_add(self.timeout);
-        smallvec![Part::Io(self.fd, self.interest), Part::At(deadline)]
-    }
+/// The recipe of a watcher that has a timeout, or that lends its descriptor.
+pub(super) struct Composed {
+    pub(super) owner: Arc<dyn Any + Send + Sync>,
+    pub(super) fd: RawFd,
+    pub(super) interest: u8,
+    pub(super) timeout: Option<Duration>,
 }
 
 /// Tells one start of a watcher from the next, by the address of its `Arc`.
 struct Started;
 
-impl Recipe for Timed {
-    fn arm(&self, watcher: &WatcherRef) -> Result<Armed> {
-        Ok(Armed { live: Arc::new(Started), parts: self.parts(watcher) })
+impl Composed {
+    fn parts(&self, watcher: &WatcherRef) -> Parts {
+        let deadline = |timeout| watcher.core().now().saturating_add(clock::nanos(timeout));
+        let timer = self.timeout.map(|timeout| Part::At(deadline(timeout)));
+        [Part::Io(self.fd, self.interest)].into_iter().chain(timer).collect()
+    }
+
+    /// Which directions are ready. None means the timeout.
+    pub(super) fn interpret(&self, fired: &Fired) -> Result<u8> {
+        if let Some(live) = fired.live::<Started>().filter(|_| self.timeout.is_some()) {
+            fired.watcher.rearm(live, self.parts(&fired.watcher))?;
+        }
+        Ok(match fired.ready & (READ | WRITE) {
+            0 if fired.is_fed() => self.interest,
+            // The descriptor was not polled while the last event went unread.
+            0 => poller::ready_now(self.fd, self.interest),
+            ready => ready,
+        })
     }
 }
 
-fn interpret_timed(timed: &Timed, fired: &Fired) -> Result<Option<u8>> {
-    if let Some(live) = fired.live::<Started>() {
-        fired.watcher.rearm(live, timed.parts(&fired.watcher))?;
+impl Recipe for Composed {
+    fn arm(&self, watcher: &WatcherRef) -> Result<Armed> {
+        Ok(Armed { live: Arc::new(Started), parts: self.parts(watcher) })
     }
-    Ok(Some(match fired.ready & (READ | WRITE) {
-        0 if fired.is_fed() => timed.interest,
-        // The descriptor was not polled while the last event went unread.
-        0 => poller::ready_now(timed.fd, timed.interest),
-        ready => ready,
-    }))
 }
 
 #[allow(private_interfaces)]
@@ -147,18 +149,19 @@ impl Kind for Io {
     #[inline]
     fn trigger(self) -> Result<Trigger> {
         let Self { owner, fd, interest, timeout } = self;
-        Ok(match timeout.map(clock::nanos) {
+        Ok(match timeout {
             None => Trigger::Io { owner, fd, interest },
-            Some(timeout) => {
-                Trigger::Compound(Arc::new(Timed { _owner: owner.into(), fd, interest, timeout }))
+            Some(_) => {
+                let owner = Arc::new(Mutex::new(owner));
+                Trigger::Compound(Arc::new(Composed { owner, fd, interest, timeout }))
             }
         })
     }
 
     #[inline]
     fn interpret(fired: &Fired) -> Result<Option<u8>> {
-        match fired.recipe::<Timed>() {
-            Some(timed) => interpret_timed(timed, fired),
+        match fired.recipe::<Composed>() {
+            Some(composed) => composed.interpret(fired).map(Some),
             None => Ok(Some(fired.ready & (READ | WRITE))),
         }
     }

@@ -5,6 +5,7 @@ mod embed;
 mod event;
 pub(crate) mod following;
 mod io;
+mod io_with;
 mod mailbox;
 mod periodic;
 mod phase;
@@ -23,6 +24,7 @@ pub use child::Child;
 pub use embed::Embed;
 pub use event::Event;
 pub use io::Io;
+pub use io_with::IoWith;
 pub use mailbox::{EventFuture, EventStream};
 pub use periodic::Periodic;
 #[cfg(feature = "test-util")]

@@ -9,6 +9,7 @@ use crate::common::*;
 on_every_host!(
     timer,
     io,
+    io_with,
     periodic,
     stat,
     idle,
@@ -82,6 +83,14 @@ async fn io(rig: Rig) -> Result<()> {
     each_form(rig, WatcherKind::Io, || {
         let (ours, mut theirs) = socket_pair();
         (Io::readable(ours), move || theirs.write_all(b"x").unwrap())
+    })
+    .await
+}
+
+async fn io_with(rig: Rig) -> Result<()> {
+    each_form(rig, WatcherKind::Io, || {
+        let (ours, mut theirs) = socket_pair();
+        (IoWith::readable(ours), move || theirs.write_all(b"x").unwrap())
     })
     .await
 }

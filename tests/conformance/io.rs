@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use crate::common::*;
 
 on_every_host!(
+    an_event_lends_its_descriptor,
     readiness_is_level_triggered,
     watchers_share_a_descriptor,
     a_descriptor_can_be_shared_with_tokio,
@@ -151,5 +152,30 @@ async fn an_unread_stream_does_not_spin(rig: Rig) -> Result<()> {
     let polls_unasked = rig.blocking && rig.on == On::Smol;
     assert!(Loop::current()?.iteration() - before < if polls_unasked { 3000 } else { 20 });
     assert_eq!(rig.get((&mut writable).take(3).count()).await, 3);
+    Ok(())
+}
+
+async fn an_event_lends_its_descriptor(rig: Rig) -> Result<()> {
+    let ((reader, mut writer), mut errors) = (std::io::pipe()?, hooked_errors());
+    let mut log = Log::new();
+    let write = log.writer();
+    let watcher = IoWith::readable(reader).watch(move |event| {
+        let mut byte = [0];
+        event.get_ref().read_exact(&mut byte).unwrap();
+        write((byte[0], event.is_readable(), event.is_writable()));
+    })?;
+    writer.write_all(&[1, 2])?;
+    assert_eq!(log.take(rig, 2).await, [(1, true, false), (2, true, false)]);
+
+    let (reader, mut second) = std::io::pipe()?;
+    watcher.set(IoWith::readable(reader))?;
+    assert!(rig.event(IoWith::either(writer)).await?.get_ref().write_all(&[0]).is_err());
+    second.write_all(&[3])?;
+    assert_eq!(log.next(rig).await.0, 3);
+
+    let (quiet, _peer) = socket_pair();
+    assert!(rig.event(IoWith::readable(quiet.clone()).timeout(ms(1))).await?.is_timeout());
+    watcher.set(IoWith::writable(quiet))?;
+    fails::<()>(Err(errors.next(rig).await), ErrorKind::InvalidInput, &["PipeReader"]);
     Ok(())
 }

@@ -5,6 +5,7 @@ use anyevent::test_util::VirtualClock;
 use crate::common::*;
 
 on_every_host!(
+    an_interval_can_be_read_back,
     a_timer_is_never_early,
     equal_deadlines_fire_in_start_order,
     timers_brought_forward_fire_in_order,
@@ -153,4 +154,18 @@ async fn now_is_the_start_of_the_batch(rig: Rig) -> Result<()> {
         Ok(())
     })
     .await
+}
+
+async fn an_interval_can_be_read_back(_: Rig) -> Result<()> {
+    let timer = Timer::after(HOUR).stopped().watch(drop)?;
+    assert_eq!((timer.interval(), Idle::new().stopped().watch(drop)?.interval()), (None, None));
+    for interval in [Duration::from_nanos(1), HOUR, Duration::MAX] {
+        for source in [Timer::every(interval), Timer::after(secs(9)).then_every(interval)] {
+            timer.set(source)?;
+            assert_eq!(timer.interval(), Some(interval));
+        }
+    }
+    timer.reset(HOUR)?;
+    assert_eq!(timer.interval(), Some(Duration::MAX));
+    Ok(())
 }

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod c_callbacks;
 mod endings;
 mod forked_jobs;
 mod forked_runtimes;

@@ -7,6 +7,7 @@ mod background;
 mod commands;
 mod completions;
 mod descriptors;
+mod endpoints;
 mod guards;
 mod listeners;
 mod load;

@@ -298,6 +298,23 @@ impl WatcherRef {
         Ok(())
     }
 
+    /// The interval of a timer that repeats, active or not.
+    ///
+    /// ```
+    /// # use anyevent::{Source, Timer};
+    /// # use std::time::Duration;
+    /// let retry = Timer::every(Duration::from_secs(1)).watch(|_| {})?;
+    /// retry.set(Timer::every(2 * retry.interval().unwrap()))?;
+    /// assert_eq!(retry.interval(), Some(Duration::from_secs(2)));
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[doc(alias = "repeat")]
+    pub fn interval(&self) -> Option<Duration> {
+        let length =
+            |nanos| if nanos == clock::NEVER { Duration::MAX } else { Duration::from_nanos(nanos) };
+        self.with(|state, index| state.interval(index))?.map(length)
+    }
+
     /// The time to its deadline, if it is active and has one. See [`again`](Self::again).
     pub fn remaining(&self) -> Option<Duration> {
         self.with(|state, index| state.remaining(index))?

@@ -13,6 +13,8 @@ pub(crate) mod library;
 pub(crate) mod notifier;
 pub(crate) mod poller;
 pub(crate) mod process;
+#[cfg(feature = "net")]
+pub(crate) mod services;
 pub(crate) mod signal;
 pub(crate) mod signal_names;
 pub(crate) mod sigpipe;

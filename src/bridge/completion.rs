@@ -57,8 +57,10 @@ impl<T: Send + 'static> CondVar<T> {
         let (site, outstanding) =
             (self.shared.site, outstanding.map(|it| scopeguard::guard(it, |it| it.stop())));
         Box::new(move |result, timing| {
-            deliver(&core, site, timing, move || callback(result, timing));
-            drop(outstanding);
+            deliver(&core, site, timing, move || {
+                drop(outstanding);
+                callback(result, timing);
+            });
         })
     }
 
@@ -72,8 +74,9 @@ impl<T: Send + 'static> CondVar<T> {
             After::Skipped
         });
         let (kind, site) = ((WatcherKind::Task, Trigger::Manual), self.shared.site);
-        let options = Options { per_process: true, ..Options::DEFAULT };
-        Watcher::new(core.clone(), kind, handler, options, site).ok().map(Watcher::into_detached)
+        Watcher::new(core.clone(), kind, handler, Options::JOB, site)
+            .ok()
+            .map(Watcher::into_detached)
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::condvar::{CondVar, Origin, Work};
 use super::task::start_sendable;
-use crate::engine::{ThreadKey, Watcher, WatcherRef, thread};
+use crate::engine::{Options, ThreadKey, Watcher, WatcherRef, thread};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
 use crate::wait::drop_in_runtime;
@@ -67,7 +67,7 @@ pub fn spawn_guarded<F>(future: F) -> (Guard, CondVar<F::Output>)
 where
     F: IntoFuture<IntoFuture: Send + 'static, Output: Send + 'static>,
 {
-    let (task, result) = start_sendable(future.into_future());
+    let (task, result) = start_sendable(Options::DEFAULT, future.into_future());
     let (task, shared) = (task.map(Watcher::into_detached), Arc::downgrade(&result.shared));
     let guard = Guard::new(move || {
         let cancelled = Error::new(ErrorKind::Cancelled, "the task's guard was dropped");

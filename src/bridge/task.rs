@@ -35,7 +35,7 @@ pub fn spawn<F>(future: F) -> CondVar<F::Output>
 where
     F: IntoFuture<IntoFuture: Send + 'static, Output: Send + 'static>,
 {
-    detach(start_sendable(future.into_future()))
+    detach(start_sendable(Options::DEFAULT, future.into_future()))
 }
 
 /// As [`spawn`], on this thread's own loop, for a future that is not `Send`.
@@ -78,10 +78,11 @@ fn detach<T>((watcher, result): Started<T>) -> CondVar<T> {
 
 #[track_caller]
 pub(crate) fn start_sendable<F: Future<Output: Send + 'static> + Send + 'static>(
+    options: Options,
     future: F,
 ) -> Started<F::Output> {
     let handler = |mut task: Task<F>| Handler::new(move |fired| task.poll(fired));
-    match start(host::current(), future, handler) {
+    match start(host::current(), options, future, handler) {
         (Some(task), result) => {
             let work = Work::Task(WatcherRef::clone(&task));
             (Some(task), result.of(work))
@@ -93,7 +94,7 @@ pub(crate) fn start_sendable<F: Future<Output: Send + 'static> + Send + 'static>
 #[track_caller]
 pub(crate) fn start_local<F: Future + 'static>(future: F) -> Started<F::Output> {
     let handler = |mut task: Task<F>| Handler::local(move |fired| task.poll(fired));
-    let (task, mut result) = start(thread::home(), future, handler);
+    let (task, mut result) = start(thread::home(), Options::DEFAULT, future, handler);
     let work = task.as_deref().cloned().map(Work::Task);
     result.origin = work.map(|work| Arc::new(Origin { work, on_its_loop: None }));
     (task, result)
@@ -102,6 +103,7 @@ pub(crate) fn start_local<F: Future + 'static>(future: F) -> Started<F::Output> 
 #[track_caller]
 fn start<F: Future>(
     core: Result<Arc<Core>>,
+    options: Options,
     future: F,
     handler: impl FnOnce(Task<F>) -> Handler,
 ) -> Started<F::Output> {
@@ -110,7 +112,7 @@ fn start<F: Future>(
         let (future, sender, home) =
             (Some(Box::pin(future)), sender.clone(), Arc::downgrade(&core));
         let handler = handler(Task { future, sender, waker: None, repoll: None, home, site });
-        Watcher::new(core, (WatcherKind::Task, Trigger::Manual), handler, Options::DEFAULT, site)
+        Watcher::new(core, (WatcherKind::Task, Trigger::Manual), handler, options, site)
     });
     let watcher =
         started.inspect(|watcher| watcher.recheck()).map_err(|error| sender.complete(Err(error)));

@@ -14,6 +14,7 @@ use super::part::Part;
 use super::redirect::{CHUNK, ChunkStream, Chunks, Producer, Pump};
 use super::relay::{copy, open_fifo};
 use crate::bridge::start_sendable;
+use crate::engine::Options;
 use crate::fd::Handle;
 use crate::sys::fork::PrivateFd;
 use crate::{Error, Io, Result, Setup, Source, sys};
@@ -130,12 +131,15 @@ async fn checked(job: &Arc<Job>, number: RawFd, copying: impl Future<Output = io
 /// Runs `future` as a task, until it ends or the job does.
 fn run(job: &Arc<Job>, future: impl Future<Output = ()> + Send + 'static) -> Result<()> {
     Part::start(job, Box::pin(future), |job, mut part| {
-        let (task, result) = start_sendable(poll_fn(move |cx| match part.get() {
-            Some((job, future)) if !job.child.is_inherited() => {
-                future.as_mut().poll(cx).map(|()| drop(part.take()))
-            }
-            _ => Poll::Ready(()),
-        }));
+        let (task, result) = start_sendable(
+            Options::JOB,
+            poll_fn(move |cx| match part.get() {
+                Some((job, future)) if !job.child.is_inherited() => {
+                    future.as_mut().poll(cx).map(|()| drop(part.take()))
+                }
+                _ => Poll::Ready(()),
+            }),
+        );
         // Without a task, the result is there already, and says why.
         task.map(|task| job.keep(task)).map_or_else(|| result.recv(), Ok)
     })

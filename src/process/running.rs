@@ -180,7 +180,7 @@ fn watch(job: &Arc<Job>, pipes: Vec<Pipe>) -> Result<()> {
 }
 
 fn watch_exit(job: &Arc<Job>, mut part: Part<()>) -> Result<()> {
-    job.keep(Child::of(job.child.clone()).once(move |exit| {
+    job.keep(Setup::for_a_job(Child::of(job.child.clone())).once(move |exit| {
         let Some((job, ())) = part.take() else { return };
         job.exited(exit.status());
         job.finish_part();

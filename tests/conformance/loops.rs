@@ -178,6 +178,7 @@ fn dropping_a_native_loop_drops_its_callbacks() -> Result<()> {
         private.spawn(std::future::pending::<()>()),
         Timer::after(ms(1)).on(&private).into_future(),
     );
+    private.run_nowait()?;
     drop(private);
     fails(never.recv(), ErrorKind::Abandoned, &[]);
     fails(task.recv(), ErrorKind::Closed, &["dropped"]);

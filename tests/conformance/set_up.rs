@@ -171,6 +171,9 @@ fn a_loop_with_nothing_due_says_nothing() -> Result<()> {
         reports(|| Timer::after(ms(1)).watch(drop).inspect(|watcher| watcher.stop())),
         reports(|| Timer::after(ms(1)).keepalive(false).watch(drop)),
         reports(|| Timer::after(ms(1)).stream()),
+        reports(|| {
+            process::shell("exit").stdin(process::Input::stream(futures::stream::empty())).spawn()
+        }),
         reports(|| Ok((Timer::every(ms(1)).watch(drop)?, Timer::after(ms(2)).wait()?))),
         reports(|| {
             let (quiet, peer) = socket_pair();

@@ -114,6 +114,8 @@ impl World {
             ),
             _ => {
                 let inner = Loop::new().unwrap();
+                // One that has never been served would report its last timer.
+                inner.run_nowait().unwrap();
                 let source = Embed::new(&inner);
                 let cause = move || {
                     let world = world.clone();

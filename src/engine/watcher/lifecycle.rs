@@ -58,6 +58,7 @@ impl Options {
         role: Role::Callback,
         per_process: false,
     };
+    pub(crate) const JOB: Self = Self { per_process: true, ..Self::DEFAULT };
     pub(crate) const HELPER: Self =
         Self { priority: MAX_PRIORITY, keepalive: false, role: Role::Helper, ..Self::DEFAULT };
 

@@ -11,7 +11,8 @@ tests!(a_ready_capture_allocates_once, events_allocate_nothing, unserved_loops_d
 lone_tests!(
     a_ready_wait_makes_no_system_call,
     a_watcher_takes_at_most_80_bytes,
-    yields_do_not_fill_a_frozen_scheduler
+    yields_do_not_fill_a_frozen_scheduler,
+    a_connection_holds_only_what_has_come,
 );
 
 /// How many allocations `action` makes once it has been warmed up.
@@ -135,5 +136,22 @@ fn a_watcher_takes_at_most_80_bytes() -> Result<()> {
     (0..COUNT).try_for_each(|_| Timer::after(HOUR).watch(drop).map(Watcher::detach))?;
     assert!((live_bytes() - before) / COUNT <= 80);
     assert_eq!(current.watchers().len(), COUNT);
+    Ok(())
+}
+
+fn a_connection_holds_only_what_has_come() -> Result<()> {
+    let (link, peer) = linked_pair();
+    peer.push_write(pattern(1 << 20));
+    link.read(fd::Decoder::exact(1 << 20)).recv()?;
+    let before = live_bytes();
+    assert!(before < 1 << 19, "{before} bytes are kept after a large message");
+
+    let frame = link.read(fd::Decoder::frame_be(8).limit(usize::MAX));
+    peer.push_write((1_u64 << 32).to_be_bytes());
+    peer.push_write("only a start");
+    while link.unread().len() < 20 {
+        Loop::current()?.run_once()?;
+    }
+    assert!(live_bytes() < before + 10_000 && !frame.is_ready());
     Ok(())
 }

@@ -4,6 +4,7 @@ mod common;
 
 use std::net::UdpSocket;
 
+use anyevent::fd::{Decoder, Queued};
 use common::*;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use futures_rustls::rustls::crypto::ring;
@@ -17,9 +18,14 @@ use hickory_resolver::proto::op::Message;
 use hickory_resolver::proto::rr::rdata::{SRV, TXT};
 use hickory_resolver::proto::rr::{RData, Record, RecordType};
 
-on_every_host!(tls_round_trips_with_verification, srv_and_txt_records_resolve);
+on_every_host!(
+    tls_round_trips_with_verification,
+    queued_works_over_tls,
+    srv_and_txt_records_resolve
+);
 
-async fn tls_round_trips_with_verification(rig: Rig) -> Result<()> {
+/// Both sides, with a certificate for `localhost`.
+fn tls() -> (TlsAcceptor, TlsConnector) {
     let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
     let key = PrivateKeyDer::Pkcs8(made.signing_key.serialize_der().into());
     #[expect(deprecated, reason = "the provider that rustls prefers takes minutes to build")]
@@ -36,7 +42,11 @@ async fn tls_round_trips_with_verification(rig: Rig) -> Result<()> {
     let connector = TlsConnector::from(Arc::new(
         client.unwrap().with_root_certificates(roots).with_no_client_auth(),
     ));
+    (acceptor, connector)
+}
 
+async fn tls_round_trips_with_verification(rig: Rig) -> Result<()> {
+    let (acceptor, connector) = tls();
     let listener = net::Listener::bind(([127, 0, 0, 1], 0).into())?;
     let _server = listener.watch(move |connection| {
         let handshake = acceptor.accept(connection.unwrap());
@@ -60,6 +70,30 @@ async fn tls_round_trips_with_verification(rig: Rig) -> Result<()> {
     assert!(rig.get(exchange("localhost")).await? == "SECRET".repeat(100_000));
     let impostor = rig.get(exchange("other.test")).await.unwrap_err();
     assert!(impostor.to_string().contains("not valid for name"), "{impostor}");
+    Ok(())
+}
+
+async fn queued_works_over_tls(rig: Rig) -> Result<()> {
+    let ((acceptor, connector), listener) = (tls(), net::Listener::bind_endpoint("127.0.0.1:0")?);
+    let _server = listener.watch(move |connection| {
+        spawn(acceptor.accept(connection.unwrap())).on_ready(|secure| {
+            let link = Queued::new(secure.unwrap().unwrap()).unwrap();
+            link.on_read(Decoder::line(), |link, line| link.push_write(line.to_ascii_uppercase()));
+            link.on_end(|link| link.push_write(vec![b'.'; 1 << 20]));
+            link.detach();
+        });
+    })?;
+    let connection = rig.get(net::connect_to([listener.local_addr()?])).await?;
+    let name = ServerName::try_from("localhost").unwrap();
+    let link = Queued::new(rig.get(connector.connect(name, connection)).await?)?;
+    for length in [1, 100_000] {
+        link.push_write("secret".repeat(length) + "\r\n");
+        let reply = rig.get(link.read(Decoder::exact(6 * length))).await?;
+        assert!(reply == b"SECRET".repeat(length));
+    }
+    // TLS takes an end for an error, unless each side has announced it.
+    link.push_shutdown();
+    assert_eq!(rig.get(link.read(Decoder::to_end())).await?.len(), 1 << 20);
     Ok(())
 }
 

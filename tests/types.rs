@@ -45,8 +45,9 @@ check!([true, true]
     EventFuture<Periodic>, EventStream<Child>,
     Blocking<u8>, Blocking<u8, Signal>, BlockingBuilder, BlockingIo<u8>, BlockingIter<PhantomPinned>,
     fd::Handle<std::net::TcpStream>, process::Process, process::Output, process::Chunks,
+    fd::Queued, Guard, Trampoline<(*const u8,)>, IoWith<std::fs::File>, Event<IoWith<std::fs::File>>,
 );
-check!([true, false] Io, Setup<Io>, process::RunCmd, process::Input, process::Sink, Captured<u8, Cell<u8>>);
+check!([true, false] fd::Decoder, Io, Setup<Io>, process::RunCmd, process::Input, process::Sink, Captured<u8, Cell<u8>>);
 check!([false, false] EnterGuard, Sender<Rc<u8>>, CondVar<Rc<u8>>, Group<Rc<u8>>, Emitter<Rc<u8>>);
 check!([true, false] Blocking<Cell<u8>>, BlockingIo<Cell<u8>>, BlockingIter<Cell<u8>>);
 check!([false, true] Blocking<MutexGuard<'static, u8>>, BlockingIo<MutexGuard<'static, u8>>);
@@ -63,7 +64,7 @@ const _: () =
 const _: () = assert!(implements!(Sender<std::fs::File>, Clone) && implements!(Error, Clone));
 const _: () =
     assert!(implements!(Blocking<String>, Clone) && !implements!(Blocking<std::fs::File>, Clone));
-const _: () = assert!(implements!(Wait, Copy));
+const _: () = assert!(implements!(Wait, Copy) && implements!(fd::Queued, Clone));
 const _: () = assert!(implements!((BlockingIo<u8>, BlockingIter<u8>, Blocking<u8>), UnwindSafe));
 const _: () = assert!(implements!((BlockingIo<u8>, BlockingIter<u8>, Blocking<u8>), RefUnwindSafe));
 

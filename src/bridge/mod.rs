@@ -26,6 +26,7 @@ pub use condvar::{CondVar, Sender, condvar};
 pub use emitter::{Emitted, Emitter, WhenFull, capture_stream};
 pub use group::{Group, Ticket};
 pub use guard::{Guard, spawn_guarded};
+pub(crate) use posted::{call_as_owner, post};
 #[cfg(feature = "fiber")]
 pub(crate) use task::start_local;
 pub(crate) use task::start_sendable;

@@ -19,8 +19,8 @@ const BUDGET: u8 = 64;
 
 /// Gives a socket, pipe or terminal futures' `AsyncRead` and `AsyncWrite`, on any host.
 ///
-/// It has no buffer. Take buffering and lines from `futures::io`, framing from `asynchronous-codec`
-/// and TLS from `futures-rustls`. [`blocking_io`](crate::blocking_io) gives it `Read` and `Write`.
+/// It has no buffer. [`Queued`](super::Queued) adds one, with lines and frames, and TLS comes from
+/// `futures-rustls`. [`blocking_io`](crate::blocking_io) gives it `Read` and `Write`.
 ///
 /// Closing it shuts down a socket's sending side. A pipe ends only when its handle is dropped. A write
 /// that nobody can read is an error, and raises no `SIGPIPE`. A pty's master ends when its other side is
@@ -41,7 +41,7 @@ const BUDGET: u8 = 64;
 /// assert!(right.get_ref().peer_addr().is_ok() && right.into_inner().set_nonblocking(false).is_ok());
 /// # anyevent::Result::<()>::Ok(())
 /// ```
-#[doc(alias = "AnyEvent::Handle", alias = "Async", alias = "AsyncFd")]
+#[doc(alias = "Async", alias = "AsyncFd")]
 pub struct Handle<T> {
     reading: Direction,
     writing: Direction,

@@ -11,6 +11,8 @@ mod io;
 mod life;
 mod loops;
 mod periodic;
+mod queued_reads;
+mod queued_writes;
 mod set_up;
 mod signal_flags;
 mod signals;

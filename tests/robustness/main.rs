@@ -14,6 +14,7 @@ mod panics;
 mod property;
 mod random_jobs;
 mod random_kinds;
+mod random_reads;
 mod shortages;
 mod system;
 mod threads;

@@ -6,6 +6,7 @@ mod common;
 mod background;
 mod commands;
 mod completions;
+mod connections;
 mod descriptors;
 mod endpoints;
 mod guards;

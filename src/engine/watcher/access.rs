@@ -197,6 +197,11 @@ impl WatcherRef {
         self.with(|state, index| state.slots[index].has(flag::WITHDRAWN)).unwrap_or(true)
     }
 
+    /// Whether its callback is on some stack.
+    pub(crate) fn is_running(&self) -> bool {
+        self.has(flag::RUNNING)
+    }
+
     /// Stops the watcher from inside its last event.
     pub(crate) fn finish(&self) {
         self.with(State::halt);

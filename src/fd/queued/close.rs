@@ -1,0 +1,140 @@
+//! Ends a connection: after a close, with its last handle, or with its loop.
+
+use std::sync::{Arc, MutexGuard};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use super::driver::{Run, acquire};
+use super::linger::Linger;
+use super::state::{Link, Notice, Phase, State, Transport};
+use super::stream::Shutdown;
+use crate::bridge::{call_as_owner, job_condvar, post, start_sendable};
+use crate::engine::Options;
+use crate::engine::thread::{self, How};
+use crate::wait::{Helper, RuntimeGuard};
+use crate::{Error, ErrorKind, Result, Watcher};
+
+impl Link {
+    /// Carries out a close that has begun, even if nobody ever serves the loop again.
+    pub(super) fn close_now(self: &Arc<Self>) {
+        let home = self.lock().home.clone();
+        if let Some(owner) = acquire(&home) {
+            owner.serve(|| self.with_context(|cx| Run::new(self).close(cx)));
+        }
+        let state = self.lock();
+        if state.phase > Phase::Closing
+            && state.reading.queue.is_empty()
+            && state.notices.is_empty()
+        {
+            return self.retire(state);
+        }
+        drop(state);
+        let link = self.clone();
+        post(&home, self.site, move || link.run());
+    }
+
+    /// A connection that has nothing going on waits for its next use. Any other is closed.
+    pub(super) fn lose_loop(self: &Arc<Self>) {
+        let home = self.lock().home.clone();
+        let gone = || Error::new(ErrorKind::Closed, "the connection's loop has ended");
+        let error = home.closed().unwrap_or_else(gone).with_location(self.site);
+        let mut state = self.lock();
+        let reading = &state.reading;
+        let is_listening = reading.on_read.is_set() || reading.on_end.is_some();
+        let is_used = is_listening || !reading.queue.is_empty() || state.writing.is_busy;
+        if state.phase == Phase::Open && (is_used || state.handles == 0) {
+            state.begin_close(error.clone());
+            state.notices.push_back(Notice::Failed { error, is_known: true });
+        } else if state.phase == Phase::Open && state.notices.is_empty() {
+            return;
+        }
+        drop(state);
+        let link = self.clone();
+        match acquire(&home) {
+            Some(owner) => call_as_owner(&owner, self.site, || link.run()),
+            None => post(&home, self.site, move || link.run()),
+        }
+    }
+
+    /// Lets go of all that a closed connection holds. A later read starts a watcher again.
+    pub(super) fn retire(&self, mut state: MutexGuard<'_, State>) {
+        if state.reading.queue.is_empty() && state.notices.is_empty() {
+            let State { reading, writing, phase, on_error, .. } = &mut *state;
+            let callbacks = (
+                std::mem::take(&mut reading.on_read),
+                reading.on_end.take(),
+                std::mem::take(&mut writing.on_drain),
+                (*phase == Phase::Closed).then(|| std::mem::take(on_error)),
+            );
+            let home = state.home.clone();
+            self.stop_drivers(state);
+            home.guarded("a callback's `Drop`", || drop(callbacks));
+        }
+    }
+
+    /// Has the helper send the rest, since the program may never wait again.
+    fn linger(self: &Arc<Self>, linger: Linger, limit: Duration) {
+        let (link, (sender, sent)) = (self.clone(), job_condvar());
+        sent.on_ready(move |result| {
+            link.end_close(result);
+            link.run();
+        });
+        // Without a helper, the current loop is better than none.
+        let _helper = RuntimeGuard::for_a_value(Helper::shared().ok().as_ref());
+        let sending = async move { sender.complete(linger.finish(limit).await) };
+        start_sendable(Options::JOB, sending).0.into_iter().for_each(Watcher::detach);
+    }
+
+    fn end_close(&self, result: Result<()>) {
+        let mut state = self.lock();
+        state.phase = Phase::Closed;
+        match result {
+            _ if state.writing.failure.is_some() => {}
+            Ok(()) => state.end_writes(Ok(())),
+            Err(error) => state.fail_writes(error.with_location(self.site)),
+        }
+    }
+}
+
+impl Run<'_> {
+    /// Gives up the stream, if a close has begun. Returns whether it has.
+    pub(super) fn close(&mut self, cx: &mut Context<'_>) -> bool {
+        let (link, mut state) = (self.link, self.link.lock());
+        let Some(mut transport) =
+            (state.phase == Phase::Closing).then(|| self.transport()).flatten()
+        else {
+            return false;
+        };
+        state.phase = Phase::Lingering;
+        let (home, limit, writing) = (state.home.clone(), state.linger, &mut state.writing);
+        let Transport { stream, input, read_timer, write_timer } = &mut *transport;
+        let (stream, is_reading) = (stream.take(), input.end.is_none());
+        let timers = (std::mem::take(read_timer), std::mem::take(write_timer));
+        let (mut chunks, wants_shutdown) =
+            (std::mem::take(&mut writing.chunks), writing.wants_shutdown);
+        let has_failed = writing.failure.is_some();
+        drop((state, transport, timers));
+
+        let mut result = Some(Ok(()));
+        let _current = thread::enter(&home, How::Entered);
+        home.guarded("a stream's `Drop`", || {
+            let Some(mut stream) = stream.filter(|_| !has_failed) else { return };
+            stream.chunks.append(&mut chunks);
+            if wants_shutdown && stream.shutdown == Shutdown::No {
+                stream.shutdown = Shutdown::Required;
+            }
+            let mut linger = Linger::new(stream, is_reading);
+            result = match linger.poll_sent(cx) {
+                // A stream that would have to wait on a closed loop says so.
+                Poll::Ready(Err(error)) if error.kind() == ErrorKind::Closed => None,
+                Poll::Ready(sent) => Some(sent),
+                Poll::Pending => None,
+            };
+            if result.is_none() {
+                link.linger(linger, limit);
+            }
+        });
+        result.into_iter().for_each(|result| link.end_close(result));
+        true
+    }
+}

@@ -1,0 +1,335 @@
+//! Runs a connection on its loop.
+//!
+//! A watcher does that, whenever the stream or the program has news. While it is inside one of the
+//! program's callbacks it cannot run again, so another stands ready in case that callback waits.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, MutexGuard, TryLockError};
+use std::task::{Context, Poll, Wake, Waker};
+
+use super::Queued;
+use super::state::{Link, Notice, Phase, Standing, State, Transport};
+use crate::bridge::start_sendable;
+use crate::engine::{After, Core, Handler, Options, Owner, Trigger, WatcherKind, thread};
+use crate::error::Site;
+use crate::wait::Fallback;
+use crate::{Error, Result, Watcher, WatcherRef, host};
+
+/// How many steps are taken before other watchers get their turn.
+const BUDGET: usize = 128;
+
+/// One spell of work on a connection, by a thread that owns its loop.
+pub(super) struct Run<'a> {
+    pub(super) link: &'a Arc<Link>,
+    /// The watcher that was fired in case a callback waits.
+    spare: Option<WatcherRef>,
+    /// Whether the program waits for the peer.
+    pub(super) is_listening: bool,
+    was_locked_out: Cell<bool>,
+}
+
+impl Link {
+    /// Has the connection run soon.
+    pub(super) fn schedule(self: &Arc<Self>) {
+        match self.driver() {
+            Ok(driver) => driver.recheck(),
+            Err(error) => {
+                let mut state = self.lock();
+                state.begin_close(error);
+                // Otherwise the run further up goes on.
+                if state.driving.calls == 0 {
+                    drop(state);
+                    self.run();
+                }
+            }
+        }
+    }
+
+    /// The loop that runs it. If the first has ended while nothing was going on, that is the current one.
+    pub(super) fn home(self: &Arc<Self>) -> Arc<Core> {
+        if self.lock().driving.watchers.is_empty() {
+            // If this fails, so does the `schedule` that follows.
+            let _ = self.driver();
+        }
+        self.lock().home.clone()
+    }
+
+    /// A watcher that can run next, if there is one.
+    fn free_driver(&self) -> Option<WatcherRef> {
+        let state = self.lock();
+        if state.driving.calls == 0 {
+            return state.driving.watchers.first().cloned();
+        }
+        let watchers = state.driving.watchers.clone();
+        drop(state);
+        watchers.into_iter().find(|watcher| !watcher.is_running())
+    }
+
+    /// Has one of the watchers run, as soon as it can. It starts none.
+    fn fire(&self) {
+        match self.free_driver() {
+            Some(driver) => driver.recheck(),
+            None => {
+                let all = self.lock().driving.watchers.clone();
+                all.iter().for_each(WatcherRef::recheck);
+            }
+        }
+    }
+
+    pub(super) fn driver(self: &Arc<Self>) -> Result<WatcherRef> {
+        loop {
+            if let Some(driver) = self.free_driver() {
+                return Ok(driver);
+            }
+            let state = self.lock();
+            let (count, generation) = (state.driving.watchers.len(), state.driving.generation);
+            let mut home = state.home.clone();
+            drop(state);
+            if count == 0 && home.has_ended() {
+                home = host::current()?;
+            }
+            let watcher = self.start_driver(&home)?;
+            let mut state = self.lock();
+            if (state.driving.watchers.len(), state.driving.generation) == (count, generation) {
+                state.driving.watchers.push(WatcherRef::clone(&watcher));
+                std::mem::swap(&mut state.home, &mut home);
+                drop(state);
+                return Ok(watcher.into_detached());
+            }
+        }
+    }
+
+    fn start_driver(self: &Arc<Self>, home: &Arc<Core>) -> Result<Watcher> {
+        let link = scopeguard::guard(self.clone(), |link| link.check_drivers());
+        let handler = Handler::new(move |_| {
+            link.run();
+            After::Delivered
+        });
+        let options = Options { keepalive: false, ..Options::JOB };
+        Watcher::new(
+            home.clone(),
+            (WatcherKind::Task, Trigger::Manual),
+            handler,
+            options,
+            self.site,
+        )
+    }
+
+    /// A watcher has gone. If that was not our doing, the loop has ended or the process has forked.
+    fn check_drivers(self: &Arc<Self>) {
+        let first = self.lock().driving.watchers.first().cloned();
+        if first.is_some_and(|first| !first.is_active()) {
+            self.stop_drivers(self.lock());
+            self.lose_loop();
+        }
+    }
+
+    pub(super) fn stop_drivers(&self, mut state: MutexGuard<'_, State>) {
+        let watchers = std::mem::take(&mut state.driving.watchers);
+        state.driving.generation += 1;
+        state.driving.keeps_alive = false;
+        drop(state);
+        watchers.iter().for_each(WatcherRef::stop);
+        // The stream's wakes go nowhere from now on.
+        self.mark_ready();
+    }
+
+    fn mark_ready(&self) {
+        self.may_read.store(true, SeqCst);
+        self.may_write.store(true, SeqCst);
+    }
+
+    /// Takes steps until nothing changes, or other watchers are due.
+    pub(super) fn run(self: &Arc<Self>) {
+        let mut run = Run::new(self);
+        self.with_context(|cx| {
+            for steps in 1_usize.. {
+                let has_changed = run.close(cx)
+                    || run.deliver()
+                    || (run.send(cx) | run.notify() | run.receive(cx))
+                    // That may swallow a wake, and so everything is looked at once more.
+                    || run.spare.take().is_some_and(|spare| spare.clear_pending())
+                    || run.settle();
+                if !has_changed {
+                    return;
+                } else if steps % BUDGET == 0 && !self.lock().driving.watchers.is_empty() {
+                    run.send(cx);
+                    run.spare.inspect(|spare| _ = spare.clear_pending());
+                    return self.fire();
+                }
+            }
+        });
+    }
+
+    /// Sends what can be sent, here and now, unless another thread serves the loop.
+    pub(super) fn send_now(self: &Arc<Self>) {
+        let (home, mut run) = (self.home(), Run::new(self));
+        if self.lock().driving.calls == 0
+            && let Some(owner) = acquire(&home)
+        {
+            owner.serve(|| self.with_context(|cx| run.send(cx)));
+        }
+        let state = self.lock();
+        if state.writing.is_busy || state.writing.is_drain_due() || !state.notices.is_empty() {
+            drop(state);
+            self.schedule();
+        }
+    }
+
+    pub(super) fn with_context<R>(
+        self: &Arc<Self>,
+        action: impl FnOnce(&mut Context<'_>) -> R,
+    ) -> R {
+        let (waker, home) = (Waker::from(self.clone()), self.lock().home.clone());
+        let _polling = thread::polling(&waker, Some(&home));
+        action(&mut Context::from_waker(&waker))
+    }
+
+    /// For a callback that is given on another loop. While the result lives, that loop serves the
+    /// connection's if nobody else does, so that a wait for the callback can end.
+    pub(super) fn serve_from_here(self: &Arc<Self>, keepalive: bool) -> Option<Watcher> {
+        let home = self.home();
+        host::current().ok().filter(|current| !Arc::ptr_eq(current, &home))?;
+        let mut fallback = Fallback::default();
+        let serving = poll_fn(move |cx| match fallback.serve(cx, Some(&home)) {
+            Ok(()) => Poll::Pending,
+            Err(error) => {
+                host::report(error);
+                Poll::Ready(())
+            }
+        });
+        start_sendable(Options { keepalive, ..Options::HELPER }, serving).0
+    }
+}
+
+/// Acquires the loop, unless another thread owns it.
+pub(super) fn acquire(home: &Arc<Core>) -> Option<Owner<'_>> {
+    home.try_acquire(None).or_else(|| home.acquire_if_free())
+}
+
+impl Wake for Link {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.mark_ready();
+        self.fire();
+    }
+}
+
+impl<'a> Run<'a> {
+    pub(super) fn new(link: &'a Arc<Link>) -> Self {
+        Self { link, spare: None, is_listening: false, was_locked_out: Cell::new(false) }
+    }
+
+    /// Somebody else has it if a decoder or the stream waits, or if a thread looks at the unread bytes.
+    pub(super) fn transport(&self) -> Option<MutexGuard<'a, Transport>> {
+        match self.link.transport.try_lock() {
+            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+            result => result.inspect_err(|_| self.was_locked_out.set(true)).ok(),
+        }
+    }
+
+    /// Unlocks `state`, and runs the program's code.
+    pub(super) fn call(
+        &mut self,
+        mut state: MutexGuard<'_, State>,
+        site: Site,
+        callback: impl FnOnce(&Queued),
+    ) {
+        state.driving.calls += 1;
+        let has_drivers = !state.driving.watchers.is_empty();
+        drop(state);
+        self.spare = has_drivers.then(|| self.link.driver().ok()).flatten();
+        self.spare.iter().for_each(WatcherRef::recheck);
+        let lent = Queued { link: self.link.clone(), is_counted: false };
+        // The promise to serve one loop is for the stream, and not for what a callback polls.
+        let _plain = thread::scoped(|_, scope| thread::Scope { polling: None, ..scope });
+        if let Err(payload) = catch_unwind(AssertUnwindSafe(|| callback(&lent))) {
+            let home = self.link.lock().home.clone();
+            home.report(Error::panicked("a connection's callback", payload).with_location(site));
+        }
+        let mut state = self.link.lock();
+        state.driving.calls -= 1;
+        if state.is_unreferenced() && !state.is_detached {
+            state.cancel();
+        }
+    }
+
+    /// Tells the program one thing, if there is any. Returns whether there was.
+    fn notify(&mut self) -> bool {
+        let (link, mut state) = (self.link, self.link.lock());
+        let is_blocked = |notice: &Notice| {
+            matches!((notice, &state.on_error), (Notice::Failed { .. }, Standing::Running))
+        };
+        let next = state.notices.iter().position(|notice| !is_blocked(notice));
+        match next.and_then(|at| state.notices.remove(at)) {
+            Some(Notice::Flushed(sender, result)) => {
+                self.call(state, link.site, move |_| sender.complete(result));
+            }
+            Some(Notice::Failed { error, is_known }) => match state.on_error.begin() {
+                Some(callback) => {
+                    let callback = link.lend(callback, |state| &mut state.on_error);
+                    self.call(state, link.site, move |link| (*{ callback })(link, error));
+                }
+                None if is_known => {}
+                None => {
+                    let home = state.home.clone();
+                    self.call(state, link.site, move |_| home.report(error));
+                }
+            },
+            None if state.phase != Phase::Open => return false,
+            None => {
+                let has_ended = || {
+                    let input = &self.transport()?.input;
+                    (matches!(input.end, Some(Ok(()))) && input.bytes().is_empty()).then_some(())
+                };
+                if state.writing.is_drain_due()
+                    && let Some(callback) = state.writing.on_drain.begin()
+                {
+                    state.writing.owes_drain = false;
+                    let callback = link.lend(callback, |state| &mut state.writing.on_drain);
+                    self.call(state, link.site, move |link| (*{ callback })(link));
+                } else if !state.reading.is_paused
+                    && state.reading.queue.is_empty()
+                    && let Some(callback) = state.reading.on_end.take_if(|_| has_ended().is_some())
+                {
+                    self.call(state, link.site, callback);
+                } else {
+                    return false;
+                }
+            }
+        }
+        true
+    }
+
+    /// For when nothing is left to do for now. Returns whether that changes anything.
+    fn settle(&mut self) -> bool {
+        if self.was_locked_out.get() {
+            self.link.fire();
+            return false;
+        }
+        let mut state = self.link.lock();
+        let is_busy = self.is_listening || state.writing.is_busy;
+        let writes_are_over = state.writing.wants_shutdown || state.writing.failure.is_some();
+        let is_over = state.reading.failure.is_some() && writes_are_over;
+        if state.phase == Phase::Open && !is_busy && (is_over || state.is_unreferenced()) {
+            state.cancel();
+            return true;
+        }
+        if state.phase > Phase::Closing {
+            self.link.retire(state);
+        } else if state.driving.keeps_alive != is_busy
+            && let Some(first) = state.driving.watchers.first().cloned()
+        {
+            state.driving.keeps_alive = is_busy;
+            drop(state);
+            first.set_keepalive(is_busy);
+        }
+        false
+    }
+}

@@ -1,0 +1,153 @@
+//! The program's stream, and the writes that have been handed to it.
+
+use std::any::Any;
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::io;
+use std::net::TcpStream;
+use std::os::unix::net::UnixStream;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use futures_io::{AsyncRead, AsyncWrite};
+use scopeguard::ScopeGuard;
+
+use crate::fd::Handle;
+use crate::sys::fork::Process;
+use crate::{Error, Result};
+
+/// The most that one read takes.
+const CHUNK: usize = 64 << 10;
+
+thread_local! {
+    /// Reads land here first, so that an idle connection holds no buffer.
+    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Any + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Any + Send + Unpin> Duplex for T {}
+
+/// A stream, and the process that it belongs to.
+type Owned = (Box<dyn Duplex>, Process);
+
+pub(super) struct Stream {
+    io: ScopeGuard<Owned, fn(Owned)>,
+    /// No chunk is empty.
+    pub(super) chunks: VecDeque<Vec<u8>>,
+    /// How much of the first chunk has been written.
+    written: usize,
+    needs_flush: bool,
+    pub(super) shutdown: Shutdown,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Shutdown {
+    No,
+    /// The program has asked for it.
+    Required,
+    /// A drop ends the stream properly if it can, as TLS wants.
+    Optional,
+    Done,
+}
+
+impl Stream {
+    pub(super) fn new(io: Box<dyn Duplex>) -> Self {
+        let io = scopeguard::guard((io, Process::current()), dispose as fn(_));
+        Self { io, chunks: VecDeque::new(), written: 0, needs_flush: false, shutdown: Shutdown::No }
+    }
+
+    /// Whether it is a socket and nothing more, so that dropping it only closes a descriptor.
+    pub(super) fn is_plain(&self) -> bool {
+        is_plain(&*self.io.0)
+    }
+
+    /// Whether something that the program has asked for is still to be done.
+    pub(super) fn has_work(&self) -> bool {
+        !self.chunks.is_empty() || self.needs_flush || self.shutdown == Shutdown::Required
+    }
+
+    pub(super) fn unsent(&self) -> usize {
+        self.chunks.iter().map(Vec::len).sum::<usize>() - self.written
+    }
+
+    pub(super) fn give_up_writing(&mut self) {
+        (self.chunks, self.written, self.needs_flush) = Default::default();
+        self.shutdown = Shutdown::Done;
+    }
+
+    /// Reads once, and gives `take` what has come. Returns false at the stream's end.
+    pub(super) fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        take: impl FnOnce(&[u8]) -> Result<()>,
+    ) -> Poll<Result<bool>> {
+        let mut scratch = SCRATCH.try_with(Cell::take).unwrap_or_default();
+        scratch.resize(CHUNK, 0);
+        let read = self.call(cx, "cannot read from the stream", |io, cx| {
+            io.poll_read(cx, &mut scratch).map_ok(|count| scratch[..count].len())
+        });
+        let taken =
+            read.map(|read| read.and_then(|count| take(&scratch[..count]).map(|()| count > 0)));
+        let _ = SCRATCH.try_with(|kept| kept.set(scratch));
+        taken
+    }
+
+    /// Makes one write, flush or shutdown. Returns how many bytes went, or `None` if all is done.
+    pub(super) fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<usize>>> {
+        const FAILED: &str = "cannot write to the stream";
+        if let Some(chunk) = self.chunks.pop_front() {
+            let rest = &chunk[self.written..];
+            let poll = self.call(cx, FAILED, |io, cx| match ready!(io.poll_write(cx, rest))? {
+                0 => Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                count => Poll::Ready(Ok(rest[..count].len())),
+            });
+            if let Poll::Ready(Ok(count)) = poll {
+                (self.written, self.needs_flush) = ((self.written + count) % chunk.len(), true);
+            }
+            if self.written > 0 || !matches!(poll, Poll::Ready(Ok(_))) {
+                self.chunks.push_front(chunk);
+            }
+            return poll.map_ok(Some);
+        } else if self.needs_flush {
+            ready!(self.call(cx, FAILED, |io, cx| io.poll_flush(cx)))?;
+            self.needs_flush = false;
+        } else if matches!(self.shutdown, Shutdown::Required | Shutdown::Optional) {
+            ready!(self.call(cx, "cannot shut the stream down", |io, cx| io.poll_close(cx)))?;
+            self.shutdown = Shutdown::Done;
+        } else {
+            return Poll::Ready(Ok(None));
+        }
+        Poll::Ready(Ok(Some(0)))
+    }
+
+    fn call<R>(
+        &mut self,
+        cx: &mut Context<'_>,
+        attempt: &'static str,
+        poll: impl FnOnce(Pin<&mut dyn Duplex>, &mut Context<'_>) -> Poll<io::Result<R>>,
+    ) -> Poll<Result<R>> {
+        match catch_unwind(AssertUnwindSafe(|| poll(Pin::new(&mut *self.io.0), cx))) {
+            Ok(Poll::Ready(Err(error))) if error.kind() == io::ErrorKind::Interrupted => {
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
+            Ok(poll) => {
+                poll.map_err(|error| error.downcast().unwrap_or_else(|it| Error::io(attempt, it)))
+            }
+            Err(payload) => Poll::Ready(Err(Error::panicked("the stream", payload))),
+        }
+    }
+}
+
+fn is_plain(io: &dyn Duplex) -> bool {
+    let io: &dyn Any = io;
+    io.is::<Handle<TcpStream>>() || io.is::<Handle<UnixStream>>()
+}
+
+fn dispose((io, process): Owned) {
+    if process.has_forked() && !is_plain(&*io) {
+        // Its `Drop` might write, or change a reactor that the parent shares.
+        std::mem::forget(io);
+    }
+}

@@ -49,6 +49,7 @@ pub use wait::{Uncancellable, Wait, WaitMode, await_value, with_local};
 #[doc = include_str!("../docs/blocking.md")]
 #[doc = include_str!("../docs/watchers.md")]
 #[doc = include_str!("../docs/toolbox.md")]
+#[doc = include_str!("../docs/migrating.md")]
 mod manual {}
 
 /// The [`Source`] trait, whose methods every watcher kind has.

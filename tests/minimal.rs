@@ -27,6 +27,9 @@ fn every_style_of_wait_works() -> Result<()> {
     assert_eq!(capture(|done| timer.once(move |_| done.send(42)))?, 42);
     await_value(timer)??;
     futures::executor::block_on(timer.into_future())?;
+    let ((ours, theirs), large) = (std::os::unix::net::UnixStream::pair()?, "x".repeat(1 << 20));
+    fd::Queued::new(fd::Handle::new(ours)?)?.push_write(&*large);
+    assert!(std::io::read_to_string(theirs)? == large);
     assert_eq!(process::shell("exec cat").stdin("back").wait()?.stdout, b"back");
     assert_eq!(Loop::current()?.host_name(), "native");
     Ok(())

@@ -161,6 +161,14 @@ fn operate(on: &Loop, random: &mut Random) -> Result<()> {
             )
                 .2
         }
+        9960..9975 => {
+            let (link, echo) = linked_pair();
+            echo.on_read(fd::Decoder::some(), |echo, bytes| echo.push_write(bytes));
+            echo.detach();
+            link.push_write(vec![0; number]);
+            capture(|done| link.push_read_exact(number, move |_, bytes| done.complete(bytes)))?
+                .len()
+        }
         9950..9960 => try_capture(|done| {
             (Signal::named("WINCH").once(move |_| done.send(number)), raise(libc::SIGWINCH)).0
         })?,
@@ -174,7 +182,11 @@ fn operate(on: &Loop, random: &mut Random) -> Result<()> {
 fn rare_operation(random: &mut Random, number: usize) -> Result<usize> {
     let cat = || process::shell("exec cat");
     Ok(match random.below(20) {
-        0..5 => background::run(move || number).recv()?,
+        0..3 => background::run(move || number).recv()?,
+        3..5 => {
+            drop(background::run(|| ()).on_ready_guarded(drop));
+            capture(|done| background::run(move || number).on_ready_guarded(done.callback()))??
+        }
         5..8 => {
             let inner = Loop::new()?;
             let _embedded = Embed::new(&inner).watch(drop)?;

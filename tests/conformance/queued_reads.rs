@@ -238,8 +238,9 @@ async fn limits_hold(rig: Rig) -> Result<()> {
 async fn a_read_times_out_after_silence(rig: Rig) -> Result<()> {
     let ((link, peer), clock) = (linked_pair(), test_util::VirtualClock::pause(&Loop::current()?));
     let pass = async |time| {
-        (rig.settle().await?, rig.settle().await?, clock.advance(time));
-        (rig.settle().await?, rig.settle().await).1
+        rig.settle().await.and(rig.settle().await)?;
+        clock.advance(time);
+        rig.settle().await.and(rig.settle().await)
     };
     link.set_read_timeout(Some(secs(10)));
     pass(HOUR).await?;

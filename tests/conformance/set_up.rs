@@ -98,7 +98,8 @@ async fn a_break_during_a_hold_ends_the_run(_: Rig) -> Result<()> {
 async fn a_panic_ends_a_hold(rig: Rig) -> Result<()> {
     let hold = || Loop::current()?.hold(|| std::panic::resume_unwind(Box::new(())));
     std::panic::catch_unwind::<_, Result<()>>(hold).unwrap_err();
-    assert_eq!(Loop::current()?.depth(), 0);
+    let event_loop = Loop::current()?;
+    std::thread::spawn(move || event_loop.hold(|| ())).join().unwrap()?;
     rig.settle().await
 }
 

@@ -14,6 +14,7 @@ tests!(
     an_idle_one_outlives_its_loop,
     a_busy_one_ends_with_its_loop_and_sends_the_rest,
     a_write_needs_no_wait,
+    it_leaves_a_loop_that_only_a_busy_thread_can_serve,
     tokios_streams_work,
     a_wrapper_can_own_it,
 );
@@ -123,6 +124,14 @@ fn a_write_needs_no_wait() -> Result<()> {
     Ok(())
 }
 
+fn it_leaves_a_loop_that_only_a_busy_thread_can_serve() -> Result<()> {
+    let (links, _thread) = on_a_busy_thread(|| [echoed(), echoed()]);
+    ask(&links[0])?;
+    links[1].push_write("hi");
+    multi_thread(1).block_on(async { links[1].read(Decoder::exact(2)).await })?;
+    ask(&links[1])
+}
+
 fn tokios_streams_work() -> Result<()> {
     multi_thread(1).block_on(async {
         let ((near, far), (ours, theirs)) = (tokio::io::duplex(3), tokio::net::UnixStream::pair()?);
@@ -189,7 +198,8 @@ fn connections_leave_nothing_behind() -> Result<()> {
         }
         let reader = background::run(move || theirs.read_to_end(&mut Vec::new()));
         Loop::current()?.run()?;
-        Result::<()>::Ok(assert_eq!(reader.recv()??, [1, 1 << 19][way % 2]))
+        assert_eq!(reader.recv()??, [1, 1 << 19][way % 2]);
+        Result::<()>::Ok(())
     };
     (0..6).try_for_each(round)?;
     let descriptors = count_entries("/proc/self/fd");

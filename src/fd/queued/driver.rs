@@ -4,18 +4,15 @@
 //! program's callbacks it cannot run again, so another stands ready in case that callback waits.
 
 use std::cell::Cell;
-use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, MutexGuard, TryLockError};
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Wake, Waker};
 
 use super::Queued;
 use super::state::{Link, Notice, Phase, Standing, State, Transport};
-use crate::bridge::start_sendable;
 use crate::engine::{After, Core, Handler, Options, Owner, Trigger, WatcherKind, thread};
 use crate::error::Site;
-use crate::wait::Fallback;
 use crate::{Error, Result, Watcher, WatcherRef, host};
 
 /// How many steps are taken before other watchers get their turn.
@@ -186,22 +183,6 @@ impl Link {
         let (waker, home) = (Waker::from(self.clone()), self.lock().home.clone());
         let _polling = thread::polling(&waker, Some(&home));
         action(&mut Context::from_waker(&waker))
-    }
-
-    /// For a callback that is given on another loop. While the result lives, that loop serves the
-    /// connection's if nobody else does, so that a wait for the callback can end.
-    pub(super) fn serve_from_here(self: &Arc<Self>, keepalive: bool) -> Option<Watcher> {
-        let home = self.home();
-        host::current().ok().filter(|current| !Arc::ptr_eq(current, &home))?;
-        let mut fallback = Fallback::default();
-        let serving = poll_fn(move |cx| match fallback.serve(cx, Some(&home)) {
-            Ok(()) => Poll::Pending,
-            Err(error) => {
-                host::report(error);
-                Poll::Ready(())
-            }
-        });
-        start_sendable(Options { keepalive, ..Options::HELPER }, serving).0
     }
 }
 

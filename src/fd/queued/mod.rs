@@ -3,6 +3,7 @@
 mod close;
 mod decoder;
 mod driver;
+mod foreign;
 mod input;
 mod linger;
 mod reads;
@@ -68,9 +69,12 @@ use crate::{CondVar, Error, Result, condvar, host};
 /// clone; one that a standing callback holds keeps it open. See also [`detach`](Self::detach).
 ///
 /// Its callbacks belong to the loop that was current when it was made. While one that was given on
-/// another loop is outstanding, that loop serves the first if nobody else does. If the first ends while something is queued or [`on_read`](Self::on_read) is
-/// set, the connection closes, as [`Closed`](crate::ErrorKind::Closed). Otherwise it moves to the loop
-/// of its next user. In a forked child it is closed, and sends nothing.
+/// another loop is outstanding, that loop serves the first if nobody else does. If local watchers forbid
+/// that, a read moves the connection, unless [`on_read`](Self::on_read) or [`on_end`](Self::on_end) is set.
+///
+/// If its loop ends while something is queued or one of those two is set, the connection closes, as
+/// [`Closed`](crate::ErrorKind::Closed). Otherwise it moves to the loop of its next user. In a forked
+/// child it is closed, and sends nothing.
 #[doc(alias = "AnyEvent::Handle", alias = "Framed", alias = "bufferevent")]
 pub struct Queued {
     link: Arc<Link>,

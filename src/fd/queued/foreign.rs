@@ -1,0 +1,66 @@
+//! Lets code on another loop wait for a connection's callbacks.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use super::state::{Link, Standing};
+use crate::bridge::start_sendable;
+use crate::engine::{Core, Options};
+use crate::source::following::sleep;
+use crate::wait::Fallback;
+use crate::{Result, Watcher, host};
+
+/// How long a loop that only another thread can serve may go without a turn.
+const GRACE: Duration = Duration::from_millis(20);
+
+impl Link {
+    /// For a callback that is given on another loop. While the result lives, that loop serves the
+    /// connection's if nobody else does. A queued read also keeps it running.
+    pub(super) fn serve_from_here(self: &Arc<Self>, is_read: bool) -> Option<Watcher> {
+        let home = self.home();
+        host::current().ok().filter(|current| !Arc::ptr_eq(current, &home))?;
+        let (link, mut fallback, mut pause) =
+            (Arc::downgrade(self), Fallback::default(), sleep(GRACE));
+        let mut serve = move |cx: &mut Context<'_>| -> Result<()> {
+            let Some(link) = link.upgrade() else { return Ok(()) };
+            let home = link.lock().home.clone();
+            fallback.serve(cx, Some(&home))?;
+            while is_read && home.is_pinned_elsewhere() && Pin::new(&mut pause).poll(cx)?.is_ready()
+            {
+                pause = sleep(GRACE);
+                if link.leave_if_unserved(&home)? {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        let serving = poll_fn(move |cx| match serve(cx) {
+            Ok(()) => Poll::Pending,
+            Err(error) => {
+                host::report(error);
+                Poll::Ready(())
+            }
+        });
+        start_sendable(Options { keepalive: is_read, ..Options::HELPER }, serving).0
+    }
+
+    /// Moves to the current loop, and returns whether it has. `on_read` and `on_end` keep it where it is.
+    fn leave_if_unserved(self: &Arc<Self>, home: &Arc<Core>) -> Result<bool> {
+        let (current, Some(_owner)) = (host::current()?, home.acquire_if_unserved()) else {
+            return Ok(false);
+        };
+        let mut state = self.lock();
+        let is_listening =
+            !matches!(state.reading.on_read, Standing::Unset) || state.reading.on_end.is_some();
+        if is_listening || !Arc::ptr_eq(&state.home, home) {
+            return Ok(false);
+        }
+        state.home = current;
+        self.stop_drivers(state);
+        self.schedule();
+        Ok(true)
+    }
+}

@@ -5,9 +5,7 @@ use std::sync::{Arc, Weak};
 use super::condvar::{CondVar, Origin, Sender, Work, condvar};
 use super::oneshot::{Callback, Timing};
 use super::posted::{call_as_owner, post};
-use crate::engine::{
-    After, Core, Handler, Options, Trigger, Watcher, WatcherKind, WatcherRef, thread,
-};
+use crate::engine::{After, Core, Handler, Options, Watcher, WatcherRef, thread};
 use crate::error::{Result, Site};
 use crate::host;
 use crate::sys::fork::Process;
@@ -73,8 +71,7 @@ impl<T: Send + 'static> CondVar<T> {
             let _ = &result;
             After::Skipped
         });
-        let (kind, site) = ((WatcherKind::Task, Trigger::Manual), self.shared.site);
-        Watcher::new(core.clone(), kind, handler, Options::JOB, site)
+        Watcher::task(core.clone(), handler, Options::JOB, self.shared.site)
             .ok()
             .map(Watcher::into_detached)
     }

@@ -2,17 +2,13 @@
 
 use std::fmt;
 use std::sync::{Arc, Condvar, Mutex};
-use std::time::Duration;
 
 use super::condvar::{CondVar, Origin, Work};
 use super::task::start_sendable;
-use crate::engine::{Options, ThreadKey, Watcher, WatcherRef, thread};
+use crate::engine::{Options, STOP_GRACE, ThreadKey, Watcher, WatcherRef, thread};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
 use crate::wait::drop_in_runtime;
-
-/// How long a drop waits for a callback on another thread, which may need a lock that the caller holds.
-const GRACE: Duration = Duration::from_millis(20);
 
 /// Cancels a task, a look-up, an attempt to connect or a command when it is dropped.
 ///
@@ -146,7 +142,8 @@ impl<F> Revocable<F> {
     fn revoke(&self) -> Option<F> {
         let is_elsewhere =
             |stage: &mut Stage<F>| matches!(stage, Stage::Running(it) if *it != thread::key());
-        let waited = self.ended.wait_timeout_while(lock_static(&self.stage), GRACE, is_elsewhere);
+        let waited =
+            self.ended.wait_timeout_while(lock_static(&self.stage), STOP_GRACE, is_elsewhere);
         match std::mem::replace(&mut *waited.ok()?.0, Stage::Over) {
             Stage::Waiting(callback) => Some(callback),
             _ => None,

@@ -5,15 +5,11 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use crate::engine::{After, Core, Handler, Options, Owner, Trigger, Watcher, WatcherKind};
+use crate::engine::{After, Core, Handler, Options, Owner, UNSERVED_AFTER, Watcher};
 use crate::error::Site;
 use crate::sys::fork::{ForkSafe, Process};
 use crate::{host, sys};
-
-/// How long a loop may go without a turn before it counts as unserved.
-const GRACE: Duration = Duration::from_millis(20);
 
 struct Posted {
     core: Arc<Core>,
@@ -48,8 +44,7 @@ pub(crate) fn post(core: &Arc<Core>, site: Site, action: impl FnOnce() + Send + 
         After::Spent
     });
     let options = Options { priority: 0, keepalive: true, ..Options::HELPER };
-    let kind = (WatcherKind::Task, Trigger::Manual);
-    let watcher = Watcher::new(core.clone(), kind, handler, options, site).ok();
+    let watcher = Watcher::task(core.clone(), handler, options, site).ok();
     let trigger = watcher.as_deref().cloned();
 
     let mut state = posted.state.lock();
@@ -95,7 +90,7 @@ impl Posted {
             drop(state);
             match self.core.acquire_if_unserved() {
                 Some(owner) => _ = self.call_first(&owner),
-                None => std::thread::sleep(GRACE),
+                None => std::thread::sleep(UNSERVED_AFTER),
             }
         }
     }

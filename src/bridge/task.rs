@@ -6,9 +6,7 @@ use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 
 use super::condvar::{CondVar, Origin, Sender, Work, condvar};
-use crate::engine::{
-    After, Core, Fired, Handler, Loop, Options, Trigger, Watcher, WatcherKind, WatcherRef, thread,
-};
+use crate::engine::{After, Core, Fired, Handler, Loop, Options, Watcher, WatcherRef, thread};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::{self, EnteredRuntime, Scheduler};
 use crate::wait::Repoll;
@@ -112,7 +110,7 @@ fn start<F: Future>(
         let (future, sender, home) =
             (Some(Box::pin(future)), sender.clone(), Arc::downgrade(&core));
         let handler = handler(Task { future, sender, waker: None, repoll: None, home, site });
-        Watcher::new(core, (WatcherKind::Task, Trigger::Manual), handler, options, site)
+        Watcher::task(core, handler, options, site)
     });
     let watcher =
         started.inspect(|watcher| watcher.recheck()).map_err(|error| sender.complete(Err(error)));

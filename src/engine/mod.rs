@@ -29,7 +29,8 @@ pub(crate) use state::{
 pub use state::{Break, WatcherKind, WatcherRef};
 pub(crate) use trigger::embedding::Embedding;
 pub(crate) use trigger::timers::First;
-pub(crate) use turn::owner::Owner;
+pub(crate) use turn::dispatch::STOP_GRACE;
+pub(crate) use turn::owner::{Owner, UNSERVED_AFTER};
 pub(crate) use turn::poll::{Outcome, Step};
 pub(crate) use turn::runs::Run;
 pub(crate) use watcher::access::{Handler, WeakWatcher};

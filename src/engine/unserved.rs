@@ -68,7 +68,7 @@ impl Core {
             true => format!("run its {} host, or wait on the loop", self.host_name),
             false => {
                 "wait on that thread, as with `Loop::run`; under smol or async-io, first choose \
-                      the host with `host::set_model`"
+                 the host with `host::set_model`"
                     .into()
             }
         };

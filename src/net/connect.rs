@@ -18,7 +18,7 @@ use std::time::Duration;
 use socket2::{SockAddr, SockRef, Socket, Type};
 
 use crate::fd::Handle;
-use crate::source::following::{first_event, sleep};
+use crate::source::following::{first_event, sleep, within};
 use crate::sys::errors;
 use crate::sys::fork::{PrivateFd, Process};
 use crate::{Error, ErrorKind, Guard, Io, Result, await_value, spawn};
@@ -171,17 +171,13 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Connect<S> {
     }
 
     async fn run(self) -> Result<Handle<S>> {
-        let mut timer = sleep(self.timeout);
         let mut connecting = pin!(self.target.connect(self.stagger, &self.prepare));
-        let socket = poll_fn(|cx| match connecting.as_mut().poll(cx) {
-            Poll::Pending => Pin::new(&mut timer).poll(cx).map(|late| {
-                let cause =
-                    format!("connecting to {} took over {:?}", self.target.name(), self.timeout);
-                late.and(Err(Error::new(ErrorKind::TimedOut, cause)))
-            }),
-            done => done,
-        });
-        Handle::new(S::from(socket.await?.into_owned()?))
+        let Some(socket) = within(self.timeout, |cx| connecting.as_mut().poll(cx)).await? else {
+            let cause =
+                format!("connecting to {} took over {:?}", self.target.name(), self.timeout);
+            return Err(Error::new(ErrorKind::TimedOut, cause));
+        };
+        Handle::new(S::from(socket?.into_owned()?))
     }
 }
 

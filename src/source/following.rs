@@ -67,3 +67,16 @@ pub(crate) fn first_event<S: Source>(
 pub(crate) fn sleep(delay: Duration) -> impl Future<Output = Result<Event<Timer>>> + Unpin {
     first_event(move |left| Timer::after(left.unwrap_or(delay)))
 }
+
+/// Polls until there is a value. Returns `None` if `limit` passes first.
+pub(crate) async fn within<T>(
+    limit: Duration,
+    mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>,
+) -> Result<Option<T>> {
+    let mut timer = sleep(limit);
+    poll_fn(|cx| match poll(cx) {
+        Poll::Ready(value) => Poll::Ready(Ok(Some(value))),
+        Poll::Pending => Pin::new(&mut timer).poll(cx).map_ok(|_| None),
+    })
+    .await
+}

@@ -18,9 +18,9 @@ use crate::sys::{clock, poller};
 /// Fires for as long as a descriptor is ready (it is level-triggered).
 ///
 /// It owns what it is given, so the descriptor cannot close while it is watched: pass an `Arc` to
-/// share one, or use [`IoWith`](crate::IoWith), whose events lend it. Any number of watchers may share a descriptor, also with tokio. Hang-up and errors
-/// count as ready, and regular files always are. Readiness is a hint, so make the descriptor
-/// non-blocking if anyone else may use it first.
+/// share one, or use [`IoWith`](crate::IoWith), whose events lend it. Any number of watchers may share
+/// a descriptor, also with tokio. Hang-up and errors count as ready, and regular files always are.
+/// Readiness is a hint, so make the descriptor non-blocking if anyone else may use it first.
 ///
 /// ```
 /// use anyevent::{Io, Source};

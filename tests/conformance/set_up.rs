@@ -18,6 +18,7 @@ tests!(
     a_host_that_never_ran_says_so,
     a_hold_waits_for_the_running_callback,
     a_fiber_can_wait_during_a_hold,
+    both_work_in_every_context,
 );
 lone_tests!(smol_without_its_host_is_told prints "set_model");
 
@@ -125,6 +126,15 @@ fn a_hold_waits_for_the_running_callback() -> Result<()> {
 fn a_fiber_can_wait_during_a_hold() -> Result<()> {
     let wait = || Loop::current()?.hold(|| Timer::after(ms(1)).wait().map(drop))?;
     multi_thread(1).block_on(crate::common::fiber::run(wait))?
+}
+
+fn both_work_in_every_context() -> Result<()> {
+    in_every_context(|| {
+        let stranger = capture(|done| Child::pid(1).watch(done.callback()));
+        fails(stranger, ErrorKind::Abandoned, &["the block returned an error", "process 1"]);
+        let current = Loop::current()?;
+        current.hold(|| current.hold(|| capture(|done| postpone(move || done.send(())))))??
+    })
 }
 
 /// What a new thread's own loop reports as the thread ends, after `start` and a pause.

@@ -23,7 +23,10 @@ tests!(
     the_loop_is_the_one_where_the_job_began,
     a_chain_works_in_every_context,
 );
-lone_tests!(a_forked_child_is_told_that_the_job_is_not_its_own);
+lone_tests!(
+    a_forked_child_is_told_that_the_job_is_not_its_own,
+    a_callback_that_nobody_waits_for_can_wait
+);
 
 type Done = Box<dyn FnOnce() + Send>;
 
@@ -186,5 +189,15 @@ fn a_forked_child_is_told_that_the_job_is_not_its_own() -> Result<()> {
     });
     drop(release);
     assert_eq!(relayed.recv()?, 7);
+    Ok(())
+}
+
+fn a_callback_that_nobody_waits_for_can_wait() -> Result<()> {
+    let (sender, output) = mpsc::channel();
+    // SAFETY: the job only allocates.
+    unsafe { background::fork_call(|| b"back".into()) }.on_ready(move |bytes| {
+        _ = sender.send(bytes.and_then(|bytes| shell("exec cat").stdin(bytes).wait()));
+    });
+    assert_eq!(output.recv().unwrap()?.stdout, b"back");
     Ok(())
 }

@@ -14,7 +14,7 @@ use crate::error::Error;
 use crate::sys::clock;
 
 /// How long a stop waits for a callback that another thread has begun. See `await_callback`.
-const GRACE: Duration = Duration::from_millis(20);
+pub(crate) const STOP_GRACE: Duration = Duration::from_millis(20);
 
 impl<'a> Owner<'a> {
     /// Runs what is pending now in the `levels` of the queue. Returns whether that was anything.
@@ -191,10 +191,10 @@ impl Core {
     #[cold]
     fn await_other_thread(&self, mut state: Locked<'_>, index: u32) {
         let key = state.slots.key(index);
-        let mut deadline = clock::after(GRACE);
+        let mut deadline = clock::after(STOP_GRACE);
         while state.slots.find(key).is_some() && state.slots[index].has(flag::RUNNING) {
             if self.launching.load(Ordering::Relaxed) == index {
-                deadline = clock::after(GRACE);
+                deadline = clock::after(STOP_GRACE);
             }
             match clock::until(deadline) {
                 Some(left) if !left.is_zero() => state = state.sleep(left),

@@ -15,6 +15,8 @@ use crate::sys::clock::{self, NOW};
 
 /// How long `acquire` waits for another thread's callback to end.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a loop may go without a turn before it counts as unserved.
+pub(crate) const UNSERVED_AFTER: Duration = Duration::from_millis(20);
 
 impl Ownership {
     #[inline]
@@ -187,7 +189,8 @@ impl Core {
         })
     }
 
-    /// As `acquire_if_free`, if nobody has taken a turn since the last call.
+    /// As `acquire_if_free`, if nobody has taken a turn since the last call. Calls come
+    /// `UNSERVED_AFTER` apart.
     pub(crate) fn acquire_if_unserved(self: &Arc<Self>) -> Option<Owner<'_>> {
         let mut state = self.lock();
         let polls = state.iteration;

@@ -86,6 +86,16 @@ impl Watcher {
         }
         Ok(watcher)
     }
+
+    /// One that fires only when it is asked to [recheck](WatcherRef::recheck).
+    pub(crate) fn task(
+        core: Arc<Core>,
+        handler: Handler,
+        options: Options,
+        site: Site,
+    ) -> Result<Self> {
+        Self::new(core, (WatcherKind::Task, Trigger::Manual), handler, options, site)
+    }
 }
 
 impl WatcherRef {

@@ -1,16 +1,16 @@
 //! Ends a connection: after a close, with its last handle, or with its loop.
 
-use std::sync::{Arc, MutexGuard};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::driver::{Run, acquire};
 use super::linger::Linger;
 use super::state::{Link, Notice, Phase, State, Transport};
-use super::stream::Shutdown;
 use crate::bridge::{call_as_owner, job_condvar, post, start_sendable};
 use crate::engine::Options;
 use crate::engine::thread::{self, How};
+use crate::sync::MutexGuard;
 use crate::wait::{Helper, RuntimeGuard};
 use crate::{Error, ErrorKind, Result, Watcher};
 
@@ -22,10 +22,7 @@ impl Link {
             owner.serve(|| self.with_context(|cx| Run::new(self).close(cx)));
         }
         let state = self.lock();
-        if state.phase > Phase::Closing
-            && state.reading.queue.is_empty()
-            && state.notices.is_empty()
-        {
+        if state.phase > Phase::Closing && !state.owes_calls() {
             return self.retire(state);
         }
         drop(state);
@@ -40,8 +37,7 @@ impl Link {
         let error = home.closed().unwrap_or_else(gone).with_location(self.site);
         let mut state = self.lock();
         let reading = &state.reading;
-        let is_listening = reading.on_read.is_set() || reading.on_end.is_some();
-        let is_used = is_listening || !reading.queue.is_empty() || state.writing.is_busy;
+        let is_used = reading.has_listener() || !reading.queue.is_empty() || state.writing.is_busy;
         if state.phase == Phase::Open && (is_used || state.handles == 0) {
             state.begin_close(error.clone());
             state.notices.push_back(Notice::Failed { error, is_known: true });
@@ -58,7 +54,7 @@ impl Link {
 
     /// Lets go of all that a closed connection holds. A later read starts a watcher again.
     pub(super) fn retire(&self, mut state: MutexGuard<'_, State>) {
-        if state.reading.queue.is_empty() && state.notices.is_empty() {
+        if !state.owes_calls() {
             let State { reading, writing, phase, on_error, .. } = &mut *state;
             let callbacks = (
                 std::mem::take(&mut reading.on_read),
@@ -108,21 +104,16 @@ impl Run<'_> {
         state.phase = Phase::Lingering;
         let (home, limit, writing) = (state.home.clone(), state.linger, &mut state.writing);
         let Transport { stream, input, read_timer, write_timer } = &mut *transport;
-        let (stream, is_reading) = (stream.take(), input.end.is_none());
+        let (mut stream, is_reading) = (stream.take(), input.end.is_none());
+        stream.iter_mut().for_each(|stream| writing.hand_over(stream));
         let timers = (std::mem::take(read_timer), std::mem::take(write_timer));
-        let (mut chunks, wants_shutdown) =
-            (std::mem::take(&mut writing.chunks), writing.wants_shutdown);
         let has_failed = writing.failure.is_some();
         drop((state, transport, timers));
 
         let mut result = Some(Ok(()));
         let _current = thread::enter(&home, How::Entered);
         home.guarded("a stream's `Drop`", || {
-            let Some(mut stream) = stream.filter(|_| !has_failed) else { return };
-            stream.chunks.append(&mut chunks);
-            if wants_shutdown && stream.shutdown == Shutdown::No {
-                stream.shutdown = Shutdown::Required;
-            }
+            let Some(stream) = stream.filter(|_| !has_failed) else { return };
             let mut linger = Linger::new(stream, is_reading);
             result = match linger.poll_sent(cx) {
                 // A stream that would have to wait on a closed loop says so.

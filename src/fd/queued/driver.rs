@@ -5,14 +5,15 @@
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, MutexGuard, TryLockError};
 use std::task::{Context, Wake, Waker};
 
 use super::Queued;
 use super::state::{Link, Notice, Phase, Standing, State, Transport};
-use crate::engine::{After, Core, Handler, Options, Owner, Trigger, WatcherKind, thread};
+use crate::engine::{After, Core, Handler, Options, Owner, thread};
 use crate::error::Site;
+use crate::sync::MutexGuard;
 use crate::{Error, Result, Watcher, WatcherRef, host};
 
 /// How many steps are taken before other watchers get their turn.
@@ -106,13 +107,7 @@ impl Link {
             After::Delivered
         });
         let options = Options { keepalive: false, ..Options::JOB };
-        Watcher::new(
-            home.clone(),
-            (WatcherKind::Task, Trigger::Manual),
-            handler,
-            options,
-            self.site,
-        )
+        Watcher::task(home.clone(), handler, options, self.site)
     }
 
     /// A watcher has gone. If that was not our doing, the loop has ended or the process has forked.
@@ -209,10 +204,9 @@ impl<'a> Run<'a> {
 
     /// Somebody else has it if a decoder or the stream waits, or if a thread looks at the unread bytes.
     pub(super) fn transport(&self) -> Option<MutexGuard<'a, Transport>> {
-        match self.link.transport.try_lock() {
-            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
-            result => result.inspect_err(|_| self.was_locked_out.set(true)).ok(),
-        }
+        let transport = self.link.transport.try_lock();
+        self.was_locked_out.set(self.was_locked_out.get() || transport.is_none());
+        transport
     }
 
     /// Unlocks `state`, and runs the program's code.

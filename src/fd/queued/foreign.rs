@@ -4,17 +4,13 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
-use super::state::{Link, Standing};
+use super::state::Link;
 use crate::bridge::start_sendable;
-use crate::engine::{Core, Options};
+use crate::engine::{Core, Options, UNSERVED_AFTER};
 use crate::source::following::sleep;
 use crate::wait::Fallback;
 use crate::{Result, Watcher, host};
-
-/// How long a loop that only another thread can serve may go without a turn.
-const GRACE: Duration = Duration::from_millis(20);
 
 impl Link {
     /// For a callback that is given on another loop. While the result lives, that loop serves the
@@ -23,14 +19,14 @@ impl Link {
         let home = self.home();
         host::current().ok().filter(|current| !Arc::ptr_eq(current, &home))?;
         let (link, mut fallback, mut pause) =
-            (Arc::downgrade(self), Fallback::default(), sleep(GRACE));
+            (Arc::downgrade(self), Fallback::default(), sleep(UNSERVED_AFTER));
         let mut serve = move |cx: &mut Context<'_>| -> Result<()> {
             let Some(link) = link.upgrade() else { return Ok(()) };
             let home = link.lock().home.clone();
             fallback.serve(cx, Some(&home))?;
             while is_read && home.is_pinned_elsewhere() && Pin::new(&mut pause).poll(cx)?.is_ready()
             {
-                pause = sleep(GRACE);
+                pause = sleep(UNSERVED_AFTER);
                 if link.leave_if_unserved(&home)? {
                     break;
                 }
@@ -53,9 +49,7 @@ impl Link {
             return Ok(false);
         };
         let mut state = self.lock();
-        let is_listening =
-            !matches!(state.reading.on_read, Standing::Unset) || state.reading.on_end.is_some();
-        if is_listening || !Arc::ptr_eq(&state.home, home) {
+        if state.reading.has_listener() || !Arc::ptr_eq(&state.home, home) {
             return Ok(false);
         }
         state.home = current;

@@ -3,13 +3,11 @@
 //! It also reads, and drops what comes. Otherwise a peer that answers would stop reading, and closing a
 //! socket that has unread bytes would reset it, which destroys those that are still on their way.
 
-use std::future::poll_fn;
-use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use super::stream::{Shutdown, Stream};
-use crate::source::following::sleep;
+use crate::source::following::within;
 use crate::{Error, ErrorKind, Result};
 
 /// How many calls are made in one poll.
@@ -84,16 +82,4 @@ impl Linger {
         }
         Ok(())
     }
-}
-
-async fn within<T>(
-    limit: Duration,
-    mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>,
-) -> Result<Option<T>> {
-    let mut timer = sleep(limit);
-    poll_fn(|cx| match poll(cx) {
-        Poll::Ready(value) => Poll::Ready(Ok(Some(value))),
-        Poll::Pending => Pin::new(&mut timer).poll(cx).map_ok(|_| None),
-    })
-    .await
 }

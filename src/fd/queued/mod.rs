@@ -23,7 +23,6 @@ pub use decoder::Decoder;
 use state::{Link, Read, Standing, State};
 use stream::Stream;
 
-use crate::sync::lock_static;
 use crate::{CondVar, Error, Result, condvar, host};
 
 /// A connection for protocols in callbacks: queue the writes, and queue a callback for each reply.
@@ -231,7 +230,7 @@ impl Queued {
     /// ```
     #[doc(alias = "rbuf")]
     pub fn unread(&self) -> Vec<u8> {
-        lock_static(&self.link.transport).input.bytes().to_vec()
+        self.link.transport.lock().input.bytes().to_vec()
     }
 
     /// Calls `callback` for each message that no queued read has asked for. It replaces any earlier one.

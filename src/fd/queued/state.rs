@@ -7,8 +7,8 @@
 
 use std::collections::VecDeque;
 use std::ops::DerefMut;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use smallvec::SmallVec;
@@ -17,10 +17,10 @@ use super::Queued;
 use super::decoder::{Decoder, Unread};
 use super::input::Input;
 use super::silence::Silence;
-use super::stream::Stream;
+use super::stream::{Shutdown, Stream};
 use crate::engine::Core;
 use crate::error::Site;
-use crate::sync::lock_static;
+use crate::sync::{Mutex, MutexGuard};
 use crate::sys::fork::Process;
 use crate::{Error, ErrorKind, Result, Sender, WatcherRef};
 
@@ -114,7 +114,21 @@ pub(super) struct Writing {
     pub(super) is_told: bool,
 }
 
+impl Reading {
+    /// Whether it has `on_read` or `on_end`.
+    pub(super) fn has_listener(&self) -> bool {
+        !matches!(self.on_read, Standing::Unset) || self.on_end.is_some()
+    }
+}
+
 impl Writing {
+    pub(super) fn hand_over(&mut self, stream: &mut Stream) {
+        stream.chunks.append(&mut self.chunks);
+        if self.wants_shutdown && stream.shutdown == Shutdown::No {
+            stream.shutdown = Shutdown::Required;
+        }
+    }
+
     pub(super) fn is_drain_due(&self) -> bool {
         self.owes_drain && !self.is_busy && self.on_drain.is_set()
     }
@@ -219,7 +233,7 @@ impl Link {
     }
 
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
-        let mut state = lock_static(&self.state);
+        let mut state = self.state.lock();
         if self.process.has_forked() && !std::mem::replace(&mut state.is_inherited, true) {
             let inherited = Error::inherited("this connection").with_location(self.site);
             state.begin_close(inherited.clone());
@@ -261,6 +275,11 @@ impl State {
     /// Whether the last handle is gone, and no callback could make another.
     pub(super) fn is_unreferenced(&self) -> bool {
         self.handles == 0 && self.driving.calls == 0
+    }
+
+    /// Whether a read or a notice still waits for its callback.
+    pub(super) fn owes_calls(&self) -> bool {
+        !self.reading.queue.is_empty() || !self.notices.is_empty()
     }
 
     pub(super) fn takes_writes(&self) -> bool {

@@ -5,7 +5,6 @@ use std::task::{Context, Poll};
 
 use super::driver::Run;
 use super::state::Transport;
-use super::stream::Shutdown;
 
 /// How many calls are made before the reads get their turn.
 const BUDGET: usize = 16;
@@ -32,10 +31,7 @@ impl Run<'_> {
             return false;
         }
         if stream.chunks.is_empty() {
-            std::mem::swap(&mut stream.chunks, &mut state.writing.chunks);
-            if state.writing.wants_shutdown && stream.shutdown == Shutdown::No {
-                stream.shutdown = Shutdown::Required;
-            }
+            state.writing.hand_over(stream);
         }
         if !stream.has_work() {
             state.end_writes(Ok(()));

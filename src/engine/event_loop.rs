@@ -3,7 +3,6 @@
 use std::any::Any;
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
@@ -12,6 +11,7 @@ use super::state::{Break, Core, HostRuntime, ready};
 use super::watcher::inspect::WatcherInfo;
 use crate::error::{Error, Result};
 use crate::sys::counter::Counter;
+use crate::sys::fd::{self, AsFd};
 use crate::sys::{clock, poller};
 
 /// A set of watchers with a poller of its own. One thread at a time runs its callbacks.
@@ -146,13 +146,13 @@ impl Loop {
     /// ```
     #[doc(alias = "feed_fd_event")]
     pub fn feed_readable(&self, fd: impl AsFd) {
-        let fd = fd.as_fd().as_raw_fd();
+        let fd = fd::number(&fd);
         self.0.lock().fd_ready(fd, ready::READ | ready::FED);
     }
 
     /// As [`feed_readable`](Loop::feed_readable), for write watchers.
     pub fn feed_writable(&self, fd: impl AsFd) {
-        let fd = fd.as_fd().as_raw_fd();
+        let fd = fd::number(&fd);
         self.0.lock().fd_ready(fd, ready::WRITE | ready::FED);
     }
 
@@ -272,8 +272,9 @@ impl Hash for Loop {
 }
 
 /// The poller's descriptor. See [`Loop::next_deadline`].
+#[cfg(unix)]
 impl AsFd for Loop {
-    fn as_fd(&self) -> BorrowedFd<'_> {
+    fn as_fd(&self) -> fd::BorrowedFd<'_> {
         self.0.fd()
     }
 }

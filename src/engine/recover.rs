@@ -1,12 +1,12 @@
 //! What closes a loop or renews its poller: a fork, a lost descriptor, a host's shutdown.
 
-use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering;
 
 use super::state::{Core, State, flag};
 use super::thread;
 use crate::error::{Error, Result};
 use crate::sys::clock::NOW;
+use crate::sys::poller::Shared;
 
 impl State {
     pub(super) fn request_renewal(&mut self) {
@@ -105,10 +105,10 @@ impl Core {
     }
 
     /// A duplicate of the poller's descriptor, and which of its renewals that is.
-    pub(crate) fn share_poller(&self) -> Result<(OwnedFd, u32)> {
+    pub(crate) fn share_poller(&self) -> Result<(Shared, u32)> {
         let mut state = self.lock();
         state.reopen()?;
-        let copy = self.poller.as_fd().try_clone_to_owned();
+        let copy = self.poller.share();
         Ok((
             copy.map_err(|error| Error::io("cannot share the loop's poller", error))?,
             state.renewals,

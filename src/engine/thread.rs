@@ -1,11 +1,10 @@
 //! What the calling thread is in the middle of, and the loops that belong to it.
 //!
-//! The thread-local has no destructor of its own, so it can be used from any other's. A second one
-//! clears it, and if it is filled again after that, the C library is asked for one more call.
+//! The thread-local has no destructor of its own, so it can be used from any other's. It is cleared as
+//! the thread ends, and again if it is filled after that.
 
 use std::cell::{Cell, Ref, RefCell};
 use std::marker::PhantomData;
-use std::mem::ManuallyDrop;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -15,7 +14,7 @@ use std::task::Waker;
 use super::event_loop::Loop;
 use super::state::{Core, ThreadKey};
 use crate::error::Result;
-use crate::report;
+use crate::{report, sys};
 
 /// One of the crate's own pollers of futures, which has promised to serve some loops.
 #[derive(Clone, Copy)]
@@ -173,26 +172,16 @@ impl Context {
 
     #[inline]
     fn hook(&self) {
-        if !self.hooked.replace(true) && cfg!(not(anyevent_loom)) && END.try_with(|_| {}).is_err() {
-            crate::sys::thread::once_more(clear);
+        if !self.hooked.replace(true) && cfg!(not(anyevent_loom)) {
+            sys::thread::at_end(clear);
         }
     }
 }
 
 #[cfg(not(anyevent_loom))]
-thread_local!(static CONTEXT: ManuallyDrop<Context> = const { ManuallyDrop::new(Context::new()) });
+sys::thread::lasting_local!(static CONTEXT: Context = Context::new());
 #[cfg(anyevent_loom)]
-loom::thread_local!(static CONTEXT: ManuallyDrop<Context> = ManuallyDrop::new(Context::new()));
-
-thread_local!(static END: End = const { End });
-
-struct End;
-
-impl Drop for End {
-    fn drop(&mut self) {
-        clear();
-    }
-}
+loom::thread_local!(static CONTEXT: std::mem::ManuallyDrop<Context> = std::mem::ManuallyDrop::new(Context::new()));
 
 #[inline]
 pub(crate) fn with<R>(action: impl FnOnce(&Context) -> R) -> R {

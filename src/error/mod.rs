@@ -11,7 +11,7 @@ use std::{fmt, io};
 
 pub(crate) use recent::{Mark, Suspects};
 
-use crate::sys::errors::is_out_of_descriptors;
+use crate::sys::errors;
 
 /// A place in the user's program.
 pub(crate) type Site = &'static Location<'static>;
@@ -155,11 +155,7 @@ impl Error {
     #[cold]
     pub fn io(attempt: impl Into<Cow<'static, str>>, error: impl Into<io::Error>) -> Self {
         let error = error.into();
-        let remedy = if is_out_of_descriptors(&error) {
-            "close some descriptors, or raise their limit (`ulimit -n`)"
-        } else {
-            ""
-        };
+        let remedy = errors::remedy(&error);
         Self::new(ErrorKind::Io, attempt).with_source(error).with_remedy(remedy)
     }
 

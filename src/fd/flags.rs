@@ -1,7 +1,6 @@
 //! Changes to open descriptors.
 
-use std::os::fd::{AsFd, RawFd};
-
+use crate::sys::fd::AsFd;
 use crate::{Error, Result, sys};
 
 /// Sets or clears `O_NONBLOCK`, and keeps the other flags. Duplicates of the descriptor share it,
@@ -43,7 +42,8 @@ pub fn set_nonblocking(fd: impl AsFd, nonblocking: bool) -> Result<()> {
 /// }
 /// ```
 #[doc(alias = "close_all_fds_except")]
-pub unsafe fn close_all_except(keep: &[RawFd]) {
+#[cfg(unix)]
+pub unsafe fn close_all_except(keep: &[sys::fd::RawFd]) {
     // SAFETY: the caller's promise.
     unsafe { sys::fd::close_all_except(keep) }
 }

@@ -2,8 +2,12 @@
 
 mod flags;
 mod handle;
+mod polled;
 mod queued;
 
-pub use flags::{close_all_except, set_nonblocking};
+#[cfg(unix)]
+pub use flags::close_all_except;
+pub use flags::set_nonblocking;
 pub use handle::Handle;
+pub(crate) use polled::Polled;
 pub use queued::{Decoder, Queued};

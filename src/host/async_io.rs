@@ -1,15 +1,15 @@
 //! The async-io host.
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use async_io::{Async, Timer};
+use async_io::Timer;
 
 use super::{Driver, Host, Sleeper};
-use crate::sys::fork::PrivateFd;
+use crate::sys::poller::Shared;
+use crate::sys::reactor::async_io::{Registered, register};
 use crate::{Error, Result, sys};
 
 /// Drives a loop on async-io's reactor. async-io has no executor, so the driver gets a thread.
@@ -36,9 +36,8 @@ impl Host for AsyncIo {
         "async-io"
     }
 
-    fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
-        let poller = PrivateFd::adopt(poller)
-            .and_then(Async::new_nonblocking)
+    fn sleeper(&self, poller: Shared) -> Result<Box<dyn Sleeper>> {
+        let poller = register(poller)
             .map_err(|error| Error::io("cannot register the loop with async-io", error))?;
         Ok(Box::new(AsyncIoSleeper { poller, timer: Timer::never() }))
     }
@@ -50,7 +49,7 @@ impl Host for AsyncIo {
 }
 
 struct AsyncIoSleeper {
-    poller: Async<PrivateFd>,
+    poller: Registered,
     timer: Timer,
 }
 

@@ -1,13 +1,13 @@
 //! What a runtime implements to host a loop.
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
 use super::driver::Driver;
 use crate::error::Result;
+use crate::sys::poller::Shared;
 
 /// A future that runs an executor's tasks and never ends. See [`Host::tasks`].
 pub type Tasks = Pin<Box<dyn Future<Output = ()>>>;
@@ -62,7 +62,7 @@ pub trait Host: Send + Sync + 'static {
     ///
     /// It is called for the host's loop, again if that loop replaces its poller, and for each
     /// [`with_local`](crate::with_local), from any thread.
-    fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>>;
+    fn sleeper(&self, poller: Shared) -> Result<Box<dyn Sleeper>>;
 
     /// Runs `driver` in the background until it ends. Dropping it sooner, as a runtime does when it
     /// shuts down, closes the loop.

@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::future::{pending, poll_fn};
-use std::os::fd::OwnedFd;
 use std::pin::pin;
 use std::rc::{self, Rc};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
@@ -11,6 +10,7 @@ use std::task::Poll;
 use smol::{Executor, LocalExecutor};
 
 use super::{AsyncIo, Driver, Host, Sleeper, Tasks};
+use crate::sys::poller;
 use crate::{Error, ErrorKind, Result};
 
 /// Drives a loop as one task of a smol executor.
@@ -123,7 +123,7 @@ impl Host for Smol {
         "smol"
     }
 
-    fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
+    fn sleeper(&self, poller: poller::Shared) -> Result<Box<dyn Sleeper>> {
         AsyncIo::new().sleeper(poller)
     }
 

@@ -6,10 +6,7 @@ use std::future::poll_fn;
 use std::io;
 use std::marker::PhantomData;
 use std::net::{SocketAddr, TcpStream};
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, Location};
-use std::path::{Path, PathBuf};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
@@ -20,7 +17,8 @@ use socket2::{SockAddr, SockRef, Socket, Type};
 use crate::fd::Handle;
 use crate::source::following::{first_event, sleep, within};
 use crate::sys::errors;
-use crate::sys::fork::{PrivateFd, Process};
+use crate::sys::fd::{AsFd, OwnedFd, PrivateSocket, try_clone};
+use crate::sys::fork::Process;
 use crate::{Error, ErrorKind, Guard, Io, Result, await_value, spawn};
 
 /// Connects to a host, as [`resolve`](super::resolve) understands it, over TCP.
@@ -64,17 +62,6 @@ pub fn connect_to(addresses: impl IntoIterator<Item = SocketAddr>) -> Connect<Tc
     Connect::new(Target::Addresses(addresses.into_iter().collect()))
 }
 
-/// Connects to a Unix socket. While the server's backlog is full, it keeps trying.
-///
-/// ```
-/// let error = anyevent::net::connect_unix("/no/such/socket").wait().unwrap_err();
-/// assert!(error.to_string().contains("/no/such/socket"));
-/// ```
-#[track_caller]
-pub fn connect_unix(path: impl AsRef<Path>) -> Connect<UnixStream> {
-    Connect::new(Target::Path(path.as_ref().into()))
-}
-
 /// A connection to be made: await it, [`wait`](Self::wait) for it, or give it a
 /// [callback](Self::on_ready). See [`connect`] for an example.
 #[derive(Debug)]
@@ -101,16 +88,17 @@ impl fmt::Debug for Prepare {
 }
 
 #[derive(Debug)]
-enum Target {
+pub(super) enum Target {
     Host(String, u16),
     Endpoint(String),
     Addresses(Vec<SocketAddr>),
-    Path(PathBuf),
+    #[cfg(unix)]
+    Path(std::path::PathBuf),
 }
 
 impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Connect<S> {
     #[track_caller]
-    fn new(target: Target) -> Self {
+    pub(super) fn new(target: Target) -> Self {
         let (timeout, stagger) = (Duration::from_secs(60), Duration::from_millis(250));
         let (prepare, site) = (Prepare::default(), Location::caller());
         Self { target, timeout, stagger, prepare, site, _stream: PhantomData }
@@ -204,17 +192,19 @@ impl Target {
             Self::Host(host, port) => format!("{host} port {port}"),
             Self::Endpoint(endpoint) => endpoint.clone(),
             Self::Addresses(addresses) => format!("{addresses:?}"),
+            #[cfg(unix)]
             Self::Path(path) => path.display().to_string(),
         }
     }
 
-    async fn connect(&self, stagger: Duration, prepare: &Prepare) -> Result<PrivateFd> {
+    async fn connect(&self, stagger: Duration, prepare: &Prepare) -> Result<PrivateSocket> {
         let addresses = match self {
             Self::Host(host, port) => super::resolve(host, *port).await?,
             Self::Endpoint(endpoint) => super::resolve_endpoint(endpoint).await?,
             Self::Addresses(addresses) => addresses.clone(),
+            #[cfg(unix)]
             Self::Path(path) => {
-                super::unix::check_path(path)?;
+                super::unix_path::check_path(path)?;
                 let connected = async { attempt(SockAddr::unix(path)?, prepare).await }.await;
                 return connected.map_err(|error| {
                     Error::io(format!("cannot connect to {}", self.name()), error)
@@ -229,7 +219,7 @@ impl Target {
         addresses: &[SocketAddr],
         stagger: Duration,
         prepare: &Prepare,
-    ) -> Result<PrivateFd> {
+    ) -> Result<PrivateSocket> {
         let mut untried = interleave(addresses);
         let (mut attempts, mut failures, mut head_start) = (Vec::new(), Vec::new(), None);
         poll_fn(|cx| {
@@ -285,10 +275,10 @@ fn interleave(addresses: &[SocketAddr]) -> VecDeque<SocketAddr> {
     (0..addresses.len()).flat_map(|at| [first.get(at), second.get(at)]).flatten().copied().collect()
 }
 
-async fn attempt(address: SockAddr, prepare: &Prepare) -> io::Result<PrivateFd> {
-    let socket = PrivateFd::open(|| Socket::new(address.domain(), Type::STREAM, None))?;
+async fn attempt(address: SockAddr, prepare: &Prepare) -> io::Result<PrivateSocket> {
+    let socket = PrivateSocket::open(|| Socket::new(address.domain(), Type::STREAM, None))?;
     if let Some(hook) = &*prepare.0 {
-        hook(socket.as_fd().try_clone_to_owned()?)?;
+        hook(try_clone(&socket)?)?;
     }
     SockRef::from(&socket).set_nonblocking(true)?;
     let mut pause = Duration::from_millis(1);
@@ -310,8 +300,7 @@ async fn attempt(address: SockAddr, prepare: &Prepare) -> io::Result<PrivateFd> 
     let socket = Arc::new(socket);
     first_event(|_| Io::writable(socket.clone())).await?;
     SockRef::from(&socket).take_error()?.map_or(Ok(()), Err)?;
-    Arc::try_unwrap(socket)
-        .or_else(|shared| PrivateFd::open(|| shared.as_fd().try_clone_to_owned()))
+    Arc::try_unwrap(socket).or_else(|shared| PrivateSocket::open(|| try_clone(&shared)))
 }
 
 #[cfg(test)]

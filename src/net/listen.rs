@@ -4,10 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::marker::PhantomData;
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::net::{UnixListener, UnixStream};
 use std::panic::Location;
-use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -19,6 +16,7 @@ use super::accept::Acceptor;
 use crate::error::Site;
 use crate::fd::{self, Handle};
 use crate::source::following::Following;
+use crate::sys::fd::{AsFd, OwnedFd, REUSES_ADDRESSES, lend_descriptor};
 use crate::{Error, Io, Result, Source, Watcher};
 
 /// A listening socket, whose connections are `S`. Clones share it, also between loops.
@@ -84,29 +82,15 @@ impl Listener<TcpStream> {
     }
 }
 
-impl Listener<UnixStream> {
-    /// Listens on a Unix socket. The path must not exist, and is not removed afterwards.
-    ///
-    /// ```
-    /// let path = std::env::temp_dir().join(format!("anyevent-{}.socket", std::process::id()));
-    /// let _listener = anyevent::net::Listener::bind_unix(&path)?;
-    /// anyevent::net::connect_unix(&path).wait()?;
-    /// std::fs::remove_file(path)?;
-    /// # anyevent::Result::<()>::Ok(())
-    /// ```
-    #[track_caller]
-    pub fn bind_unix(path: impl AsRef<Path>) -> Result<Self> {
-        super::unix::check_path(path.as_ref())?;
-        Self::listen(SockAddr::unix(&path), &path.as_ref().display())
-    }
-}
-
 impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Listener<S> {
     #[track_caller]
-    fn listen(address: io::Result<SockAddr>, name: &dyn std::fmt::Display) -> Result<Self> {
+    pub(super) fn listen(
+        address: io::Result<SockAddr>,
+        name: &dyn std::fmt::Display,
+    ) -> Result<Self> {
         let listening = address.and_then(|address| {
             let socket = Socket::new(address.domain(), Type::STREAM, None)?;
-            socket.set_reuse_address(!address.is_unix())?;
+            socket.set_reuse_address(REUSES_ADDRESSES && !address.is_unix())?;
             socket.bind(&address)?;
             socket.listen(i32::MAX).map(|()| socket)
         });
@@ -117,7 +101,7 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Listener<S> {
     }
 
     #[track_caller]
-    fn adopt(socket: Socket) -> Result<Self> {
+    pub(super) fn adopt(socket: Socket) -> Result<Self> {
         fd::set_nonblocking(&socket, true)?;
         Ok(Self { socket: Arc::new(socket), _stream: PhantomData })
     }
@@ -162,11 +146,7 @@ impl<S> Clone for Listener<S> {
     }
 }
 
-impl<S> AsFd for Listener<S> {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
-    }
-}
+lend_descriptor!([S] Listener<S>, socket);
 
 /// Makes it non-blocking.
 impl TryFrom<TcpListener> for Listener<TcpStream> {
@@ -175,16 +155,6 @@ impl TryFrom<TcpListener> for Listener<TcpStream> {
     #[track_caller]
     fn try_from(listener: TcpListener) -> Result<Self> {
         Self::adopt(listener.into())
-    }
-}
-
-/// Makes it non-blocking.
-impl TryFrom<UnixListener> for Listener<UnixStream> {
-    type Error = Error;
-
-    #[track_caller]
-    fn try_from(listener: UnixListener) -> Result<Self> {
-        Self::adopt(OwnedFd::from(listener).into())
     }
 }
 

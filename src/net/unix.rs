@@ -1,18 +1,50 @@
-//! The addresses of Unix sockets.
+//! Unix sockets.
 
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
-use crate::sys::fd::HAS_ABSTRACT_NAMES;
-use crate::{Error, ErrorKind, Result};
+use socket2::SockAddr;
 
-/// Refuses a path that the system would cut short, or replace with a name of its own choice.
+use super::connect::{Connect, Target};
+use super::listen::Listener;
+use super::unix_path::check_path;
+use crate::sys::fd::OwnedFd;
+use crate::{Error, Result};
+
+/// Connects to a Unix socket. While the server's backlog is full, it keeps trying.
+///
+/// ```
+/// let error = anyevent::net::connect_unix("/no/such/socket").wait().unwrap_err();
+/// assert!(error.to_string().contains("/no/such/socket"));
+/// ```
 #[track_caller]
-pub(super) fn check_path(path: &Path) -> Result<()> {
-    let bytes = path.as_os_str().as_encoded_bytes();
-    let is_abstract = HAS_ABSTRACT_NAMES && bytes.starts_with(&[0]);
-    if bytes.is_empty() || (bytes.contains(&0) && !is_abstract) {
-        let cause = format!("{path:?} cannot be a socket's path: it is empty or holds a NUL");
-        return Err(Error::new(ErrorKind::InvalidInput, cause));
+pub fn connect_unix(path: impl AsRef<Path>) -> Connect<UnixStream> {
+    Connect::new(Target::Path(path.as_ref().into()))
+}
+
+impl Listener<UnixStream> {
+    /// Listens on a Unix socket. The path must not exist, and is not removed afterwards.
+    ///
+    /// ```
+    /// let path = std::env::temp_dir().join(format!("anyevent-{}.socket", std::process::id()));
+    /// let _listener = anyevent::net::Listener::bind_unix(&path)?;
+    /// anyevent::net::connect_unix(&path).wait()?;
+    /// std::fs::remove_file(path)?;
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[track_caller]
+    pub fn bind_unix(path: impl AsRef<Path>) -> Result<Self> {
+        check_path(path.as_ref())?;
+        Self::listen(SockAddr::unix(&path), &path.as_ref().display())
     }
-    Ok(())
+}
+
+/// Makes it non-blocking.
+impl TryFrom<UnixListener> for Listener<UnixStream> {
+    type Error = Error;
+
+    #[track_caller]
+    fn try_from(listener: UnixListener) -> Result<Self> {
+        Self::adopt(OwnedFd::from(listener).into())
+    }
 }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::os::fd::RawFd;
 use std::panic::Location;
 use std::pin::Pin;
 use std::process::Command;
@@ -13,6 +12,7 @@ use super::launch::Plan;
 use super::redirect::{Input, Sink};
 use super::running::Process;
 use crate::bridge::finished_job;
+use crate::sys::fd::RawFd;
 use crate::{Guard, Result, sys};
 
 /// Describes a run of `command`. No shell is involved. See the [module](super) for an example.
@@ -38,9 +38,7 @@ pub fn run_cmd(command: Command) -> RunCmd {
 /// ```
 #[track_caller]
 pub fn shell(script: impl AsRef<OsStr>) -> RunCmd {
-    let mut command = Command::new("/bin/sh");
-    command.args([OsStr::new("-c"), OsStr::new("--"), script.as_ref()]);
-    run_cmd(command)
+    run_cmd(sys::command::shell(script.as_ref()))
 }
 
 /// A command to run: await it, [`wait`](Self::wait) for it, give it a [callback](Self::on_ready) or
@@ -109,6 +107,7 @@ impl RunCmd {
     /// Keeps every descriptor that is not named here from the command, even one that lacks
     /// `FD_CLOEXEC`.
     #[doc(alias = "close_all")]
+    #[cfg(unix)]
     pub fn close_other_fds(mut self) -> Self {
         self.plan.close_others = true;
         self
@@ -147,7 +146,6 @@ impl RunCmd {
     /// ```
     #[doc(alias = "killpg", alias = "setpgid", alias = "kill_group")]
     pub fn process_group(mut self) -> Self {
-        sys::process::lead_a_group(&mut self.plan.command);
         self.limits.group = true;
         self
     }

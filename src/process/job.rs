@@ -1,16 +1,15 @@
 //! A running command's progress, shared by its watchers.
 
 use std::collections::BTreeMap;
-use std::os::fd::RawFd;
 use std::panic::Location;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Waker;
 use std::time::Duration;
 
-use super::orphans::reap_later;
 use crate::sync::lock_static;
 use crate::sys::children::Inbox;
+use crate::sys::fd::RawFd;
 use crate::sys::signal::KILL;
 use crate::{Error, ErrorKind, Result, Sender, Setup, Source, Timer, Watcher, WatcherRef};
 
@@ -273,8 +272,9 @@ impl Job {
         drop(interrupted);
         // If it cannot be killed, all that is left to do is to reap it in its own time.
         let _ = kill.then(|| self.send(KILL));
+        #[cfg(unix)]
         if status.is_none() {
-            reap_later(self.child.clone());
+            super::reap_later(self.child.clone());
         }
         let mut take = |fd| collected.remove(&fd).unwrap_or_default();
         let (stdout, stderr) = (take(1), take(2));

@@ -1,9 +1,7 @@
 //! Starts a process with its descriptors in place.
 
 use std::collections::BTreeMap;
-use std::fs::{File, OpenOptions};
 use std::io;
-use std::os::fd::{OwnedFd, RawFd};
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
@@ -11,9 +9,12 @@ use std::sync::Arc;
 use super::redirect::{Chunks, Pump, Redirect};
 use super::relay::Prefixed;
 use crate::sys::children::Inbox;
-use crate::sys::fork::{PrivateFd, gate, is_private};
+use crate::sys::command::{self, OwnedFile};
+use crate::sys::fd::RawFd;
+use crate::sys::fork::gate;
+use crate::sys::pipe::{ChildEnd, Pipe};
 use crate::sys::{errors, fifo};
-use crate::{Error, ErrorKind, Result, fd, sys};
+use crate::{Error, ErrorKind, Result};
 
 #[derive(Debug)]
 pub(super) struct Plan {
@@ -24,22 +25,21 @@ pub(super) struct Plan {
 }
 
 /// Our side of one of the child's descriptors.
-pub(super) struct Pipe {
+pub(super) struct Pumped {
     pub(super) number: RawFd,
-    pub(super) ours: PrivateFd,
+    pub(super) ours: Pipe,
     pub(super) pump: Pump,
 }
 
 pub(super) struct Launched {
     pub(super) child: Arc<Inbox>,
-    pub(super) pipes: Vec<Pipe>,
+    pub(super) pipes: Vec<Pumped>,
 }
 
 /// What the child gets for one descriptor.
 enum End {
-    Fd(OwnedFd),
-    /// Until the gate is held, a fork could keep an ordinary one open.
-    Private(PrivateFd),
+    Fd(OwnedFile),
+    Pipe(ChildEnd),
 }
 
 impl Plan {
@@ -49,12 +49,12 @@ impl Plan {
 
     pub(super) fn redirect(&mut self, number: RawFd, mut redirect: Redirect) {
         if let Redirect::Inherit { was_open } = &mut redirect {
-            *was_open = sys::fd::closes_on_exec(number).is_ok();
+            *was_open = command::is_open(number);
         }
         self.redirects.insert(number, redirect);
     }
 
-    pub(super) fn launch(mut self) -> Result<Launched> {
+    pub(super) fn launch(mut self, leads_a_group: bool) -> Result<Launched> {
         let (program, mut pipes, mut ends) = (self.program(), Vec::new(), Vec::new());
         if self.merge_stderr {
             self.redirects.remove(&2);
@@ -63,14 +63,28 @@ impl Plan {
         self.redirects
             .iter()
             .try_for_each(|(&number, redirect)| check(number, redirect, &program))?;
-        for (number, redirect) in self.redirects {
+        for (number, redirect) in std::mem::take(&mut self.redirects) {
             ends.push((number, open(number, redirect, &program, &mut pipes)?));
         }
         let folder = self.command.get_current_dir().map(|folder| format!(" in {folder:?}"));
         let failed =
             |error| Error::io(format!("cannot run {program}{}", folder.unwrap_or_default()), error);
-        let child = start(&mut self.command, ends, self.merge_stderr, self.close_others);
-        Ok(Launched { child: child.map_err(failed)?, pipes })
+        Ok(Launched { child: self.start(ends, leads_a_group).map_err(failed)?, pipes })
+    }
+
+    fn start(&mut self, ends: Vec<(RawFd, End)>, leads_a_group: bool) -> io::Result<Arc<Inbox>> {
+        let (_gate, mut theirs) = (gate::shared(), BTreeMap::new());
+        for (number, end) in ends {
+            let end = match end {
+                End::Fd(end) => end,
+                End::Pipe(end) => end.into_owned()?,
+            };
+            if number == 1 && self.merge_stderr {
+                theirs.insert(2, end.try_clone()?);
+            }
+            theirs.insert(number, end);
+        }
+        command::spawn(&mut self.command, theirs, self.close_others, leads_a_group)
     }
 }
 
@@ -83,70 +97,44 @@ fn check(number: RawFd, redirect: &Redirect, program: &str) -> Result<()> {
         let cause = format!("{number} is not a descriptor's number");
         return Err(Error::new(ErrorKind::InvalidInput, cause));
     }
-    let Redirect::Inherit { was_open } = redirect else { return Ok(()) };
-    // One that has come since, and is not meant to be inherited, may be a runtime's.
-    match sys::fd::closes_on_exec(number) {
-        Ok(closes) if (*was_open || !closes) && !is_private(number) => Ok(()),
-        _ => Err(cannot_set_up(number, program, errors::bad_descriptor())),
+    if !(0..=command::LAST_NUMBER).contains(&number) {
+        let cause = format!("this system cannot give {program} a descriptor {number}");
+        return Err(Error::new(ErrorKind::Unsupported, cause)
+            .with_remedy("use its standard input, output and error"));
+    }
+    match *redirect {
+        Redirect::Inherit { was_open } if !command::can_inherit(number, was_open) => {
+            Err(cannot_set_up(number, program, errors::bad_descriptor()))
+        }
+        _ => Ok(()),
     }
 }
 
-fn open(number: RawFd, redirect: Redirect, program: &str, pipes: &mut Vec<Pipe>) -> Result<End> {
+fn open(number: RawFd, redirect: Redirect, program: &str, pipes: &mut Vec<Pumped>) -> Result<End> {
     let failed = |error| cannot_set_up(number, program, error);
     let cannot_open =
         |path: &Path, error| Error::io(format!("cannot open {path:?} for {program}"), error);
-    let hand_over = |file: File| fd::set_nonblocking(&file, false).map(|()| End::Fd(file.into()));
     let pump = match redirect {
-        Redirect::Inherit { .. } => {
-            return sys::fd::duplicate(number, 3).map(End::Fd).map_err(failed);
-        }
+        Redirect::Inherit { .. } => return command::inherit(number).map(End::Fd).map_err(failed),
         Redirect::Fd(end) => return Ok(End::Fd(end)),
-        Redirect::Stream(end) => return Ok(End::Private(end)),
+        Redirect::Stream(end) => return Ok(End::Pipe(end)),
         Redirect::Pump(pump) => pump,
         Redirect::Read(path) => {
-            let opened = fifo::open(&path, OpenOptions::new().read(true));
-            let file = opened.and_then(|file| file.ok_or_else(errors::bad_descriptor));
-            let file = file.map_err(|error| cannot_open(&path, error))?;
-            let Some(read) = fifo::lacks_a_writer(&file).map_err(failed)? else {
-                return hand_over(file);
-            };
-            let rest = Chunks::new(PrivateFd::adopt(file).map_err(failed)?)?;
-            Pump::Forward(Box::pin(Prefixed(read, rest)))
+            match fifo::open_to_read(&path).map_err(|error| cannot_open(&path, error))? {
+                Ok(file) => return Ok(End::Fd(file.into())),
+                Err((read, rest)) => Pump::Forward(Box::pin(Prefixed(read, Chunks::new(rest)))),
+            }
         }
         Redirect::Write(path) => {
-            let opened =
-                fifo::open(&path, OpenOptions::new().write(true).create(true).truncate(true));
-            match opened.map_err(|error| cannot_open(&path, error))? {
-                Some(file) => return hand_over(file),
+            match fifo::open_to_write(&path).map_err(|error| cannot_open(&path, error))? {
+                Some(file) => return Ok(End::Fd(file.into())),
                 None => Pump::Relay(std::path::absolute(path).map_err(failed)?),
             }
         }
     };
-    let (mut ours, mut theirs) = PrivateFd::pipe().map_err(failed)?;
-    if matches!(pump, Pump::Produce(_) | Pump::Forward(_)) {
-        std::mem::swap(&mut ours, &mut theirs);
-    }
-    fd::set_nonblocking(&ours, true)?;
-    pipes.push(Pipe { number, ours, pump });
-    Ok(End::Private(theirs))
-}
-
-fn start(
-    command: &mut Command,
-    ends: Vec<(RawFd, End)>,
-    merge_stderr: bool,
-    close_others: bool,
-) -> io::Result<Arc<Inbox>> {
-    let (_gate, mut theirs) = (gate::shared(), BTreeMap::new());
-    for (number, end) in ends {
-        let end = match end {
-            End::Fd(end) => end,
-            End::Private(end) => end.into_owned()?,
-        };
-        if number == 1 && merge_stderr {
-            theirs.insert(2, end.try_clone()?);
-        }
-        theirs.insert(number, end);
-    }
-    sys::process::spawn(command, theirs, close_others).map(Inbox::of_new_child)
+    let is_input = matches!(pump, Pump::Produce(_) | Pump::Forward(_));
+    let (ours, theirs) =
+        if is_input { Pipe::to_child() } else { Pipe::from_child() }.map_err(failed)?;
+    pipes.push(Pumped { number, ours, pump });
+    Ok(End::Pipe(theirs))
 }

@@ -12,6 +12,7 @@
 mod builder;
 mod job;
 mod launch;
+#[cfg(unix)]
 mod orphans;
 mod part;
 mod pumps;
@@ -21,6 +22,7 @@ mod running;
 
 pub use builder::{RunCmd, run_cmd, shell};
 pub use job::Output;
+#[cfg(unix)]
 pub(crate) use orphans::reap_later;
 pub use redirect::{Chunks, Input, Sink};
 pub use running::Process;

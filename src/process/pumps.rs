@@ -2,24 +2,24 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::os::fd::RawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
 use super::job::Job;
-use super::launch::Pipe;
+use super::launch::Pumped;
 use super::part::Part;
-use super::redirect::{CHUNK, ChunkStream, Chunks, Producer, Pump};
+use super::redirect::{CHUNK, ChunkStream, Chunks, Producer, Pump, polled};
 use super::relay::{copy, open_fifo};
 use crate::bridge::start_sendable;
 use crate::engine::Options;
-use crate::fd::Handle;
-use crate::sys::fork::PrivateFd;
-use crate::{Error, Io, Result, Setup, Source, sys};
+use crate::sys::fd::RawFd;
+use crate::sys::pipe::Pipe;
+use crate::sys::poller::{READ, WRITE};
+use crate::{Error, Io, Result, Setup, Source};
 
-pub(super) fn start(job: &Arc<Job>, Pipe { number, ours, pump }: Pipe) -> Result<()> {
+pub(super) fn start(job: &Arc<Job>, Pumped { number, ours, pump }: Pumped) -> Result<()> {
     match pump {
         Pump::Collect => read(job, number, ours, move |job, bytes| job.collect(number, bytes)),
         Pump::Consume(mut consume) => read(job, number, ours, move |_, bytes| {
@@ -29,13 +29,13 @@ pub(super) fn start(job: &Arc<Job>, Pipe { number, ours, pump }: Pipe) -> Result
         Pump::Produce(next) => write(job, number, ours, next),
         // A stream may never yield again, so it is dropped at the job's end and does not hold that up.
         Pump::Forward(mut chunks) => {
-            let (owner, mut pipe) = (job.clone(), Handle::private(ours)?);
+            let (owner, mut pipe) = (job.clone(), polled(ours));
             // The pipe is open until a failure is known, or the command would take its input for
             // complete.
             run(job, async move { checked(&owner, number, copy(&mut chunks, &mut pipe)).await })
         }
         Pump::Relay(path) => {
-            let (owner, mut chunks) = (job.clone(), Box::pin(Chunks::new(ours)?) as ChunkStream);
+            let (owner, mut chunks) = (job.clone(), Box::pin(Chunks::new(ours)) as ChunkStream);
             let relay = async move { copy(&mut chunks, &mut open_fifo(&path).await?).await };
             job.add_parts(1);
             run(job, async move {
@@ -49,14 +49,15 @@ pub(super) fn start(job: &Arc<Job>, Pipe { number, ours, pump }: Pipe) -> Result
 /// Calls `step` whenever the pipe is ready, until it says that it is done, and then closes the pipe.
 fn drive(
     job: &Arc<Job>,
-    pipe: PrivateFd,
-    source: fn(Arc<PrivateFd>) -> Io,
-    step: impl FnMut(&Job, &PrivateFd) -> Result<bool> + Send + 'static,
+    pipe: Pipe,
+    interest: u8,
+    step: impl FnMut(&Job, &Pipe) -> Result<bool> + Send + 'static,
 ) -> Result<()> {
     job.add_parts(1);
-    Part::start(job, (Arc::new(pipe), source, step), |job, mut part| {
-        let Some((_, (pipe, source, _))) = part.get() else { return Ok(()) };
-        let watcher = Setup::for_a_job(source(pipe.clone())).watch(move |event| {
+    Part::start(job, (Arc::new(pipe), interest, step), |job, mut part| {
+        let Some((_, (pipe, interest, _))) = part.get() else { return Ok(()) };
+        let source = Io::by_number(pipe.raw(), pipe.clone(), *interest);
+        let watcher = Setup::for_a_job(source).watch(move |event| {
             let Some((job, (pipe, _, step))) = part.get() else { return };
             let stepped = catch_unwind(AssertUnwindSafe(|| step(job, pipe)));
             match stepped
@@ -81,14 +82,14 @@ fn failed(job: &Job, number: RawFd, error: impl Into<io::Error>) -> Error {
 fn read(
     job: &Arc<Job>,
     number: RawFd,
-    pipe: PrivateFd,
+    pipe: Pipe,
     mut consume: impl FnMut(&Job, &[u8]) -> Result<()> + Send + 'static,
 ) -> Result<()> {
     let mut buffer = Vec::new();
-    drive(job, pipe, Io::readable, move |job, pipe| {
+    drive(job, pipe, READ, move |job, pipe| {
         buffer.clear();
         buffer.reserve(CHUNK);
-        match sys::fd::read_more(pipe, &mut buffer) {
+        match pipe.read_more(&mut buffer) {
             Ok(0) => Ok(true),
             Ok(_) => consume(job, &buffer).map(|()| false),
             Err(error) if is_transient(&error) => Ok(false),
@@ -101,14 +102,14 @@ fn is_transient(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }
 
-fn write(job: &Arc<Job>, number: RawFd, pipe: PrivateFd, mut next: Producer) -> Result<()> {
+fn write(job: &Arc<Job>, number: RawFd, pipe: Pipe, mut next: Producer) -> Result<()> {
     let (mut chunk, mut written) = (Vec::new(), 0);
-    drive(job, pipe, Io::writable, move |job, pipe| {
+    drive(job, pipe, WRITE, move |job, pipe| {
         if written == chunk.len() {
             let Some(more) = next() else { return Ok(true) };
             (chunk, written) = (more, 0);
         }
-        match sys::fd::write(pipe, &chunk[written..]) {
+        match pipe.write(&chunk[written..]) {
             Ok(count) => written += count,
             Err(error) if is_transient(&error) => {}
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(true),

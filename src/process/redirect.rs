@@ -3,16 +3,17 @@
 use std::fmt;
 use std::fs::File;
 use std::io;
-use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
-use futures_io::AsyncRead;
 
-use crate::fd::Handle;
-use crate::sys::fork::PrivateFd;
+use crate::fd::Polled;
+use crate::sys::command::{NULL_DEVICE, OwnedFile};
+use crate::sys::fork::Process;
+use crate::sys::pipe::{ChildEnd, Pipe};
+use crate::sys::poller::READ;
 use crate::{Error, Result};
 
 /// The most that one read takes: a Linux pipe's default size.
@@ -29,9 +30,9 @@ pub(super) enum Redirect {
     },
     Read(PathBuf),
     Write(PathBuf),
-    Fd(OwnedFd),
+    Fd(OwnedFile),
     /// The writing end of a [`Chunks`].
-    Stream(PrivateFd),
+    Stream(ChildEnd),
     /// Through a pipe that this process serves.
     Pump(Pump),
 }
@@ -67,7 +68,7 @@ pub struct Input(pub(super) Redirect);
 impl Input {
     /// Nothing. This is the default for standard input.
     pub fn null() -> Self {
-        Self::file("/dev/null")
+        Self::file(NULL_DEVICE)
     }
 
     /// This process's descriptor of the same number. If the program has none, the command fails to start.
@@ -82,7 +83,7 @@ impl Input {
     }
 
     /// An open descriptor.
-    pub fn fd(fd: impl Into<OwnedFd>) -> Self {
+    pub fn fd(fd: impl Into<OwnedFile>) -> Self {
         Self(Redirect::Fd(fd.into()))
     }
 
@@ -146,7 +147,7 @@ impl Sink {
 
     /// Nowhere.
     pub fn null() -> Self {
-        Self::file("/dev/null")
+        Self::file(NULL_DEVICE)
     }
 
     /// To this process's descriptor of the same number.
@@ -162,7 +163,7 @@ impl Sink {
     }
 
     /// To an open descriptor.
-    pub fn fd(fd: impl Into<OwnedFd>) -> Self {
+    pub fn fd(fd: impl Into<OwnedFile>) -> Self {
         Self(Redirect::Fd(fd.into()))
     }
 
@@ -174,8 +175,8 @@ impl Sink {
     /// To a stream. See [`Chunks`] for an example.
     #[track_caller]
     pub fn stream() -> Result<(Self, Chunks)> {
-        match PrivateFd::pipe() {
-            Ok((reader, writer)) => Ok((Self(Redirect::Stream(writer)), Chunks::new(reader)?)),
+        match Pipe::from_child() {
+            Ok((reader, writer)) => Ok((Self(Redirect::Stream(writer)), Chunks::new(reader))),
             Err(error) => Err(Error::io("cannot open a pipe for a command's output", error)),
         }
     }
@@ -203,13 +204,18 @@ impl From<File> for Sink {
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[must_use = "streams do nothing unless polled"]
-pub struct Chunks(Option<(Handle<PrivateFd>, Vec<u8>)>);
+pub struct Chunks(Option<(Polled<Pipe>, Vec<u8>)>);
 
 impl Chunks {
     #[track_caller]
-    pub(super) fn new(pipe: PrivateFd) -> Result<Self> {
-        Ok(Self(Some((Handle::private(pipe)?, Vec::new()))))
+    pub(super) fn new(pipe: Pipe) -> Self {
+        Self(Some((polled(pipe), Vec::new())))
     }
+}
+
+#[track_caller]
+pub(super) fn polled(pipe: Pipe) -> Polled<Pipe> {
+    Polled::new(pipe.raw(), pipe, Some(Process::current()))
 }
 
 impl Stream for Chunks {
@@ -218,7 +224,7 @@ impl Stream for Chunks {
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let Some((pipe, buffer)) = &mut self.0 else { return Poll::Ready(None) };
         buffer.resize(CHUNK, 0);
-        let end = match ready!(Pin::new(pipe).poll_read(cx, buffer)) {
+        let end = match ready!(pipe.poll_io(cx, READ, |pipe| pipe.read(buffer))) {
             Ok(0) => None,
             Ok(count) => return Poll::Ready(Some(Ok(buffer[..count].to_vec()))),
             Err(error) => Some(Err(error)),

@@ -1,6 +1,5 @@
 //! Copies streams into pipes: the program's input, and what goes through a FIFO whose peer came late.
 
-use std::fs::OpenOptions;
 use std::future::poll_fn;
 use std::io;
 use std::path::Path;
@@ -9,14 +8,14 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_core::Stream;
-use futures_io::AsyncWrite;
 
-use super::redirect::{ChunkStream, Chunks};
+use super::redirect::{ChunkStream, Chunks, polled};
 use crate::ErrorKind;
-use crate::fd::Handle;
+use crate::fd::Polled;
 use crate::source::following::sleep;
 use crate::sys::fifo;
-use crate::sys::fork::PrivateFd;
+use crate::sys::pipe::Pipe;
+use crate::sys::poller::WRITE;
 
 /// Chunks, after some bytes that have been read already.
 pub(super) struct Prefixed(pub(super) Vec<u8>, pub(super) Chunks);
@@ -33,11 +32,11 @@ impl Stream for Prefixed {
 }
 
 /// Ends when the stream does, or when the pipe has lost its reader.
-pub(super) async fn copy(chunks: &mut ChunkStream, pipe: &mut Handle<PrivateFd>) -> io::Result<()> {
+pub(super) async fn copy(chunks: &mut ChunkStream, pipe: &mut Polled<Pipe>) -> io::Result<()> {
     while let Some(chunk) = poll_fn(|cx| chunks.as_mut().poll_next(cx)).await {
         let mut rest = &chunk?[..];
         while !rest.is_empty() {
-            match poll_fn(|cx| Pin::new(&mut *pipe).poll_write(cx, rest)).await {
+            match poll_fn(|cx| pipe.poll_io(cx, WRITE, |pipe| pipe.write(rest))).await {
                 Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
                 written => rest = &rest[written?..],
             }
@@ -47,11 +46,11 @@ pub(super) async fn copy(chunks: &mut ChunkStream, pipe: &mut Handle<PrivateFd>)
 }
 
 /// Opens a FIFO once it has a reader. Nothing announces that.
-pub(super) async fn open_fifo(path: &Path) -> io::Result<Handle<PrivateFd>> {
+pub(super) async fn open_fifo(path: &Path) -> io::Result<Polled<Pipe>> {
     let mut pause = Duration::from_millis(1);
     loop {
-        if let Some(file) = fifo::open(path, OpenOptions::new().write(true))? {
-            return Ok(Handle::private(PrivateFd::adopt(file)?)?);
+        if let Some(pipe) = fifo::reopen(path)? {
+            return Ok(polled(pipe));
         }
         match sleep(pause).await {
             // The job has moved on from a loop that has closed.

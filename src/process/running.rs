@@ -11,13 +11,13 @@ use std::time::{Duration, Instant};
 use futures_core::FusedFuture;
 
 use super::job::{Job, Limits, Output};
-use super::launch::{Pipe, Plan};
+use super::launch::{Plan, Pumped};
 use super::part::Part;
 use super::pumps;
 use crate::sys::signal::KILL;
 use crate::{
     Child, CondVar, Error, ErrorKind, EventFuture, Guard, Loop, Result, Setup, Source, Timer, Wait,
-    condvar, sys,
+    condvar,
 };
 
 /// A running command. It is a future of its [`Output`].
@@ -67,7 +67,7 @@ impl Process {
         // A loop that cannot be had is found out before anything has been started.
         let _current = Loop::current()?.enter();
         let (program, (sender, output)) = (plan.program(), condvar());
-        let launched = plan.launch()?;
+        let launched = plan.launch(limits.group)?;
         let job = Job::new((launched.child, program), limits, sender, site);
         if let Err(error) = watch(&job, launched.pipes) {
             let _ = job.signal(KILL);
@@ -167,7 +167,7 @@ fn anchor() -> EventFuture<Timer> {
     Timer::after(Duration::MAX).keepalive(false).into_future()
 }
 
-fn watch(job: &Arc<Job>, pipes: Vec<Pipe>) -> Result<()> {
+fn watch(job: &Arc<Job>, pipes: Vec<Pumped>) -> Result<()> {
     // One part is the exit. The other keeps the job from completing before all have started.
     job.add_parts(2);
     Part::start(job, (), watch_exit)?;
@@ -192,8 +192,7 @@ fn watch_exit(job: &Arc<Job>, mut part: Part<()>) -> Result<()> {
 fn watch_timeout(job: &Arc<Job>, mut part: Part<(Duration, Option<Instant>)>) -> Result<()> {
     let Some((_, (timeout, began))) = part.get() else { return Ok(()) };
     // A command that has exited while nobody watched gets the time to hand over its output.
-    let is_running =
-        || !job.has_exited() && !sys::process::has_exited(job.child.pid()).unwrap_or(true);
+    let is_running = || !job.has_exited() && job.child.is_running();
     let spent = began.filter(|_| is_running()).map_or(Duration::ZERO, |began| began.elapsed());
     began.get_or_insert_with(Instant::now);
     job.keep(Setup::for_a_job(Timer::after(timeout.saturating_sub(spent))).once(move |_| {

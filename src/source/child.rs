@@ -1,7 +1,6 @@
 //! Child processes.
 
 use std::io;
-use std::os::fd::AsRawFd;
 use std::process::{self, ExitStatus};
 use std::sync::{Arc, Mutex};
 
@@ -12,7 +11,7 @@ use super::setup::source;
 use crate::engine::{Armed, Fired, Part, Recipe, Trigger, WatcherKind, WatcherRef, ready};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::lock_static;
-use crate::sys::children::{Inbox, Report};
+use crate::sys::children::{Inbox, Notice, Report};
 use crate::sys::clock::NOW;
 use crate::sys::errors;
 use crate::sys::fork::PrivateFd;
@@ -141,15 +140,20 @@ impl Reap {
             Some(inbox) => return Ok(inbox.exit().map_or_else(|| Ok(inbox.clone()), Err)),
             None => {}
         }
-        let error = match Inbox::open(self.pid, self.trace) {
+        let mut process = lock_static(&self.process);
+        let error = match Inbox::open(self.pid, self.trace, process.as_ref()) {
             Ok(inbox) => return Ok(Ok(Arc::new(inbox))),
             Err(error) => error,
         };
-        match lock_static(&self.process).as_mut().and_then(|process| process.try_wait().ok()?) {
+        match process.as_mut().and_then(|process| process.try_wait().ok()?) {
             Some(status) => Ok(Err(Report { pid: self.id(), status })),
             None if errors::is_not_a_child(&error) => Err(not_a_child(self.id())),
-            None => Err(Error::io(format!("cannot watch process {}", self.id()), error)),
+            None => Err(self.failed(error)),
         }
+    }
+
+    fn failed(&self, error: io::Error) -> Error {
+        Error::io(format!("cannot watch process {}", self.id()), error)
     }
 
     fn lost(&self, error: io::Error) -> Error {
@@ -177,19 +181,18 @@ impl Recipe for Reap {
         ignored().map_or(Ok(()), Err)?;
         let inbox = self.open()?;
         *lock_static(&self.last) = inbox.clone().ok();
-        let running = inbox.as_ref().is_ok_and(|inbox| inbox.exit().is_none());
-        // A pidfd tells only of the exit. Without one, for whatever reason, SIGCHLD does the job.
-        let wants_pidfd = running && self.pid.is_some() && !self.trace;
-        let pidfd = inbox.as_ref().ok().filter(|_| wants_pidfd).and_then(|inbox| inbox.pidfd());
+        let running = inbox.as_ref().ok().filter(|inbox| inbox.exit().is_none());
         // The first look finds what happened before the watcher could hear of it.
         let mut parts = smallvec![Part::At(NOW)];
-        let mut sigchld = None;
-        if let Some(pidfd) = &pidfd {
-            parts.push(Part::Io(pidfd.as_raw_fd(), ready::READ));
-        } else if running {
-            let (caught, part) = super::signal::catch(signal::CHILD)?;
-            parts.push(part);
-            sigchld = Some(caught);
+        let (mut pidfd, mut sigchld) = (None, None);
+        match running.map(|inbox| inbox.notice()).transpose().map_err(|error| self.failed(error))? {
+            Some(Notice::Readable(fd)) => parts.push(Part::Io(pidfd.insert(fd).raw(), ready::READ)),
+            Some(Notice::Signal(number)) => {
+                let (caught, part) = super::signal::catch(number)?;
+                parts.push(part);
+                sigchld = Some(caught);
+            }
+            None => {}
         }
         Ok(Armed { live: Arc::new(Reaping { inbox, _pidfd: pidfd, _sigchld: sigchld }), parts })
     }

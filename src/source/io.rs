@@ -2,7 +2,6 @@
 
 use std::any::Any;
 use std::fmt;
-use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -13,6 +12,7 @@ use crate::engine::{
     Armed, Callback, Fired, Part, Parts, Recipe, Trigger, WatcherKind, WatcherRef,
 };
 use crate::error::Result;
+use crate::sys::fd::{self, AsFd, RawFd};
 use crate::sys::{clock, poller};
 
 /// Fires for as long as a descriptor is ready (it is level-triggered).
@@ -46,12 +46,13 @@ pub struct Io {
 impl Io {
     #[inline]
     fn new(owner: impl AsFd + Send + 'static, interest: u8) -> Self {
-        Self {
-            fd: owner.as_fd().as_raw_fd(),
-            owner: Callback::owning(owner),
-            interest,
-            timeout: None,
-        }
+        Self::by_number(fd::number(&owner), owner, interest)
+    }
+
+    /// `owner` keeps the descriptor open.
+    #[inline]
+    pub(crate) fn by_number(fd: RawFd, owner: impl Send + 'static, interest: u8) -> Self {
+        Self { fd, owner: Callback::owning(owner), interest, timeout: None }
     }
 
     /// Fires while a read would not block.

@@ -1,7 +1,6 @@
 //! Descriptors that are ready, lent to whoever gets the event.
 
 use std::fmt;
-use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +11,7 @@ use super::setup::{Setup, Source};
 use crate::engine::ready::{READ, WRITE};
 use crate::engine::{Fired, Trigger, WatcherKind};
 use crate::error::{Error, ErrorKind, Result};
+use crate::sys::fd::{self, AsFd};
 
 /// As [`Io`](crate::Io), and each event lends what is watched. So a callback needs no copy of it.
 ///
@@ -108,7 +108,7 @@ impl<T: AsFd + Send + Sync + 'static> Kind for IoWith<T> {
 
     fn trigger(self) -> Result<Trigger> {
         let Self { io, interest, timeout } = self;
-        let fd = io.as_fd().as_raw_fd();
+        let fd = fd::number(&io);
         Ok(Trigger::Compound(Arc::new(Composed { owner: Arc::new(io), fd, interest, timeout })))
     }
 

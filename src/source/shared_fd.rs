@@ -1,7 +1,6 @@
 //! One descriptor that a loop's watchers of some kind share, for as long as there are any.
 
 use std::io;
-use std::os::fd::AsRawFd;
 use std::panic::Location;
 use std::sync::{Arc, Weak};
 
@@ -67,7 +66,7 @@ impl<T: FdState> SharedFd<T> {
         };
         let io = Trigger::Io {
             owner: Callback::owning(fd.clone()),
-            fd: fd.as_raw_fd(),
+            fd: fd.raw(),
             interest: ready::READ,
         };
         let watchers = [

@@ -1,4 +1,4 @@
-//! Unix signals.
+//! Signals.
 
 use std::ffi::c_int;
 use std::io;
@@ -11,8 +11,8 @@ use super::event::{Event, Kind};
 use super::setup::source;
 use crate::engine::{Armed, Fired, Loop, Part, Recipe, Trigger, WatcherKind, WatcherRef};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sys::signal::{self, Caught, SIGNALS};
-use crate::sys::signal_names::{describe, parse};
+use crate::sys::signal::{self, Caught};
+use crate::sys::signal_names::{Refusal, check, describe, parse, unknown};
 
 /// Fires when the process gets a signal. Several in quick succession may arrive as one.
 ///
@@ -46,26 +46,14 @@ impl Signal {
     }
 
     fn checked(&self) -> Result<c_int> {
-        let (cause, remedy) = match self.0 {
-            Ok(number) if signal::UNCATCHABLE.contains(&number) => {
-                (format!("{} cannot be caught", describe(number)), "watch SIGTERM or SIGTSTP")
-            }
-            Ok(number) if signal::FAULTS.contains(&number) => {
-                let cause =
-                    format!("{} cannot be watched: the fault would repeat", describe(number));
-                (cause, "use a crash handler")
-            }
-            Ok(number) if (1..SIGNALS as c_int).contains(&number) => return Ok(number),
-            Ok(number) => return Err(unknown(number)),
-            Err(ref name) => (format!("there is no signal named {name:?}"), "see `kill -l`"),
-        };
-        Err(Error::new(ErrorKind::InvalidInput, cause).with_remedy(remedy))
+        check(self.0.as_ref().copied().map_err(AsRef::as_ref)).map_err(refused)
     }
 }
 
-fn unknown(number: c_int) -> Error {
-    let cause = format!("there is no signal {number} that a program can catch");
-    Error::new(ErrorKind::InvalidInput, cause).with_remedy("see `kill -l`")
+fn refused((kind, cause, remedy): Refusal) -> Error {
+    let is_unsupported = kind == io::ErrorKind::Unsupported;
+    let kind = if is_unsupported { ErrorKind::Unsupported } else { ErrorKind::InvalidInput };
+    Error::new(kind, cause).with_remedy(remedy)
 }
 
 impl Event<Signal> {
@@ -81,7 +69,7 @@ pub(super) fn catch(number: c_int) -> Result<(Caught, Part)> {
     let part = Part::Counter(counter.clone(), counter.count());
     match Caught::new(number) {
         Ok(caught) => Ok((caught, part)),
-        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Err(unknown(number)),
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Err(refused(unknown(number))),
         Err(error) => Err(Error::io(format!("cannot catch {}", describe(number)), error)),
     }
 }

@@ -1,7 +1,15 @@
 //! How is the operating system asked?
 //!
-//! Each platform has a folder with the same modules. Nothing outside `sys/` names `libc` or `rustix`.
+//! Each platform has a folder with the same modules, and the files beside those serve both. Nothing outside
+//! `sys/` names `libc`, `rustix` or `windows-sys`.
 
+pub(crate) mod clock;
+pub(crate) mod counter;
+pub(crate) mod inotify;
+mod interest;
+#[cfg(unix)]
 mod unix;
+pub(crate) mod wall_clock;
 
+#[cfg(unix)]
 pub(crate) use unix::*;

@@ -1,11 +1,11 @@
 //! The core of the conformance suite: all that depends on a host.
 
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
+use crate::sys::fd::socket_pair;
 use crate::{Error, ErrorKind, Idle, Io, Loop, Result, Source, Timer, Wait, Wakeup, Watcher};
 
 /// How long a host may take over anything.
@@ -86,7 +86,7 @@ fn earlier_timer(hosted: &Loop) -> Result<()> {
 }
 
 fn descriptor(hosted: &Loop) -> Result<()> {
-    let (ours, mut theirs) = UnixStream::pair()?;
+    let (ours, mut theirs) = socket_pair()?;
     theirs.set_read_timeout(Some(PATIENCE))?;
     let ours = Arc::new(ours);
     // One byte for each event, so that a host which reports only edges must be asked again.

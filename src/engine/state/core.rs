@@ -3,7 +3,6 @@
 use std::any::{Any, TypeId};
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
-use std::os::fd::{AsFd, BorrowedFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
@@ -16,7 +15,7 @@ use crate::error::{Error, Result, discard_panic};
 use crate::report;
 use crate::sync::{Condvar, Mutex, MutexGuard};
 use crate::sys::fork::{Enlisted, Process};
-use crate::sys::poller::Poller;
+use crate::sys::poller::{Pollable, Poller};
 
 pub(in crate::engine) type Hook = Arc<dyn Fn(Error) + Send + Sync>;
 type Shared = dyn Any + Send + Sync;
@@ -98,10 +97,10 @@ impl Core {
         self.process.has_forked()
     }
 
-    pub(crate) fn fd(&self) -> BorrowedFd<'_> {
+    pub(crate) fn fd(&self) -> Pollable<'_> {
         // If this fails, the next turn tries again and reports it.
         let _ = self.lock().reopen();
-        self.poller.as_fd()
+        self.poller.pollable()
     }
 
     pub(crate) fn host<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {

@@ -1,7 +1,6 @@
 //! What passes between the engine and the code of a watcher.
 
 use std::any::Any;
-use std::os::fd::RawFd;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -11,6 +10,7 @@ use super::key::{Key, List};
 use super::slot::ready;
 use crate::error::{Error, Result};
 use crate::sys::counter::Counter;
+use crate::sys::fd::RawFd;
 
 /// Controls a watcher without owning it. Every [`Event`](crate::Event) has one.
 ///

@@ -1,7 +1,6 @@
 //! Where watchers live: a slab of 56-byte slots under generation-tagged keys.
 
 use std::ops::{Index, IndexMut};
-use std::os::fd::RawFd;
 use std::sync::Arc;
 
 use super::callback::Callback;
@@ -9,6 +8,7 @@ use super::event::Compound;
 use super::key::{Key, List};
 use super::triggers::Repeat;
 use crate::sys::counter::Counter;
+use crate::sys::fd::RawFd;
 
 /// Queue entries keep the other bits for a stamp.
 pub(in crate::engine) const INDEX_BITS: u32 = 26;

@@ -1,10 +1,10 @@
 //! The tables that active watchers are linked into.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::os::fd::RawFd;
 
 use super::key::List;
 use crate::sys::counter::Listener;
+use crate::sys::fd::RawFd;
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(in crate::engine) enum Repeat {

@@ -1,6 +1,5 @@
 //! One loop as a watcher on another.
 
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -26,7 +25,8 @@ struct Embedded {
 
 fn share(inner: &Core) -> Result<(Arc<PrivateFd>, u32)> {
     let (copy, renewals) = inner.share_poller()?;
-    let copy = PrivateFd::adopt(copy).map_err(|error| Error::io("cannot embed the loop", error))?;
+    let copy =
+        PrivateFd::of_poller(copy).map_err(|error| Error::io("cannot embed the loop", error))?;
     Ok((Arc::new(copy), renewals))
 }
 
@@ -37,7 +37,7 @@ impl Recipe for Embedding {
             return Err(Error::new(ErrorKind::InvalidInput, "a loop cannot be embedded in itself"));
         }
         let poller = share(&inner)?;
-        let parts = smallvec![Part::Io(poller.0.as_raw_fd(), ready::READ), Part::At(NOW)];
+        let parts = smallvec![Part::Io(poller.0.raw(), ready::READ), Part::At(NOW)];
         let waker = Arc::new(watcher.downgrade()).into();
         Ok(Armed { live: Arc::new(Embedded { inner, waker, poller: Mutex::new(poller) }), parts })
     }
@@ -59,7 +59,7 @@ impl Embedding {
             Step::Standby => (false, NEVER),
         };
         let mut parts = Parts::new();
-        parts.extend(listen.then(|| Part::Io(poller.0.as_raw_fd(), ready::READ)));
+        parts.extend(listen.then(|| Part::Io(poller.0.raw(), ready::READ)));
         match until {
             NEVER => {}
             NOW => parts.push(Part::At(NOW)),

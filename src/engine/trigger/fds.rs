@@ -5,12 +5,12 @@
 
 use std::hint::black_box;
 use std::io;
-use std::os::fd::RawFd;
 
 use crate::engine::state::{Callback, Data, FdEntry, State, flag, ready};
 use crate::error::Error;
 use crate::sys::clock::NOW;
 use crate::sys::errors;
+use crate::sys::fd::RawFd;
 use crate::sys::poller::{Events, READ, WRITE, Watch};
 
 impl FdEntry {

@@ -1,6 +1,5 @@
 //! A watcher's life cycle: added, started, stopped, changed and removed.
 
-use std::os::fd::RawFd;
 use std::sync::Arc;
 
 use crate::engine::state::{
@@ -12,6 +11,7 @@ use crate::engine::trigger::timers::First;
 use crate::engine::turn::queue::MAX_PRIORITY;
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::sys::clock::NOW;
+use crate::sys::fd::RawFd;
 
 /// What makes a watcher fire.
 pub(crate) enum Trigger {

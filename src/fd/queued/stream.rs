@@ -5,7 +5,6 @@ use std::cell::Cell;
 use std::collections::VecDeque;
 use std::io;
 use std::net::TcpStream;
-use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -14,6 +13,7 @@ use futures_io::{AsyncRead, AsyncWrite};
 use scopeguard::ScopeGuard;
 
 use crate::fd::Handle;
+use crate::sys::fd::LocalStream;
 use crate::sys::fork::Process;
 use crate::{Error, Result};
 
@@ -142,7 +142,7 @@ impl Stream {
 
 fn is_plain(io: &dyn Duplex) -> bool {
     let io: &dyn Any = io;
-    io.is::<Handle<TcpStream>>() || io.is::<Handle<UnixStream>>()
+    io.is::<Handle<TcpStream>>() || io.is::<Handle<LocalStream>>()
 }
 
 fn dispose((io, process): Owned) {

@@ -1,21 +1,18 @@
 //! The tokio host.
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 use tokio::runtime::Handle;
 
 use super::ambient::check_thread;
 use super::forks::{Noted, check_process};
 use crate::host::{Driver, Host, Sleeper};
-use crate::sys::fork::PrivateFd;
-use crate::sys::timer;
+use crate::sys::poller::Shared;
+use crate::sys::reactor::tokio::{Registered, Timer, register};
 use crate::{Error, ErrorKind, Result};
 
 /// Drives a loop as one task of a tokio runtime, of either flavor.
@@ -54,14 +51,12 @@ fn needing<T>(driver: &str, method: &str, action: impl FnOnce() -> T) -> Result<
     })
 }
 
-fn register(fd: PrivateFd) -> Result<AsyncFd<PrivateFd>> {
-    // SAFETY: the `AsyncFd` owns the descriptor, so it stays open and the same.
-    let register = || unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) };
-    match needing("I/O", "enable_io", register)?.map_err(io::Error::from) {
+fn with_io<T>(attempt: &'static str, action: impl FnOnce() -> io::Result<T>) -> Result<T> {
+    match needing("I/O", "enable_io", action)? {
         Err(error) if tokio::runtime::is_rt_shutdown_err(&error) => {
             Err(Error::new(ErrorKind::Closed, "the tokio runtime has shut down"))
         }
-        result => result.map_err(|error| Error::io("cannot register the loop with tokio", error)),
+        result => result.map_err(|error| Error::io(attempt, error)),
     }
 }
 
@@ -70,17 +65,14 @@ impl Host for Tokio {
         "tokio"
     }
 
-    fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
+    fn sleeper(&self, poller: Shared) -> Result<Box<dyn Sleeper>> {
         check_thread().and(check_process(&self.0))?;
         let _inside = self.0.enter();
         // The loop has no use for tokio's timers, but the futures that it runs have.
         drop(needing("time", "enable_time", || tokio::time::sleep(Duration::MAX))?);
-        let poller = register(PrivateFd::adopt(poller)?)?;
-        let timer =
-            timer::open().map_err(|error| Error::io("cannot open the loop's timer", error))?;
         Ok(Box::new(TokioSleeper {
-            poller,
-            timer: register(timer)?,
+            poller: with_io("cannot register the loop with tokio", || register(poller))?,
+            timer: with_io("cannot open the loop's timer", Timer::new)?,
             is_set: true,
             _runtime: Noted::new(&self.0),
         }))
@@ -93,30 +85,25 @@ impl Host for Tokio {
 }
 
 struct TokioSleeper {
-    poller: AsyncFd<PrivateFd>,
+    poller: Registered,
     /// The system's, because tokio's timers count whole milliseconds on a clock that may be paused.
-    timer: AsyncFd<PrivateFd>,
+    timer: Timer,
     /// If the timer could not be set, the driver is woken at once rather than never.
     is_set: bool,
     _runtime: Noted,
 }
 
-fn poll_edge(fd: &AsyncFd<PrivateFd>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-    fd.poll_read_ready(cx).map_ok(|mut ready| ready.clear_ready())
-}
-
 impl Sleeper for TokioSleeper {
     fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        poll_edge(&self.poller, cx)
+        self.poller.poll_readable(cx)
     }
 
     fn set_deadline(&mut self, deadline: Option<Instant>) {
         let delay = deadline.map(|at| at.saturating_duration_since(Instant::now()));
-        self.is_set = timer::set(&self.timer, delay).is_ok();
+        self.is_set = self.timer.set(delay).is_ok();
     }
 
     fn poll_deadline(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        // A failure of the reactor comes out of `poll_readable` too.
-        if self.is_set { poll_edge(&self.timer, cx).map(drop) } else { Poll::Ready(()) }
+        if self.is_set { self.timer.poll_expired(cx) } else { Poll::Ready(()) }
     }
 }

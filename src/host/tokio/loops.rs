@@ -1,7 +1,6 @@
 //! Finds or makes each runtime's loop.
 
 use std::cell::RefCell;
-use std::os::fd::OwnedFd;
 use std::panic::Location;
 use std::sync::{Arc, Weak};
 
@@ -14,6 +13,7 @@ use crate::error::{ErrorKind, Result};
 use crate::host::{Driver, Host, Sleeper};
 use crate::report;
 use crate::sys::fork::Global;
+use crate::sys::poller::Shared;
 
 /// Each live runtime's loop, or why it can have none.
 static LOOPS: Global<Vec<(Id, Result<Loop>)>> = Global::new(Vec::new());
@@ -109,7 +109,7 @@ impl Host for Registered {
         self.0.name()
     }
 
-    fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
+    fn sleeper(&self, poller: Shared) -> Result<Box<dyn Sleeper>> {
         self.0.sleeper(poller)
     }
 

@@ -8,14 +8,14 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::process::ExitStatusExt;
-use std::process::ExitStatus;
+use std::process::{Child, ExitStatus};
 use std::sync::{Arc, Mutex, Weak};
 
 use rustix::io::Errno;
 use rustix::process::{Pid, WaitOptions};
 
 use super::fork::{Global, PrivateFd, Process, gate};
-use super::process;
+use super::{process, signal};
 use crate::sync::lock_static;
 
 /// The key of those who watch any child. No process has this id.
@@ -35,6 +35,11 @@ impl Report {
     pub(crate) fn is_exit(&self) -> bool {
         self.status.code().is_some() || self.status.signal().is_some()
     }
+}
+
+pub(crate) enum Notice {
+    Readable(Arc<PrivateFd>),
+    Signal(i32),
 }
 
 #[derive(Debug, Default)]
@@ -60,7 +65,7 @@ pub(crate) struct Inbox {
 
 impl Inbox {
     /// Subscribes to one child, or to all. Fails with `ECHILD` for any other process.
-    pub(crate) fn open(pid: Option<u32>, trace: bool) -> io::Result<Self> {
+    pub(crate) fn open(pid: Option<u32>, trace: bool, _: Option<&Child>) -> io::Result<Self> {
         let key = pid.unwrap_or(ANY);
         let mut inboxes = INBOXES.lock();
         let mut mail = Mail { trace, ..Mail::default() };
@@ -103,10 +108,19 @@ impl Inbox {
         lock_static(&self.mail).is_lost
     }
 
-    /// A descriptor that is readable once the child has exited, if one can be had.
-    pub(crate) fn pidfd(&self) -> Option<Arc<PrivateFd>> {
-        let own = lock_static(&self.mail).pidfd.clone();
-        own.or_else(|| open_pidfd(self.pid))
+    /// What tells that there may be a new report.
+    pub(crate) fn notice(&self) -> io::Result<Notice> {
+        let mail = lock_static(&self.mail);
+        // A pidfd tells only of the exit. Without one, for whatever reason, SIGCHLD does the job.
+        let (own, will_do) = (mail.pidfd.clone(), self.pid != ANY && !mail.trace);
+        drop(mail);
+        let pidfd = own.or_else(|| will_do.then(|| open_pidfd(self.pid))?);
+        Ok(pidfd.map_or(Notice::Signal(signal::CHILD), Notice::Readable))
+    }
+
+    /// It does not reap the child.
+    pub(crate) fn is_running(&self) -> bool {
+        process::has_exited(self.pid).is_ok_and(|has_exited| !has_exited)
     }
 
     /// Returns whether the child was still there to be sent it.

@@ -6,8 +6,14 @@ pub(crate) fn bad_descriptor() -> Error {
     Error::from_raw_os_error(libc::EBADF)
 }
 
-pub(crate) fn is_out_of_descriptors(error: &Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+/// What to do about an error whose own text does not say.
+pub(crate) fn remedy(error: &Error) -> &'static str {
+    match error.raw_os_error() {
+        Some(libc::EMFILE | libc::ENFILE) => {
+            "close some descriptors, or raise their limit (`ulimit -n`)"
+        }
+        _ => "",
+    }
 }
 
 pub(crate) fn not_a_child() -> Error {

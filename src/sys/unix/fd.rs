@@ -1,7 +1,10 @@
 //! Calls on open descriptors.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+pub(crate) use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd};
+/// The stream of a [`socket_pair`].
+pub(crate) use std::os::unix::net::UnixStream as LocalStream;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FileType, OFlags, fcntl_getfl, fcntl_setfl};
@@ -9,11 +12,45 @@ use rustix::io::Errno;
 use rustix::net::Shutdown;
 use rustix::process::{Resource, getrlimit};
 
+/// A socket that is not the program's yet.
+#[cfg(feature = "net")]
+pub(crate) use super::fork::PrivateFd as PrivateSocket;
 use super::sigpipe;
+
+/// Whether `SO_REUSEADDR` only lets a server have its port back at once after a restart.
+#[cfg(feature = "net")]
+pub(crate) const REUSES_ADDRESSES: bool = true;
 
 /// Whether a Unix socket's path that begins with a NUL is an abstract name, in which every byte counts.
 #[cfg(feature = "net")]
 pub(crate) const HAS_ABSTRACT_NAMES: bool = cfg!(any(target_os = "linux", target_os = "android"));
+
+/// Has a wrapper lend the descriptor of one of its fields.
+macro_rules! lend_descriptor {
+    ([$($generics:tt)*] $wrapper:ty, $($field:tt).+) => {
+        impl<$($generics)*> std::os::fd::AsFd for $wrapper {
+            fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
+                self.$($field).+.as_fd()
+            }
+        }
+    };
+}
+pub(crate) use lend_descriptor;
+
+#[inline]
+pub(crate) fn number(fd: &impl AsFd) -> RawFd {
+    fd.as_fd().as_raw_fd()
+}
+
+#[cfg(feature = "net")]
+pub(crate) fn try_clone(fd: &impl AsFd) -> io::Result<OwnedFd> {
+    fd.as_fd().try_clone_to_owned()
+}
+
+#[cfg(feature = "test-util")]
+pub(crate) fn socket_pair() -> io::Result<(LocalStream, LocalStream)> {
+    LocalStream::pair()
+}
 
 pub(crate) fn set_nonblocking(fd: impl AsFd, nonblocking: bool) -> io::Result<()> {
     let mut flags = fcntl_getfl(&fd)?;
@@ -45,9 +82,7 @@ pub(super) fn is_fifo(fd: impl AsFd) -> bool {
 fn is_pty_master(_fd: BorrowedFd<'_>) -> bool {
     #[cfg(any(target_os = "linux", target_os = "android"))]
     // SAFETY: the request writes one number, and only a master knows it.
-    return unsafe {
-        libc::ioctl(std::os::fd::AsRawFd::as_raw_fd(&_fd), libc::TIOCGPTN, &mut 0_u32)
-    } == 0;
+    return unsafe { libc::ioctl(_fd.as_raw_fd(), libc::TIOCGPTN, &mut 0_u32) } == 0;
     #[cfg(not(any(target_os = "linux", target_os = "android")))]
     false
 }
@@ -72,21 +107,19 @@ pub(crate) fn read_to_end(fd: impl AsFd, bytes: &mut Vec<u8>) -> io::Result<()> 
 }
 
 /// Reads into the spare capacity of `buffer`.
-pub(crate) fn read_more(fd: impl AsFd, buffer: &mut Vec<u8>) -> io::Result<usize> {
+pub(super) fn read_more(fd: impl AsFd, buffer: &mut Vec<u8>) -> io::Result<usize> {
     Ok(rustix::io::read(fd, rustix::buffer::spare_capacity(buffer))?)
 }
 
-/// Writes without raising `SIGPIPE`.
-pub(crate) fn write(fd: impl AsFd, bytes: &[u8]) -> io::Result<usize> {
-    Ok(sigpipe::write(fd.as_fd(), bytes)?)
-}
-
-/// Writes to a socket without raising `SIGPIPE`. `None` means that it is no socket.
-pub(crate) fn send(fd: impl AsFd, bytes: &[u8]) -> Option<io::Result<usize>> {
-    match sigpipe::send(fd.as_fd(), bytes) {
-        Err(Errno::NOTSOCK) => None,
-        result => Some(result.map_err(Into::into)),
+/// Writes without raising `SIGPIPE`. That is cheaper on a socket, so `is_socket` is cleared if it is none.
+pub(crate) fn write(fd: impl AsFd, bytes: &[u8], is_socket: &mut bool) -> io::Result<usize> {
+    if *is_socket {
+        match sigpipe::send(fd.as_fd(), bytes) {
+            Err(Errno::NOTSOCK) => *is_socket = false,
+            result => return Ok(result?),
+        }
     }
+    Ok(sigpipe::write(fd.as_fd(), bytes)?)
 }
 
 /// Shuts down the sending side, if this is a socket that is still connected.
@@ -108,7 +141,7 @@ pub(crate) fn has_hung_up(socket: impl AsFd) -> bool {
 }
 
 /// Whether `exec` would close this descriptor. It fails if that is not open.
-pub(crate) fn closes_on_exec(number: RawFd) -> io::Result<bool> {
+pub(super) fn closes_on_exec(number: RawFd) -> io::Result<bool> {
     // SAFETY: the call takes only numbers, and changes nothing.
     match unsafe { libc::fcntl(number, libc::F_GETFD) } {
         -1 => Err(io::Error::last_os_error()),
@@ -124,7 +157,7 @@ pub(crate) fn occupy_standard_numbers() -> Vec<std::fs::File> {
 }
 
 /// A close-on-exec duplicate, with the lowest free number from `lowest` on.
-pub(crate) fn duplicate(number: RawFd, lowest: RawFd) -> io::Result<OwnedFd> {
+pub(super) fn duplicate(number: RawFd, lowest: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: the call takes only numbers, and leaves the original as it is.
     match unsafe { libc::fcntl(number, libc::F_DUPFD_CLOEXEC, lowest) } {
         -1 => match io::Error::last_os_error() {

@@ -1,4 +1,4 @@
-//! Opens files without waiting, as an `open` of a FIFO does until its other end is open too.
+//! Opens a command's files without waiting, as an `open` of a FIFO does until its other end is open too.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Read};
@@ -7,10 +7,39 @@ use std::path::Path;
 
 use rustix::event::PollFlags;
 
-use super::fd::{is_fifo, state_of};
+use super::errors;
+use super::fd::{is_fifo, set_nonblocking, state_of};
+use super::fork::PrivateFd;
+use super::pipe::Pipe;
+
+/// The inner error is a FIFO that has no writer yet, with the bytes that it took to find that out.
+pub(crate) fn open_to_read(path: &Path) -> io::Result<Result<File, (Vec<u8>, Pipe)>> {
+    let file = open(path, OpenOptions::new().read(true))?.ok_or_else(errors::bad_descriptor)?;
+    match lacks_a_writer(&file)? {
+        Some(read) => Ok(Err((read, Pipe::new(PrivateFd::adopt(file)?)?))),
+        None => blocking(file).map(Ok),
+    }
+}
+
+/// Creates or empties a file. `None` is a FIFO that has no reader yet.
+pub(crate) fn open_to_write(path: &Path) -> io::Result<Option<File>> {
+    open(path, OpenOptions::new().write(true).create(true).truncate(true))?
+        .map(blocking)
+        .transpose()
+}
+
+/// Tries again for a FIFO that had no reader.
+pub(crate) fn reopen(path: &Path) -> io::Result<Option<Pipe>> {
+    let file = open(path, OpenOptions::new().write(true))?;
+    file.map(|file| Pipe::new(PrivateFd::adopt(file)?)).transpose()
+}
+
+fn blocking(file: File) -> io::Result<File> {
+    set_nonblocking(&file, false).map(|()| file)
+}
 
 /// The file is left non-blocking. `None` is a FIFO to write to that has no reader yet.
-pub(crate) fn open(path: &Path, options: &OpenOptions) -> io::Result<Option<File>> {
+fn open(path: &Path, options: &OpenOptions) -> io::Result<Option<File>> {
     let is_fifo = || path.metadata().is_ok_and(|found| found.file_type().is_fifo());
     match options.clone().custom_flags(libc::O_NONBLOCK).open(path) {
         Err(error) if error.raw_os_error() == Some(libc::ENXIO) && is_fifo() => Ok(None),
@@ -21,7 +50,7 @@ pub(crate) fn open(path: &Path, options: &OpenOptions) -> io::Result<Option<File
 }
 
 /// For a FIFO from [`open`] that has no writer yet: the bytes that it took to find that out.
-pub(crate) fn lacks_a_writer(mut file: &File) -> io::Result<Option<Vec<u8>>> {
+fn lacks_a_writer(mut file: &File) -> io::Result<Option<Vec<u8>>> {
     if !is_fifo(file) || !state_of(file, PollFlags::IN)?.is_empty() {
         return Ok(None);
     }

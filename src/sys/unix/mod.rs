@@ -1,18 +1,19 @@
 //! The system calls of Unix, and the `unsafe` code that they need.
 
 pub(crate) mod children;
-pub(crate) mod clock;
-pub(crate) mod counter;
+pub(crate) mod command;
 pub(crate) mod errors;
 pub(crate) mod fd;
 pub(crate) mod fifo;
 pub(crate) mod file;
 pub(crate) mod fork;
-pub(crate) mod inotify;
 pub(crate) mod library;
 pub(crate) mod notifier;
+pub(crate) mod pipe;
 pub(crate) mod poller;
 pub(crate) mod process;
+#[cfg(any(feature = "async-io", feature = "tokio"))]
+pub(crate) mod reactor;
 #[cfg(feature = "net")]
 pub(crate) mod services;
 pub(crate) mod signal;
@@ -20,5 +21,4 @@ pub(crate) mod signal_names;
 pub(crate) mod sigpipe;
 pub(crate) mod thread;
 #[cfg(feature = "tokio")]
-pub(crate) mod timer;
-pub(crate) mod wall_clock;
+mod timer;

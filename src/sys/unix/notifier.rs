@@ -42,6 +42,10 @@ impl Notifier {
         errno::set_errno(saved);
     }
 
+    pub(crate) fn pollable(&self) -> BorrowedFd<'_> {
+        self.as_fd()
+    }
+
     pub(crate) fn clear(&self) {
         let mut sink = [0; 256];
         while rustix::io::read(&self.reader, &mut sink) == Ok(sink.len()) {}

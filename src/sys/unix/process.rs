@@ -1,51 +1,9 @@
-//! Starts, signals and ends processes.
+//! Signals and ends processes.
 
-use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::os::fd::{OwnedFd, RawFd};
 
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
-
-use super::fd::{duplicate, hide_from_exec};
-
-/// Starts `command` with `theirs` as its descriptors, and returns its id.
-pub(crate) fn spawn(
-    command: &mut Command,
-    mut theirs: BTreeMap<RawFd, OwnedFd>,
-    close_others: bool,
-) -> io::Result<u32> {
-    let mut standard = |number| theirs.remove(&number).map_or_else(Stdio::inherit, Stdio::from);
-    command.stdin(standard(0)).stdout(standard(1)).stderr(standard(2));
-    let above = theirs.keys().max().map_or(0, |highest| highest.saturating_add(1));
-    let (mut moves, mut held) = (Vec::new(), Vec::new());
-    for (&number, end) in &theirs {
-        // Above every target, so that no move overwrites the source of another.
-        let source = duplicate(end.as_raw_fd(), above)?;
-        moves.push((source.as_raw_fd(), number));
-        // A free target is taken, or std might put the pipe there that reports a failed `exec`.
-        held.extend([duplicate(end.as_raw_fd(), number)?, source]);
-    }
-    // Without a hook, std can use `posix_spawn`.
-    if close_others || !moves.is_empty() {
-        let arrange = move || {
-            if close_others {
-                hide_from_exec(3);
-            }
-            // SAFETY: `held` keeps each source open, and the child owns nothing at a target.
-            let failed =
-                moves.iter().any(|&(source, target)| unsafe { libc::dup2(source, target) } < 0);
-            if failed { Err(io::Error::last_os_error()) } else { Ok(()) }
-        };
-        // SAFETY: the hook makes only async-signal-safe calls, and allocates nothing.
-        unsafe { command.pre_exec(arrange) };
-    }
-    let spawned = command.spawn();
-    // This closes our copies.
-    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-    spawned.map(|child| child.id())
-}
 
 /// Fails with `ECHILD` for a number that no process can have.
 fn pid(id: u32) -> io::Result<Pid> {
@@ -54,7 +12,7 @@ fn pid(id: u32) -> io::Result<Pid> {
 }
 
 /// Whether a child has exited, without reaping it. It fails for a process that is not our child.
-pub(crate) fn has_exited(id: u32) -> io::Result<bool> {
+pub(super) fn has_exited(id: u32) -> io::Result<bool> {
     Ok(peek(WaitId::Pid(pid(id)?))?)
 }
 
@@ -74,10 +32,6 @@ pub(super) fn kill(id: u32, signal: i32) -> io::Result<()> {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }
-}
-
-pub(crate) fn lead_a_group(command: &mut Command) {
-    command.process_group(0);
 }
 
 /// Returns whether the group had a member.

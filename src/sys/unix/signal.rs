@@ -11,18 +11,15 @@ use std::sync::atomic::{AtomicI32, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::{io, mem, ptr};
 
-use super::counter::Counter;
 use super::fork::Global;
+use crate::sys::counter::Counter;
 
 /// More than the highest signal number of any supported system.
-pub(crate) const SIGNALS: usize = 129;
+pub(super) const SIGNALS: usize = 129;
 const LAYERS: usize = 8;
 
 pub(crate) const KILL: c_int = libc::SIGKILL;
-pub(crate) const CHILD: c_int = libc::SIGCHLD;
-pub(crate) const UNCATCHABLE: [c_int; 2] = [libc::SIGKILL, libc::SIGSTOP];
-/// Those that the processor raises again when their handler returns.
-pub(crate) const FAULTS: [c_int; 4] = [libc::SIGSEGV, libc::SIGILL, libc::SIGFPE, libc::SIGBUS];
+pub(super) const CHILD: c_int = libc::SIGCHLD;
 
 /// The flags that would keep signals from our watchers too. The handler applies them to its predecessor.
 const IMITATED: c_int = libc::SA_RESETHAND | libc::SA_NOCLDSTOP;

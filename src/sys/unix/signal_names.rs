@@ -1,6 +1,12 @@
 //! Signal numbers and their names.
 
 use std::ffi::c_int;
+use std::io::ErrorKind;
+
+use super::signal::SIGNALS;
+
+/// Why a signal cannot be watched: the sort of error, its cause and its remedy.
+pub(crate) type Refusal = (ErrorKind, String, &'static str);
 
 macro_rules! table {
     ($($(#[$cfg:meta])? $name:ident),* $(,)?) => {
@@ -76,4 +82,26 @@ fn realtime(_: &str) -> Option<c_int> {
 pub(crate) fn describe(signal: c_int) -> String {
     let listed = NAMES.iter().find(|&&(_, number)| number == signal);
     listed.map_or_else(|| format!("signal {signal}"), |(name, _)| (*name).to_owned())
+}
+
+/// Takes a number, or a name that [`parse`] does not know.
+pub(crate) fn check(signal: Result<c_int, &str>) -> Result<c_int, Refusal> {
+    let (cause, remedy) = match signal {
+        Ok(number @ (libc::SIGKILL | libc::SIGSTOP)) => {
+            (format!("{} cannot be caught", describe(number)), "watch SIGTERM or SIGTSTP")
+        }
+        Ok(number @ (libc::SIGSEGV | libc::SIGILL | libc::SIGFPE | libc::SIGBUS)) => {
+            let cause = format!("{} cannot be watched: the fault would repeat", describe(number));
+            (cause, "use a crash handler")
+        }
+        Ok(number) if (1..SIGNALS as c_int).contains(&number) => return Ok(number),
+        Ok(number) => return Err(unknown(number)),
+        Err(name) => (format!("there is no signal named {name:?}"), "see `kill -l`"),
+    };
+    Err((ErrorKind::InvalidInput, cause, remedy))
+}
+
+pub(crate) fn unknown(number: c_int) -> Refusal {
+    let cause = format!("there is no signal {number} that a program can catch");
+    (ErrorKind::InvalidInput, cause, "see `kill -l`")
 }

@@ -1,5 +1,6 @@
 //! The start and the end of a thread.
 
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -62,9 +63,36 @@ fn spawn_without_std(_name: &'static str, body: Body) -> io::Result<()> {
     Ok(())
 }
 
-/// Runs `action` as this thread ends. Unlike a `thread_local!`, this can be asked for again from
-/// inside a destructor.
-pub(crate) fn once_more(action: fn()) {
+/// Declares a thread-local that is never dropped, and so can be used from any other's destructor.
+#[cfg(not(anyevent_loom))]
+macro_rules! lasting_local {
+    (static $name:ident: $type:ty = $value:expr) => {
+        thread_local! {
+            static $name: std::mem::ManuallyDrop<$type> =
+                const { std::mem::ManuallyDrop::new($value) };
+        }
+    };
+}
+#[cfg(not(anyevent_loom))]
+pub(crate) use lasting_local;
+
+struct End(Cell<fn()>);
+
+impl Drop for End {
+    fn drop(&mut self) {
+        self.0.get()();
+    }
+}
+
+/// Runs `action` as this thread ends. It can be asked for again from inside a destructor.
+pub(crate) fn at_end(action: fn()) {
+    thread_local!(static END: End = const { End(Cell::new(|| ())) });
+    if END.try_with(|end| end.0.set(action)).is_err() {
+        once_more(action);
+    }
+}
+
+fn once_more(action: fn()) {
     extern "C" fn run(action: *mut c_void) {
         // SAFETY: the only values stored under the key are the `fn()` pointers below.
         unsafe { std::mem::transmute::<*mut c_void, fn()>(action)() }

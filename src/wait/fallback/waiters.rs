@@ -4,7 +4,6 @@
 //! take a turn. If no turn is taken, one future is woken for it, and then all. Until one of them has
 //! taken it, each that is polled wakes itself again, or has the loop wake it once a turn is possible.
 
-use std::os::fd::BorrowedFd;
 use std::sync::{Arc, MutexGuard, Once};
 use std::task::{Context, Wake, Waker};
 use std::time::Duration;
@@ -17,6 +16,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::report;
 use crate::sys::clock::{self, NEVER};
 use crate::sys::fork::ForkSafe;
+use crate::sys::poller::Pollable;
 use crate::wait::repoll;
 
 /// How long a driver has to serve due work, and how long its loop stays watched without a future.
@@ -220,7 +220,7 @@ impl Waiters {
 }
 
 impl Watched for Waiters {
-    fn interest(&self, listener: &Waker) -> (Option<BorrowedFd<'_>>, u64) {
+    fn interest(&self, listener: &Waker) -> (Option<Pollable<'_>>, u64) {
         // Locked throughout, so that this listener never replaces that of a future's turn.
         let mut state = self.lock();
         let polls = self.core.polls();

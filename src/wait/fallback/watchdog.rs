@@ -4,7 +4,6 @@
 //! the sleeping, and nothing else. It runs no callback, and ends when it has no loop left.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::panic::Location;
 use std::sync::{Arc, Mutex};
 use std::task::Waker;
@@ -14,14 +13,15 @@ use crate::sync::lock_static;
 use crate::sys::clock::{self, NEVER};
 use crate::sys::fork::{Global, Process};
 use crate::sys::notifier::Notifier;
-use crate::sys::{poller, thread};
+use crate::sys::poller::{self, Pollable};
+use crate::sys::thread;
 
 static RUNNING: Global<Option<Arc<Watchdog>>> = Global::per_process();
 
 /// What the watchdog sleeps for.
 pub(super) trait Watched: Send + Sync {
     /// A descriptor to wake for, if any, and a time. `listener` has the watchdog ask again.
-    fn interest(&self, listener: &Waker) -> (Option<BorrowedFd<'_>>, u64);
+    fn interest(&self, listener: &Waker) -> (Option<Pollable<'_>>, u64);
 
     /// The descriptor is readable, or the time has come. Returns whether to go on watching.
     fn on_event(&self) -> bool;
@@ -63,7 +63,8 @@ impl Watchdog {
             (lock_static(&self.watched).clone(), self.notifier.clone().into());
         let interests: Vec<_> = watched.iter().map(|one| one.interest(&listener)).collect();
         let deadline = interests.iter().fold(NEVER, |first, interest| first.min(interest.1));
-        let fds = interests.iter().filter_map(|interest| interest.0).chain([self.notifier.as_fd()]);
+        let fds =
+            interests.iter().filter_map(|interest| interest.0).chain([self.notifier.pollable()]);
         // If the sleep fails, the turns that follow find out what is wrong.
         let mut ready = poller::wait_for_any(fds, clock::until(deadline)).into_iter().flatten();
         for (one, &(fd, time)) in watched.iter().zip(&interests) {

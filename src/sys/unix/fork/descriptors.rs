@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::generation::Process;
 use super::locks::Global;
-use crate::sys::{errors, fd};
+use crate::sys::unix::{errors, fd};
 
 /// Their numbers. It is locked while one is opened or closed, so that no fork comes in between.
 static OPEN: Global<Option<BTreeSet<RawFd>>> = Global::per_process();
@@ -68,11 +68,22 @@ impl PrivateFd {
         Self::open(|| io::Result::Ok(fd))
     }
 
+    /// Takes a duplicate of a poller's descriptor.
+    pub(crate) fn of_poller(poller: OwnedFd) -> io::Result<Self> {
+        Self::adopt(poller)
+    }
+
     /// `None` in a forked child. Async-signal-safe.
     #[inline]
     pub(crate) fn number(&self) -> Option<RawFd> {
         let both = self.0.load(SeqCst);
         (!Process((both >> 32) as u32).has_forked()).then_some(both as u32 as RawFd)
+    }
+
+    /// In a forked child, one that no descriptor has.
+    #[inline]
+    pub(crate) fn raw(&self) -> RawFd {
+        self.as_fd().as_raw_fd()
     }
 
     pub(crate) fn is_inherited(&self) -> bool {
@@ -124,6 +135,6 @@ impl AsFd for PrivateFd {
 impl AsRawFd for PrivateFd {
     #[inline]
     fn as_raw_fd(&self) -> RawFd {
-        self.as_fd().as_raw_fd()
+        self.raw()
     }
 }

@@ -9,9 +9,10 @@ use rustix::event::Timespec;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::io::Errno;
 
-use super::{BATCH, NOTIFIER, READ, WRITE, Watch, borrow};
+use super::{NOTIFIER, READ, WRITE, Watch, borrow};
 use crate::sys::clock::{self, NEVER, NOW};
 use crate::sys::fork::PrivateFd;
+use crate::sys::interest::BATCH;
 use crate::sys::notifier::Notifier;
 
 pub(crate) const NAME: &str = "epoll";

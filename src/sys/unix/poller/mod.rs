@@ -4,13 +4,14 @@
 //! Each has the same methods. One thread at a time calls `wait`; any may call the others.
 
 use std::io;
-use std::os::fd::{BorrowedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use smallvec::SmallVec;
 
 use super::fd::state_of;
+pub(crate) use crate::sys::interest::{NOTIFIER, READ, WRITE, Watch};
 
 #[cfg_attr(anyevent_loom, path = "model.rs")]
 #[cfg_attr(all(not(anyevent_loom), target_os = "linux", not(anyevent_portable)), path = "epoll.rs")]
@@ -22,23 +23,20 @@ mod backend;
 
 pub(crate) use backend::{Events, NAME, Poller};
 
-pub(crate) const READ: u8 = 1;
-pub(crate) const WRITE: u8 = 2;
+/// What a host or another loop is given, to hear of a poller's events.
+pub(crate) use std::os::fd::OwnedFd as Shared;
 
-/// Stands for the poller's own notifier among the events.
-pub(crate) const NOTIFIER: RawFd = RawFd::MAX;
+/// A poller, as something to [sleep on](wait_for_any).
+pub(crate) type Pollable<'a> = BorrowedFd<'a>;
 
-/// The most events that one poll returns. The kernel rotates the rest to the front.
-#[cfg_attr(anyevent_loom, allow(dead_code))]
-const BATCH: usize = 1024;
+impl Poller {
+    pub(crate) fn pollable(&self) -> Pollable<'_> {
+        self.as_fd()
+    }
 
-/// What became of a change of interest.
-#[derive(Debug, Eq, PartialEq)]
-pub(crate) enum Watch {
-    Polled,
-    /// The kernel cannot poll this sort of file, because it never blocks.
-    #[cfg_attr(anyevent_loom, allow(dead_code))]
-    AlwaysReady,
+    pub(crate) fn share(&self) -> io::Result<Shared> {
+        self.as_fd().try_clone_to_owned()
+    }
 }
 
 /// Borrows a number for one call that merely names it to the kernel.
@@ -60,7 +58,7 @@ pub(crate) fn ready_now(fd: RawFd, interest: u8) -> u8 {
 /// Sleeps until one of `fds` is readable or the time is up. A signal ends it early.
 /// Returns which of them are.
 pub(crate) fn wait_for_any<'a>(
-    fds: impl Iterator<Item = BorrowedFd<'a>>,
+    fds: impl Iterator<Item = Pollable<'a>>,
     timeout: Option<Duration>,
 ) -> io::Result<SmallVec<[bool; 8]>> {
     let mut fds: SmallVec<[_; 4]> =

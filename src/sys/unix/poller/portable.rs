@@ -8,10 +8,11 @@ use std::sync::Arc;
 use polling::{Event, PollMode};
 use rustix::fs::FileType;
 
-use super::{BATCH, NOTIFIER, READ, WRITE, Watch, borrow};
+use super::{NOTIFIER, READ, WRITE, Watch, borrow};
 use crate::sync::Mutex;
 use crate::sys::clock;
 use crate::sys::fork::Process;
+use crate::sys::interest::BATCH;
 use crate::sys::notifier::Notifier;
 
 pub(crate) const NAME: &str = "polling";

@@ -26,6 +26,7 @@ pub(crate) fn open() -> io::Result<PrivateFd> {
 }
 
 /// Takes note of a jump. The read fails with `ECANCELED`, and the timer stays set for the next.
-pub(crate) fn acknowledge(timer: &PrivateFd) {
-    let _ = rustix::io::read(timer, &mut [0; 8]);
+pub(crate) fn acknowledge(_timer: &PrivateFd) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::io::read(_timer, &mut [0; 8]);
 }

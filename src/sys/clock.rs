@@ -17,21 +17,24 @@ static ANCHOR: LazyLock<(Instant, u64)> = LazyLock::new(|| {
     (instant, if cfg!(target_os = "linux") { now() } else { 1 })
 });
 
+#[cfg(target_os = "linux")]
 #[inline]
 pub(crate) fn now() -> u64 {
-    if cfg!(target_os = "linux") {
-        // Through libc, because rustix's own search for the vDSO crashes under valgrind.
-        let mut time = std::mem::MaybeUninit::uninit();
-        // SAFETY: the call cannot fail for this clock, and fills `time` in.
-        let time = unsafe {
-            libc::clock_gettime(libc::CLOCK_MONOTONIC, time.as_mut_ptr());
-            time.assume_init()
-        };
-        time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
-    } else {
-        // Which clock `Instant` follows differs between systems.
-        ANCHOR.1 + nanos(ANCHOR.0.elapsed())
-    }
+    // Through libc, because rustix's own search for the vDSO crashes under valgrind.
+    let mut time = std::mem::MaybeUninit::uninit();
+    // SAFETY: the call cannot fail for this clock, and fills `time` in.
+    let time = unsafe {
+        libc::clock_gettime(libc::CLOCK_MONOTONIC, time.as_mut_ptr());
+        time.assume_init()
+    };
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
+/// Which clock `Instant` follows differs between systems.
+#[cfg(not(target_os = "linux"))]
+#[inline]
+pub(crate) fn now() -> u64 {
+    ANCHOR.1 + nanos(ANCHOR.0.elapsed())
 }
 
 #[inline]

@@ -1,0 +1,135 @@
+//! Turns the calls on a descriptor that does not block into polls.
+
+use std::io;
+use std::panic::Location;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use crate::error::Site;
+use crate::source::following::Following;
+use crate::sys::fd::RawFd;
+use crate::sys::fork::Process;
+use crate::sys::poller::WRITE;
+use crate::{Error, ErrorKind, Io, Result, Setup, Source, Timer};
+
+/// How many calls may succeed in a row before other tasks get their turn.
+const BUDGET: u8 = 64;
+
+pub(crate) struct Polled<T> {
+    reading: Direction,
+    writing: Direction,
+    pub(super) io: Arc<T>,
+    number: RawFd,
+    pub(super) timeout: Option<Duration>,
+    /// The one process that has the descriptor, if it is a job's.
+    process: Option<Process>,
+    site: Site,
+}
+
+#[derive(Default)]
+struct Direction {
+    /// Made when a call first has to wait, and kept, so that the next wait costs no system call.
+    ready: Following<Io>,
+    /// Runs while a call waits.
+    silence: Following<Timer>,
+    streak: u8,
+}
+
+impl<T: Send + Sync + 'static> Polled<T> {
+    #[track_caller]
+    pub(crate) fn new(number: RawFd, io: T, process: Option<Process>) -> Self {
+        let ((reading, writing), site) = (Default::default(), Location::caller());
+        Self { reading, writing, io: Arc::new(io), number, timeout: None, process, site }
+    }
+
+    pub(super) fn set_timeout(&mut self, timeout: Option<Duration>) {
+        (self.timeout, self.reading.silence.0, self.writing.silence.0) = (timeout, None, None);
+    }
+
+    pub(super) fn into_inner(self) -> T {
+        let Self { reading, writing, mut io, .. } = self;
+        drop((reading, writing));
+        loop {
+            match Arc::try_unwrap(io) {
+                Ok(io) => return io,
+                // A loop that is closing on another thread is about to let go.
+                Err(shared) => io = shared,
+            }
+            std::thread::yield_now();
+        }
+    }
+
+    /// Makes `call` once the descriptor is ready for it.
+    pub(crate) fn poll_io(
+        &mut self,
+        cx: &mut Context<'_>,
+        interest: u8,
+        mut call: impl FnMut(&T) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        let Self { reading, writing, io, timeout, number, process, site } = self;
+        if process.is_some_and(Process::has_forked) {
+            return Poll::Ready(Err(Error::inherited("this command's pipe")
+                .with_location(site)
+                .into()));
+        }
+        let (this, other) = if interest == WRITE { (writing, reading) } else { (reading, writing) };
+        if this.streak == BUDGET {
+            this.streak = 0;
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let result = loop {
+            match call(io) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => this.streak = 0,
+                result => break result,
+            }
+            let source = || Io::by_number(*number, io.clone(), interest);
+            let setup =
+                || if process.is_some() { Setup::for_a_job(source()) } else { source().into() };
+            if let Err(error) = ready!(this.poll_ready(cx, setup, *timeout)) {
+                (this.ready.0, this.silence.0) = (None, None);
+                return Poll::Ready(Err(error.with_location(site).into()));
+            }
+        };
+        (this.streak, this.silence.0) = (this.streak + 1, None);
+        if let (Some(silence), Some(timeout)) = (&other.silence.0, *timeout) {
+            // It fails only if the loop has closed, which that direction finds out for itself.
+            let _ = silence.watcher().reset(timeout);
+        }
+        Poll::Ready(result)
+    }
+}
+
+impl Direction {
+    fn poll_ready(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: impl Fn() -> Setup<Io>,
+        timeout: Option<Duration>,
+    ) -> Poll<Result<()>> {
+        if next(&mut self.ready, cx, |_| source())?.is_ready() {
+            return Poll::Ready(Ok(()));
+        }
+        let Some(timeout) = timeout else { return Poll::Pending };
+        ready!(next(&mut self.silence, cx, |left| Timer::after(left.unwrap_or(timeout))))?;
+        let silent =
+            Error::new(ErrorKind::TimedOut, format!("nothing was read or written for {timeout:?}"));
+        Poll::Ready(Err(silent.with_remedy("check the peer, or raise `Handle::set_timeout`")))
+    }
+}
+
+/// Polls for an event. A watcher whose loop has closed is replaced, on whichever loop is current now.
+fn next<S: Source>(
+    watcher: &mut Following<S::Kind>,
+    cx: &mut Context<'_>,
+    source: impl Fn(Option<Duration>) -> S,
+) -> Poll<Result<()>> {
+    let (is_old, source) = (watcher.0.is_some(), |left| source(left).keepalive(false));
+    match watcher.poll(cx, source) {
+        Poll::Ready(Err(_)) if is_old => watcher.poll(cx, source),
+        poll => poll,
+    }
+    .map_ok(drop)
+}

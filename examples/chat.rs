@@ -16,7 +16,6 @@ use anyevent::{Loop, Signal, background, spawn};
 use futures::channel::mpsc;
 use futures::io::BufReader;
 use futures::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, StreamExt};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 const CLIENTS: usize = 5000;
 /// A member who falls this many lines behind is disconnected.
@@ -26,12 +25,17 @@ const LONGEST_LINE: u64 = 4096;
 
 type Room = Arc<Mutex<HashMap<usize, mpsc::Sender<Arc<str>>>>>;
 
+#[cfg(unix)]
+fn allow_more_descriptors() -> io::Result<()> {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let current = maximum.map(|limit| limit.min(20_000));
+    Ok(setrlimit(Resource::Nofile, Rlimit { current, maximum })?)
+}
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let limit = getrlimit(Resource::Nofile).maximum;
-    setrlimit(
-        Resource::Nofile,
-        Rlimit { current: limit.map(|limit| limit.min(20_000)), maximum: limit },
-    )?;
+    #[cfg(unix)]
+    allow_more_descriptors()?;
     let port = std::env::args().nth(1).map(|port| port.parse()).transpose()?;
     let listener = Listener::bind(([127, 0, 0, 1], port.unwrap_or(0)).into())?;
     let (address, room, mut next_id) = (listener.local_addr()?, Room::default(), 0);

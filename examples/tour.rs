@@ -27,7 +27,8 @@ fn main() -> ExitCode {
     let name = arguments.next().unwrap_or_else(|| "localhost".into());
     let mut command: Vec<_> = arguments.collect();
     if command.is_empty() {
-        command = vec!["sleep".into(), "0.05".into()];
+        let default = if cfg!(windows) { "cmd /c exit" } else { "sleep 0.05" };
+        command = default.split(' ').map(Into::into).collect();
     }
     let toured = on_each_host(|| visit(&name, &command)).map_err(Into::into);
     match toured.and_then(|()| wrap_a_client()) {

@@ -1,8 +1,8 @@
 #![doc = include_str!("../README.md")]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-#[cfg(not(unix))]
-compile_error!("anyevent runs on Unix systems only");
+#[cfg(not(any(unix, windows)))]
+compile_error!("anyevent runs on Unix systems and on Windows only");
 
 pub mod background;
 mod bridge;
@@ -36,10 +36,11 @@ pub use bridge::{
 };
 pub use engine::{Break, EnterGuard, Loop, Watcher, WatcherInfo, WatcherKind, WatcherRef};
 pub use error::{Error, ErrorKind, Result};
+#[cfg(unix)]
+pub use source::Fork;
 pub use source::{
-    Check, Child, Embed, Event, EventFuture, EventStream, Fork, Idle, Io, IoWith, Periodic,
-    Prepare, Setup, Signal, Source, Stat, Timer, Wakeup, now, postpone, postpone_local, time,
-    update_now,
+    Check, Child, Embed, Event, EventFuture, EventStream, Idle, Io, IoWith, Periodic, Prepare,
+    Setup, Signal, Source, Stat, Timer, Wakeup, now, postpone, postpone_local, time, update_now,
 };
 pub use wait::{Uncancellable, Wait, WaitMode, await_value, with_local};
 

@@ -9,6 +9,7 @@ static HEAP: Counting = Counting;
 
 tests!(a_ready_capture_allocates_once, events_allocate_nothing, unserved_loops_do_not_grow);
 lone_tests!(
+    #[cfg(unix)]
     a_ready_wait_makes_no_system_call,
     a_watcher_takes_at_most_80_bytes,
     yields_do_not_fill_a_frozen_scheduler,
@@ -80,6 +81,7 @@ fn yields_do_not_fill_a_frozen_scheduler() -> Result<()> {
 }
 
 /// Runs `action` on a thread where any system call but `allowed` kills the process.
+#[cfg(unix)]
 fn confined<A: FnMut() -> Result<()> + 'static>(
     allowed: &'static [libc::c_long],
     prepare: fn() -> Result<A>,
@@ -101,6 +103,7 @@ fn confined<A: FnMut() -> Result<()> + 'static>(
     assert_eq!(outcome.load(SeqCst), 2);
 }
 
+#[cfg(unix)]
 fn a_ready_wait_makes_no_system_call() -> Result<()> {
     confined(&[], || {
         let _pending = Idle::new().watch(|_| unreachable!())?;
@@ -114,7 +117,7 @@ fn a_ready_wait_makes_no_system_call() -> Result<()> {
     Ok(())
 }
 
-#[cfg(not(anyevent_portable))]
+#[cfg(all(unix, not(anyevent_portable)))]
 mod epoll {
     use super::*;
 

@@ -1,4 +1,5 @@
 //! Third-party crates over our waits and descriptors: TLS, and DNS records.
+#![cfg(unix)]
 
 mod common;
 

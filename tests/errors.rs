@@ -13,7 +13,10 @@ tests!(
     a_croaked_error_of_the_programs_own_is_the_source,
     a_timeout_says_how_long_it_was
 );
-lone_tests!(a_crash_is_printed_once);
+lone_tests!(
+    #[cfg(unix)]
+    a_crash_is_printed_once
+);
 
 #[derive(Debug, thiserror::Error)]
 enum Theirs {
@@ -53,7 +56,7 @@ fn printed_once(error: Error, causes: &[&str]) {
 
 fn each_cause_is_printed_once() -> Result<()> {
     let missing = || std::fs::read("/no/such/file").unwrap_err();
-    let (absent, both) = (["No such file"], ["on fire", "sector 7"]);
+    let (absent, both) = ([NO_FILE], ["on fire", "sector 7"]);
     printed_once(Error::io("cannot read", missing()), &absent);
     printed_once(missing().into(), &absent);
     printed_once(Error::io("cannot read", io::Error::other(disk())), &both);
@@ -75,6 +78,7 @@ fn a_croaked_error_of_the_programs_own_is_the_source() -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 fn a_crash_is_printed_once() -> Result<()> {
     // SAFETY: `_exit` is async-signal-safe.
     let crashed = unsafe { background::fork_call(|| libc::_exit(7)) };

@@ -27,10 +27,11 @@ fn every_style_of_wait_works() -> Result<()> {
     assert_eq!(capture(|done| timer.once(move |_| done.send(42)))?, 42);
     await_value(timer)??;
     futures::executor::block_on(timer.into_future())?;
-    let ((ours, theirs), large) = (std::os::unix::net::UnixStream::pair()?, "x".repeat(1 << 20));
+    let (listener, large) = (TcpListener::bind("127.0.0.1:0")?, "x".repeat(16 << 20));
+    let (ours, theirs) = (TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
     fd::Queued::new(fd::Handle::new(ours)?)?.push_write(&*large);
     assert!(std::io::read_to_string(theirs)? == large);
-    assert_eq!(process::shell("exec cat").stdin("back").wait()?.stdout, b"back");
+    assert_eq!(process::shell("echo back").stdin("unread").wait()?.stdout.trim_ascii(), b"back");
     assert_eq!(Loop::current()?.host_name(), "native");
     Ok(())
 }

@@ -67,15 +67,16 @@ struct Held {
 
 impl Held {
     fn now() -> Self {
-        use rustix::process::{WaitId, WaitIdOptions as Options, waitid};
-        let children =
-            waitid(WaitId::All, Options::EXITED | Options::NOHANG | Options::NOWAIT).is_ok();
-        Self {
-            descriptors: count_entries("/proc/self/fd"),
-            threads: status("Threads"),
-            children,
-            heap_kib: live_bytes() >> 10,
-        }
+        #[cfg(unix)]
+        let (children, threads) = {
+            use rustix::process::{WaitId, WaitIdOptions as Options, waitid};
+            let peek = Options::EXITED | Options::NOHANG | Options::NOWAIT;
+            (waitid(WaitId::All, peek).is_ok(), threads())
+        };
+        // There are no zombies, and the system's own pool of threads comes and goes.
+        #[cfg(windows)]
+        let (children, threads) = (false, 0);
+        Self { descriptors: descriptors(), threads, children, heap_kib: live_bytes() >> 10 }
     }
 }
 
@@ -87,7 +88,9 @@ fn settled(level: Option<Held>) -> Held {
         std::thread::sleep(secs(1));
         let now = Held::now();
         let is_back = |level: Held| {
-            now.heap_kib <= level.heap_kib + 64 && Held { heap_kib: level.heap_kib, ..now } == level
+            now.heap_kib <= level.heap_kib + 64
+                && now.descriptors <= level.descriptors + SYSTEMS_OWN
+                && now.threads == level.threads
         };
         if !now.children && level.map_or(now == earlier, is_back) {
             return now;
@@ -169,6 +172,7 @@ fn operate(on: &Loop, random: &mut Random) -> Result<()> {
             capture(|done| link.push_read_exact(number, move |_, bytes| done.complete(bytes)))?
                 .len()
         }
+        #[cfg(unix)]
         9950..9960 => try_capture(|done| {
             (Signal::named("WINCH").once(move |_| done.send(number)), raise(libc::SIGWINCH)).0
         })?,
@@ -180,7 +184,7 @@ fn operate(on: &Loop, random: &mut Random) -> Result<()> {
 
 /// One that takes a thread, a process or a connection.
 fn rare_operation(random: &mut Random, number: usize) -> Result<usize> {
-    let cat = || process::shell("exec cat");
+    let cat = || act("cat");
     Ok(match random.below(20) {
         0..3 => background::run(move || number).recv()?,
         3..5 => {
@@ -209,9 +213,13 @@ fn rare_operation(random: &mut Random, number: usize) -> Result<usize> {
             let process = cat().stdin(input).timeout(HOUR).spawn()?;
             background::run(|| process.wait()).recv()??.stdout.len()
         }
-        15 => process::shell("exec sleep 100").kill_on_drop().spawn().map(|_| number)?,
+        15 => act("sleep 100000").kill_on_drop().spawn().map(|_| number)?,
+        #[cfg(windows)]
+        _ => number,
+        #[cfg(unix)]
         // SAFETY: the job only allocates.
         16 | 17 => unsafe { background::fork_call(move || vec![0; number]) }.recv()?.len(),
+        #[cfg(unix)]
         _ => {
             // The child has the loop in whatever state the other threads have left it.
             let works = || Timer::after(ms(1)).wait().and(background::run(|| ()).recv());

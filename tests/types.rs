@@ -40,13 +40,17 @@ check!([true, true]
     Sender<Cell<u8>>, CondVar<Cell<u8>>, CondVar<PhantomPinned>, CondVar<&'static mut u8>,
     Group<Cell<u8>>, Ticket<Cell<u8>>, Emitter<Cell<u8>>, Emitted<Cell<u8>, PhantomPinned>,
     Captured<Cell<u8>, PhantomPinned>,
-    Timer, Signal, Child, Periodic, Stat, Idle, Prepare, Check, Fork, Wakeup, Embed, Setup<Timer>,
+    Timer, Signal, Child, Periodic, Stat, Idle, Prepare, Check, Wakeup, Embed, Setup<Timer>,
     Event<Timer>, Event<Io>, Event<Child>, Event<Stat>, EventFuture<Io>, EventStream<Io>,
     EventFuture<Periodic>, EventStream<Child>,
     Blocking<u8>, Blocking<u8, Signal>, BlockingBuilder, BlockingIo<u8>, BlockingIter<PhantomPinned>,
     fd::Handle<std::net::TcpStream>, process::Process, process::Output, process::Chunks,
-    fd::Queued, Guard, Trampoline<(*const u8,)>, IoWith<std::fs::File>, Event<IoWith<std::fs::File>>,
+    fd::Queued, Guard, Trampoline<(*const u8,)>, IoWith<std::net::TcpStream>, Event<IoWith<std::net::TcpStream>>,
 );
+#[cfg(unix)]
+check!([true, true] Fork);
+#[cfg(windows)]
+check!([true, true] host::Readiness);
 check!([true, false] fd::Decoder, Io, Setup<Io>, process::RunCmd, process::Input, process::Sink, Captured<u8, Cell<u8>>);
 check!([false, false] EnterGuard, Sender<Rc<u8>>, CondVar<Rc<u8>>, Group<Rc<u8>>, Emitter<Rc<u8>>);
 check!([true, false] Blocking<Cell<u8>>, BlockingIo<Cell<u8>>, BlockingIter<Cell<u8>>);

@@ -279,6 +279,14 @@ impl AsFd for Loop {
     }
 }
 
+/// An event that is signalled while the loop has events to collect. See [`Loop::next_deadline`].
+#[cfg(windows)]
+impl std::os::windows::io::AsHandle for Loop {
+    fn as_handle(&self) -> std::os::windows::io::BorrowedHandle<'_> {
+        self.0.poller.handle()
+    }
+}
+
 impl fmt::Debug for Loop {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut fields = f.debug_struct("Loop");

@@ -1,14 +1,14 @@
 //! What a fork does to a loop.
 
-use super::state::{After, Callback, Core, Data, Parts, State, WatcherKind, flag, ready};
-use super::thread;
+use super::state::{After, Callback, Data, Parts, State, WatcherKind, flag, ready};
 use crate::error::Error;
 use crate::sys::clock::NOW;
-use crate::sys::fork::{Held, Lock, Process};
+use crate::sys::fork::Process;
 
-impl Lock for Core {
-    fn try_hold(&self, is_patient: bool) -> Option<Box<dyn Held + '_>> {
-        let (mut state, me) = (self.state.try_lock()?, thread::key());
+#[cfg(unix)]
+impl crate::sys::fork::Lock for super::Core {
+    fn try_hold(&self, is_patient: bool) -> Option<Box<dyn crate::sys::fork::Held + '_>> {
+        let (mut state, me) = (self.state.try_lock()?, super::thread::key());
         // A callback that is on another thread's stack is lost to the child.
         let is_calling =
             state.depth > 0 && !state.poll_in_flight && state.ownership.owner != Some(me);

@@ -20,7 +20,7 @@
 mod async_io;
 mod detect;
 mod driver;
-#[cfg(feature = "glib")]
+#[cfg(all(unix, feature = "glib"))]
 mod glib;
 mod interface;
 #[cfg(feature = "smol")]
@@ -30,7 +30,7 @@ mod tokio;
 
 #[cfg(feature = "async-io")]
 pub use self::async_io::AsyncIo;
-#[cfg(feature = "glib")]
+#[cfg(all(unix, feature = "glib"))]
 pub use self::glib::Glib;
 #[cfg(feature = "smol")]
 pub use self::smol::Smol;
@@ -45,3 +45,6 @@ pub(crate) use detect::{current, guarded, has_host, hosted, report};
 pub use driver::Driver;
 pub(crate) use driver::{HostedTurns, host_of};
 pub use interface::{Host, Sleeper, Tasks};
+
+#[cfg(windows)]
+pub use crate::sys::poller::Shared as Readiness;

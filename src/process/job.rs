@@ -1,6 +1,7 @@
 //! A running command's progress, shared by its watchers.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::panic::Location;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -246,8 +247,13 @@ impl Job {
         if self.child.is_inherited() {
             return Err(Error::inherited(&self.program));
         }
-        let failed =
-            |error| Error::io(format!("cannot send signal {signal} to {}", self.program), error);
+        let failed = |error: io::Error| {
+            let attempt = format!("cannot send signal {signal} to {}", self.program);
+            match error.raw_os_error() {
+                Some(_) => Error::io(attempt, error),
+                None => Error::new(ErrorKind::Unsupported, attempt).with_source(error),
+            }
+        };
         match self.limits.group {
             // Its number may be another group's by now.
             true if self.lock().is_none() => Ok(false),
@@ -255,7 +261,7 @@ impl Job {
         }
     }
 
-    fn send(&self, signal: i32) -> std::io::Result<bool> {
+    fn send(&self, signal: i32) -> io::Result<bool> {
         // The process may have left its group.
         Ok((self.limits.group && self.child.signal_group(signal)?) || self.child.signal(signal)?)
     }

@@ -84,11 +84,19 @@ impl Process {
     }
 
     /// Sends it a signal, or its [group](super::RunCmd::process_group) if it has one, unless it has ended.
-    #[doc(alias = "kill")]
+    ///
+    /// Windows has no signals to send. There 9 and 15 both end the process, 21 sends Ctrl-Break to a
+    /// group, and any other fails as [`Unsupported`](ErrorKind::Unsupported).
     #[track_caller]
     pub fn signal(&self, signal: i32) -> Result<()> {
         let site = Location::caller();
         self.owner.job.signal(signal).map(drop).map_err(|error| error.with_location(site))
+    }
+
+    /// Ends it, or its [group](super::RunCmd::process_group) if it has one. See [`Process`] for an example.
+    #[track_caller]
+    pub fn kill(&self) -> Result<()> {
+        self.signal(KILL)
     }
 
     /// Blocks until it completes. Watchers keep firing.

@@ -46,14 +46,16 @@ pub struct Child {
 }
 
 impl Child {
+    const ANY: Self = Self { pid: None, trace: false, process: None, inbox: None };
+
     /// The child with this process id.
     pub fn pid(pid: u32) -> Self {
-        Self { pid: Some(pid), ..Self::any() }
+        Self { pid: Some(pid), ..Self::ANY }
     }
 
     /// A child that the crate has started, and has been subscribed to ever since.
     pub(crate) fn of(inbox: Arc<Inbox>) -> Self {
-        Self { pid: Some(inbox.pid()), inbox: Some(inbox), ..Self::any() }
+        Self { pid: Some(inbox.pid()), inbox: Some(inbox), ..Self::ANY }
     }
 
     /// Every child of the process, for as long as the watcher is active.
@@ -69,8 +71,9 @@ impl Child {
     /// assert_eq!(Child::any().wait()?.pid(), pid);
     /// # anyevent::Result::<()>::Ok(())
     /// ```
+    #[cfg(unix)]
     pub fn any() -> Self {
-        Self { pid: None, trace: false, process: None, inbox: None }
+        Self::ANY
     }
 
     /// Also fires when the child is stopped or continued. Of those, only the latest is kept.
@@ -85,6 +88,7 @@ impl Child {
     /// process.kill()?;
     /// # anyevent::Result::<()>::Ok(())
     /// ```
+    #[cfg(unix)]
     pub fn trace(self) -> Self {
         Self { trace: true, ..self }
     }
@@ -94,7 +98,7 @@ impl Child {
 impl From<process::Child> for Child {
     fn from(mut process: process::Child) -> Self {
         process.stdin = None;
-        Self { pid: Some(process.id()), process: Some(process), ..Self::any() }
+        Self { pid: Some(process.id()), process: Some(process), ..Self::ANY }
     }
 }
 

@@ -29,7 +29,9 @@ pub use mailbox::{EventFuture, EventStream};
 pub use periodic::Periodic;
 #[cfg(feature = "test-util")]
 pub(crate) use periodic::wall_clock_jumped;
-pub use phase::{Check, Fork, Idle, Prepare};
+#[cfg(unix)]
+pub use phase::Fork;
+pub use phase::{Check, Idle, Prepare};
 pub use setup::{Setup, Source};
 pub use signal::Signal;
 pub use stat::Stat;

@@ -5,8 +5,6 @@ use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
-use smallvec::smallvec;
-
 use super::event::{Event, Kind};
 use super::schedule::{Next, Schedule};
 use super::setup::source;
@@ -97,6 +95,8 @@ struct Scheduled {
     jumps: Subscriber<Jumps>,
     /// `None` while the schedule's answer is [to come](Next::Later).
     next: Mutex<Option<SystemTime>>,
+    /// The wall clock and the loop's, when the timer for that was set.
+    set_at: Mutex<(SystemTime, u64)>,
 }
 
 impl Scheduled {
@@ -109,9 +109,19 @@ impl Scheduled {
             ));
         });
         let (wall, now) = watcher.core().with_clock(|clock| (clock.wall(), clock.now()));
+        *lock_static(&self.set_at) = (wall, now);
         let left = next.duration_since(wall).unwrap_or_default();
-        let left = if hears_jumps.is_ok() { left } else { left.min(RECHECK) };
-        smallvec![Part::At(now.saturating_add(clock::nanos(left)))]
+        let recheck = (hears_jumps.is_err() && left > RECHECK).then_some(RECHECK);
+        let after = |span| Part::At(now.saturating_add(clock::nanos(span)));
+        [left].into_iter().chain(recheck).map(after).collect()
+    }
+
+    /// Whether the wall clock has fallen behind the loop's by more than its drift explains.
+    fn has_gone_back(&self, watcher: &WatcherRef, wall: SystemTime) -> bool {
+        let (then, count) = *lock_static(&self.set_at);
+        let passed = Duration::from_nanos(watcher.core().now().saturating_sub(count));
+        let behind = then.checked_add(passed).and_then(|it| it.duration_since(wall).ok());
+        behind.is_some_and(|behind| behind > Duration::from_secs(1))
     }
 }
 
@@ -127,7 +137,8 @@ impl Recipe for Schedule {
                 ));
             }
         };
-        let live = Scheduled { jumps: Subscriber::join(watcher), next: Mutex::new(next) };
+        let (jumps, set_at) = (Subscriber::join(watcher), Mutex::new((SystemTime::UNIX_EPOCH, 0)));
+        let live = Scheduled { jumps, next: Mutex::new(next), set_at };
         Ok(Armed { parts: live.parts(watcher, next), live: Arc::new(live) })
     }
 }
@@ -157,16 +168,15 @@ impl Kind for Periodic {
         let scheduled = *lock_static(&live.next);
         // By the turn's time too, which is what the callback gets from `now`.
         let due = scheduled.filter(|&time| time <= now.min(turn));
+        let has_jumped = || fired.ready & ready::RECHECK != 0 || live.has_gone_back(watcher, now);
         let next = match (schedule, scheduled) {
             (_, None) => schedule.last_answer(watcher),
             (Schedule::At(_), _) if due.is_some() => Next::Never,
             _ if due.is_some() => schedule.next(watcher, now)?,
-            (_, Some(time)) if time > now && fired.ready & ready::RECHECK != 0 => {
-                match schedule.next(watcher, now)? {
-                    Next::Never => Next::At(time),
-                    next => next,
-                }
-            }
+            (_, Some(time)) if time > now && has_jumped() => match schedule.next(watcher, now)? {
+                Next::Never => Next::At(time),
+                next => next,
+            },
             // The clocks run at slightly different rates, or the event was made up.
             (_, Some(time)) => Next::At(time),
         };
@@ -192,5 +202,26 @@ impl fmt::Debug for Periodic {
             }
             Schedule::By(_) => f.write_str("Periodic::by(..)"),
         }
+    }
+}
+
+#[cfg(all(test, feature = "test-util", not(target_os = "linux")))]
+mod tests {
+    use std::time::{Duration, UNIX_EPOCH};
+
+    use crate::test_util::VirtualClock;
+    use crate::{Loop, Periodic, Source};
+
+    #[test]
+    fn a_jump_back_that_nothing_announces_is_noticed() -> crate::Result<()> {
+        let (current, hour) = (Loop::new()?, Duration::from_secs(3600));
+        let clock = VirtualClock::pause(&current);
+        clock.set_wall_clock(UNIX_EPOCH + 100 * hour);
+        let hourly = Periodic::every(hour, Duration::ZERO).on(&current).watch(drop)?;
+        current.core().with_clock(|clock| clock.set_wall(UNIX_EPOCH + 50 * hour));
+        clock.advance(super::RECHECK);
+        current.run_nowait()?;
+        assert_eq!(hourly.remaining(), Some(hour - super::RECHECK));
+        Ok(())
     }
 }

@@ -81,6 +81,7 @@ phase! {
     Check
 }
 
+#[cfg(unix)]
 phase! {
     /// Fires in the child after a `fork`, first in its next turn.
     ///

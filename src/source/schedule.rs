@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use crate::engine::{WatcherRef, WeakWatcher};
 use crate::error::{Error, Result};
 use crate::sync::lock_static;
+use crate::sys::wall_clock;
 
 type Reschedule = Box<dyn FnMut(SystemTime) -> Option<SystemTime> + Send>;
 
@@ -84,6 +85,8 @@ fn next_multiple(now: SystemTime, interval: Duration, offset: Duration) -> Optio
     let since =
         now.duration_since(UNIX_EPOCH).map_or_else(|early| -signed(early.duration()), signed);
     let ahead = signed(interval) - (since - signed(offset)).rem_euclid(signed(interval));
+    // Rounded down to what the clock can tell, it would be due again at once.
+    let ahead = ahead + (-ahead).rem_euclid(wall_clock::RESOLUTION.into());
     let ahead = Duration::new((ahead / 1_000_000_000) as u64, (ahead % 1_000_000_000) as u32);
     // Too far ahead to name is as good as five centuries.
     now.checked_add(ahead).or_else(|| now.checked_add(Duration::from_nanos(u64::MAX)))

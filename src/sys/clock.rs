@@ -11,6 +11,9 @@ pub(crate) const NEVER: u64 = u64::MAX;
 /// A span so long that one needless wake-up after it does not matter.
 pub(crate) const FAR: u64 = 10_000_000_000;
 
+/// The longest timeout to ask for, since some systems count milliseconds in 31 bits.
+pub(super) const LONGEST: Duration = Duration::from_secs(1 << 21);
+
 /// One moment on both scales. The count is read second, so that converted deadlines err late.
 static ANCHOR: LazyLock<(Instant, u64)> = LazyLock::new(|| {
     let instant = Instant::now();

@@ -10,6 +10,10 @@ mod interest;
 #[cfg(unix)]
 mod unix;
 pub(crate) mod wall_clock;
+#[cfg(windows)]
+mod windows;
 
 #[cfg(unix)]
 pub(crate) use unix::*;
+#[cfg(windows)]
+pub(crate) use windows::*;

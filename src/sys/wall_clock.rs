@@ -4,6 +4,9 @@ use std::io;
 
 use super::fork::PrivateFd;
 
+/// How many nanoseconds lie between two values of a `SystemTime`.
+pub(crate) const RESOLUTION: u8 = if cfg!(windows) { 100 } else { 1 };
+
 #[cfg(target_os = "linux")]
 pub(crate) fn open() -> io::Result<PrivateFd> {
     use rustix::time::{self, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};

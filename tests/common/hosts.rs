@@ -15,7 +15,7 @@ pub enum On {
     TokioLocalSet,
     AsyncIo,
     Smol,
-    #[cfg(feature = "glib")]
+    #[cfg(all(unix, feature = "glib"))]
     Glib,
 }
 
@@ -68,7 +68,7 @@ impl Rig {
                 let _entered = Loop::with_host(Smol::executor(&executor))?.enter();
                 smol::block_on(executor.run(named("smol")))
             }
-            #[cfg(feature = "glib")]
+            #[cfg(all(unix, feature = "glib"))]
             On::Glib => {
                 let context = glib::MainContext::new();
                 let _entered = Loop::with_host(anyevent::host::Glib::new(context.clone()))?.enter();
@@ -110,8 +110,8 @@ impl Rig {
 /// Makes tests of each `async fn(Rig) -> Result<()>`, for every host and style. After `alone:`, each
 /// has a process of its own.
 macro_rules! on_every_host {
-    (alone: $($test:ident),* $(,)?) => { $(on_every_host!(@test $test, true);)* };
-    ($($test:ident),* $(,)?) => { $(on_every_host!(@test $test, false);)* };
+    (alone: $($(#[$only:meta])? $test:ident),* $(,)?) => { $($(#[$only])? on_every_host!(@test $test, true);)* };
+    ($($(#[$only:meta])? $test:ident),* $(,)?) => { $($(#[$only])? on_every_host!(@test $test, false);)* };
     (@test $test:ident, $alone:expr) => {
         mod $test {
             fn run(path: &str, rig: $crate::common::Rig) {
@@ -121,7 +121,7 @@ macro_rules! on_every_host {
             $crate::common::on_every_host!(@hosts
                 native Native, tokio_multi TokioMulti, tokio_current TokioCurrent,
                 tokio_local_set TokioLocalSet, async_io AsyncIo, smol Smol);
-            #[cfg(feature = "glib")]
+            #[cfg(all(unix, feature = "glib"))]
             $crate::common::on_every_host!(@hosts glib Glib);
         }
     };

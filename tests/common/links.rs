@@ -2,16 +2,17 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::unix::net::UnixStream;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use anyevent::fd::{Handle, Queued};
 use futures::{AsyncRead, AsyncWrite};
 
+use super::{LocalStream, stream_pair};
+
 /// A connection, and its peer's blocking socket.
-pub fn link_and_peer() -> (Queued, UnixStream) {
-    let (ours, theirs) = UnixStream::pair().unwrap();
+pub fn link_and_peer() -> (Queued, LocalStream) {
+    let (ours, theirs) = stream_pair();
     (Queued::new(Handle::new(ours).unwrap()).unwrap(), theirs)
 }
 

@@ -1,8 +1,10 @@
 //! What the test programs share. Each uses only some of it.
 #![allow(dead_code, unused_macros, unused_imports)]
 
+mod actor;
 mod contexts;
 pub mod fiber;
+#[cfg(unix)]
 mod forks;
 mod heap;
 mod hosts;
@@ -10,9 +12,15 @@ mod links;
 mod probes;
 mod reports;
 mod runner;
+#[cfg(unix)]
 mod sandbox;
+#[cfg_attr(unix, path = "unix.rs")]
+#[cfg_attr(windows, path = "windows.rs")]
+mod system;
 
+pub use actor::*;
 pub use contexts::*;
+#[cfg(unix)]
 pub use forks::*;
 pub use heap::*;
 pub use hosts::*;
@@ -20,7 +28,9 @@ pub use links::*;
 pub use probes::*;
 pub use reports::note_report;
 pub use runner::*;
+#[cfg(unix)]
 pub use sandbox::*;
+pub use system::*;
 
 pub use anyevent::prelude::*;
 pub use anyevent::*;
@@ -46,7 +56,9 @@ pub fn secs(seconds: u64) -> Duration {
 pub fn fails<T>(result: Result<T>, kind: ErrorKind, words: &[&str]) -> Error {
     let Err(error) = result else { panic!("expected {kind:?}, and it succeeded") };
     assert_eq!(error.kind(), kind, "{error}");
-    for word in words.iter().chain(&["(at tests/"]) {
+    let place = format!("(at tests{}", std::path::MAIN_SEPARATOR);
+    assert!(["(at tests/", &place].iter().any(|it| error.to_string().contains(it)), "{error}");
+    for word in words {
         assert!(error.to_string().contains(word), "{word:?} is not in: {error}");
     }
     error

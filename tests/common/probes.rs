@@ -1,8 +1,6 @@
 //! Ways to see what happened.
 
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -12,7 +10,7 @@ use anyevent::{
 };
 use futures::{FutureExt, StreamExt};
 
-use super::Rig;
+use super::{LocalStream, Rig, stream_pair};
 
 /// What callbacks have said, in order.
 pub struct Log<T>(Emitted<T, ()>, Emitter<T>);
@@ -99,21 +97,10 @@ pub fn ticker() -> Result<(Watcher, Count)> {
     Ok((Timer::every(Duration::from_millis(1)).watch(move |_| _ = counter.bump())?, ticks))
 }
 
-pub fn socket_pair() -> (Arc<UnixStream>, UnixStream) {
-    let (ours, theirs) = UnixStream::pair().unwrap();
+pub fn socket_pair() -> (Arc<LocalStream>, LocalStream) {
+    let (ours, theirs) = stream_pair();
     ours.set_nonblocking(true).unwrap();
     (Arc::new(ours), theirs)
-}
-
-pub fn sh(script: &str) -> Command {
-    let mut command = Command::new("sh");
-    command.args(["-c", script]);
-    command
-}
-
-pub fn make_fifo(path: &Path) {
-    use rustix::fs::{CWD, FileType, Mode, mknodat};
-    mknodat(CWD, path, FileType::Fifo, Mode::RWXU, 0).unwrap();
 }
 
 /// Runs `start` on a thread that has a local watcher, and that then serves nothing while the second
@@ -130,43 +117,11 @@ pub fn on_a_busy_thread<T: Send + 'static>(
     (given.recv().unwrap(), (leave, scopeguard::guard(thread, |thread| thread.join().unwrap())))
 }
 
-pub fn raise(signal: i32) {
-    // SAFETY: the call takes only a number.
-    assert_eq!(unsafe { libc::raise(signal) }, 0);
-}
-
-pub fn disposition(signal: i32) -> libc::sigaction {
-    // SAFETY: all zeroes is a valid `sigaction`, and the call only fills it in.
-    unsafe {
-        let mut action = std::mem::zeroed();
-        assert_eq!(libc::sigaction(signal, std::ptr::null(), &mut action), 0);
-        action
-    }
-}
-
-/// Whether the process is our child still, running or a zombie.
-pub fn is_unreaped(pid: u32) -> bool {
-    use rustix::process::{Pid, WaitId, WaitIdOptions as Options, waitid};
-    let peek = Options::EXITED | Options::NOHANG | Options::NOWAIT;
-    waitid(WaitId::Pid(Pid::from_raw(pid as i32).unwrap()), peek).is_ok()
-}
-
 /// For conditions that no event announces. The watchdog ends a wait that is in vain.
 pub fn eventually(mut condition: impl FnMut() -> bool) {
     while !condition() {
         std::thread::sleep(Duration::from_millis(1));
     }
-}
-
-pub fn count_entries(folder: &str) -> usize {
-    std::fs::read_dir(folder).unwrap().count()
-}
-
-/// A number from `/proc/self/status`, such as `VmHWM` in KiB.
-pub fn status(field: &str) -> usize {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-    line.unwrap().split_whitespace().next().unwrap().parse().unwrap()
 }
 
 /// A folder that is removed when this is dropped.

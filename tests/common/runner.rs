@@ -10,6 +10,8 @@ use anyevent::Result;
 pub use super::reports::{expect_reports, without_reports};
 
 const WATCHDOG: Duration = Duration::from_secs(60);
+#[cfg(windows)]
+const CREATE_NO_WINDOW: u32 = 0x0800_0000;
 const ALONE: &str = "ANYEVENT_TEST_ALONE";
 
 /// Runs `test` on a fresh thread, and so with a fresh loop of its own. It fails if it hangs, or on a
@@ -47,6 +49,9 @@ pub fn alone(
     let name = path.split_once("::").expect("a test's path begins with its crate").1;
     let mut command = Command::new(std::env::current_exe().unwrap());
     command.args([name, "--exact", "--nocapture"]).env(ALONE, "1").envs(variables.iter().copied());
+    // A console of its own, so that its Ctrl-C reaches no other test.
+    #[cfg(windows)]
+    std::os::windows::process::CommandExt::creation_flags(&mut command, CREATE_NO_WINDOW);
     let output = command.stdin(Stdio::null()).output().unwrap();
     let [out, err] =
         [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
@@ -60,9 +65,9 @@ pub fn alone(
 
 /// Makes a test of each function, which returns `Result<()>`.
 macro_rules! tests {
-    ($($name:ident),* $(,)?) => {
+    ($($(#[$only:meta])? $name:ident),* $(,)?) => {
         mod test {
-            $(#[test] fn $name() { $crate::common::watched(super::$name) })*
+            $($(#[$only])? #[test] fn $name() { $crate::common::watched(super::$name) })*
         }
     };
 }
@@ -70,9 +75,9 @@ macro_rules! tests {
 /// As `tests!`, each in a process of its own. It may have variables, and words that the process must
 /// print to standard error.
 macro_rules! lone_tests {
-    ($($name:ident $([$($key:literal = $value:literal),*])? $(prints $words:literal)?),* $(,)?) => {
+    ($($(#[$only:meta])? $name:ident $([$($key:literal = $value:literal),*])? $(prints $words:literal)?),* $(,)?) => {
         mod alone {
-            $(#[test] fn $name() {
+            $($(#[$only])? #[test] fn $name() {
                 let path = concat!(module_path!(), "::", stringify!($name));
                 $($crate::common::expect_reports($words);)?
                 let _printed = $crate::common::alone(path, &[$($(($key, $value)),*)?], super::$name);

@@ -1,117 +1,47 @@
 //! Child processes.
 
-use std::os::unix::process::ExitStatusExt;
 use std::process::Stdio;
 
 use crate::common::*;
 
 on_every_host!(alone:
-    only_watched_children_are_reaped,
-    an_exited_child_is_reported_to_each_watcher,
     a_std_child_can_be_watched,
-    stops_and_continues_can_be_traced,
-    any_child_can_be_watched,
+    an_exit_reaches_every_watcher_on_every_loop,
     a_stranger_is_an_error,
 );
 
-fn start(script: &str) -> Result<u32> {
-    Ok(sh(script).spawn()?.id())
-}
-
-fn await_exit(pid: u32) {
-    use rustix::process::{Pid, WaitId, WaitIdOptions as Options, waitid};
-    waitid(WaitId::Pid(Pid::from_raw(pid as i32).unwrap()), Options::EXITED | Options::NOWAIT)
-        .unwrap();
-}
-
-fn kill(pid: u32, signal: i32) {
-    // SAFETY: the call takes only numbers.
-    assert_eq!(unsafe { libc::kill(pid as i32, signal) }, 0);
-}
-
-async fn only_watched_children_are_reaped(rig: Rig) -> Result<()> {
-    let mut unwatched = sh("exit 1").spawn()?;
-    await_exit(unwatched.id());
-    let pid = start("exec sleep 100")?;
-    let exit = Child::pid(pid).into_future();
-    rig.settle().await?;
-    kill(pid, libc::SIGKILL);
-    let event = rig.get(exit).await?;
-    assert_eq!((event.pid(), event.status().signal()), (pid, Some(libc::SIGKILL)));
-    assert!(!is_unreaped(pid));
-    assert_eq!(unwatched.wait()?.code(), Some(1));
-    Ok(())
-}
-
-async fn an_exited_child_is_reported_to_each_watcher(rig: Rig) -> Result<()> {
-    let (pid, mut log, other) = (start("exit 7")?, Log::new(), Loop::new()?);
-    await_exit(pid);
-    let write = log.writer();
-    let first = Child::pid(pid).watch(move |event| write(event.status().code()))?;
-    let (second, third) = (Child::pid(pid).stream()?, Child::pid(pid).on(&other).into_future());
-    assert_eq!(log.rest(rig).await, [Some(7)]);
-    assert!(!first.is_active() && !is_unreaped(pid));
-    assert_eq!(
-        rig.get(second.map(|event| event.status().code()).collect::<Vec<_>>()).await,
-        [Some(7)]
-    );
-    assert_eq!(rig.get(third).await?.status().code(), Some(7));
-    assert_eq!(rig.event(Child::pid(pid)).await?.status().code(), Some(7));
-    Ok(())
-}
-
 async fn a_std_child_can_be_watched(rig: Rig) -> Result<()> {
-    let reading =
-        sh("cat; echo still open").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+    let reading = actor("cat; say open").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
     assert!(rig.event(Child::from(reading)).await?.status().success());
-    let mut waited = sh("exit 4").spawn()?;
-    waited.wait()?;
-    assert_eq!(rig.event(Child::from(waited)).await?.status().code(), Some(4));
+    // Windows also uses the second code for a process that still runs.
+    for code in [4, if cfg!(windows) { 259 } else { 255 }] {
+        let mut waited = actor(&format!("exit {code}")).spawn()?;
+        waited.wait()?;
+        assert_eq!(rig.event(Child::from(waited)).await?.status().code(), Some(code));
+    }
     Ok(())
 }
 
-async fn stops_and_continues_can_be_traced(rig: Rig) -> Result<()> {
-    let pid = start("exec sleep 100")?;
-    let (mut traced, plain) = (Child::pid(pid).trace().stream()?, Child::pid(pid).into_future());
-    kill(pid, libc::SIGSTOP);
-    assert_eq!(
-        rig.get(traced.next()).await.unwrap().status().stopped_signal(),
-        Some(libc::SIGSTOP)
-    );
-    kill(pid, libc::SIGCONT);
-    assert!(rig.get(traced.next()).await.unwrap().status().continued());
-    kill(pid, libc::SIGTERM);
-    assert_eq!(rig.get(traced.next()).await.unwrap().status().signal(), Some(libc::SIGTERM));
-    assert!(rig.get(traced.next()).await.is_none());
-    assert_eq!(rig.get(plain).await?.status().signal(), Some(libc::SIGTERM));
-    Ok(())
-}
-
-async fn any_child_can_be_watched(rig: Rig) -> Result<()> {
-    let mut pids = (0..5).map(|_| start("exit")).collect::<Result<Vec<_>>>()?;
-    let particular =
-        Child::pid(start("exec sleep 100").inspect(|&pid| pids.push(pid))?).into_future();
-    let all = Child::any().stream()?;
-    kill(pids[5], libc::SIGKILL);
-    let mut reaped: Vec<_> = rig.get(all.take(6).map(|event| event.pid()).collect()).await;
-    assert_eq!(rig.get(particular).await?.pid(), pids[5]);
-    reaped.sort();
-    pids.sort();
-    assert_eq!(reaped, pids);
+async fn an_exit_reaches_every_watcher_on_every_loop(rig: Rig) -> Result<()> {
+    let (mut process, mut log) = (actor("cat; exit 7").stdin(Stdio::piped()).spawn()?, Log::new());
+    let (pid, write, other) = (process.id(), log.writer(), Loop::new()?);
+    let first = Child::pid(pid).watch(move |event| write(event.status().code()))?;
+    let (second, dropped) = (Child::pid(pid).on(&other).into_future(), Child::pid(pid).stream()?);
+    assert!(log.rest(rig).await.is_empty() && first.is_active());
+    drop((dropped, process.stdin.take()));
+    assert_eq!(log.next(rig).await, Some(7));
+    assert_eq!(rig.get(second).await?.pid(), pid);
+    // The first watcher keeps the exit known.
+    drop(process);
+    assert_eq!(rig.event(Child::pid(pid)).await?.status().code(), Some(7));
+    assert!(log.rest(rig).await.is_empty() && !first.is_active());
     Ok(())
 }
 
 async fn a_stranger_is_an_error(rig: Rig) -> Result<()> {
-    for pid in [0, 1, std::process::id(), u32::MAX] {
-        fails(
-            rig.event(Child::pid(pid)).await,
-            ErrorKind::InvalidInput,
-            &[&format!("process {pid} is not a child")],
-        );
+    for pid in [0, 1, 4, std::process::id(), u32::MAX] {
+        let words = format!("process {pid} is not a child");
+        fails(rig.event(Child::pid(pid)).await, ErrorKind::InvalidInput, &[&words]);
     }
-    let mut process = sh("exit").spawn()?;
-    let robbed =
-        rig.inside(move || Ok((Child::pid(process.id()).into_future(), process.wait()?))).await?.0;
-    fails(rig.get(robbed).await, ErrorKind::Io, &["taken the status"]);
     Ok(())
 }

@@ -99,13 +99,15 @@ async fn every_kind_can_be_fed(rig: Rig) -> Result<()> {
         stopped(Timer::after(HOUR), &log)?,
         stopped(Io::readable(ours.clone()), &log)?,
         stopped(Io::readable(ours).timeout(HOUR), &log)?,
-        stopped(Signal::named("USR2"), &log)?,
+        stopped(Signal::named("INT"), &log)?,
+        #[cfg(unix)]
         stopped(Child::any(), &log)?,
         stopped(Periodic::every(HOUR, ZERO), &log)?,
         stopped(Stat::path("/"), &log)?,
         stopped(Idle::new(), &log)?,
         stopped(Prepare::new(), &log)?,
         stopped(Check::new(), &log)?,
+        #[cfg(unix)]
         stopped(Fork::new(), &log)?,
         stopped(Wakeup::new(), &log)?,
         stopped(Embed::new(&Loop::new()?), &log)?,

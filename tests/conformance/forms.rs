@@ -17,6 +17,7 @@ on_every_host!(
     check,
     wakeup,
     embed,
+    #[cfg(unix)]
     fork_is_fed,
     local_watchers_fire_beside_any_future
 );
@@ -96,11 +97,12 @@ async fn io_with(rig: Rig) -> Result<()> {
 }
 
 async fn signal(rig: Rig) -> Result<()> {
-    each_form(rig, WatcherKind::Signal, || (Signal::named("usr1"), || raise(libc::SIGUSR1))).await
+    each_form(rig, WatcherKind::Signal, || (Signal::named("int"), || raise(SIGINT))).await
 }
 
 async fn child(rig: Rig) -> Result<()> {
-    each_form(rig, WatcherKind::Child, || (Child::from(sh("exit").spawn().unwrap()), || ())).await
+    each_form(rig, WatcherKind::Child, || (Child::from(actor("exit 0").spawn().unwrap()), || ()))
+        .await
 }
 
 async fn periodic(rig: Rig) -> Result<()> {
@@ -111,7 +113,9 @@ async fn stat(rig: Rig) -> Result<()> {
     let (scratch, count) = (Scratch::new(), Count::default());
     each_form(rig, WatcherKind::Stat, || {
         let path = scratch.join(count.bump().to_string());
-        (Stat::path(&path), move || std::fs::write(path, "").unwrap())
+        (Stat::path(&path).interval(if cfg!(windows) { ms(1) } else { HOUR }), move || {
+            std::fs::write(path, "").unwrap()
+        })
     })
     .await
 }
@@ -148,6 +152,7 @@ async fn embed(rig: Rig) -> Result<()> {
 }
 
 /// Real forks are among the system faults.
+#[cfg(unix)]
 async fn fork_is_fed(rig: Rig) -> Result<()> {
     let mut forks = Fork::new().stream()?;
     assert!(forks.next().now_or_never().is_none());

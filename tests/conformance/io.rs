@@ -1,8 +1,7 @@
 //! Descriptors.
 
-use std::fs::File;
 use std::io::{Read, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::net::UdpSocket;
 
 use crate::common::*;
 
@@ -11,10 +10,14 @@ on_every_host!(
     readiness_is_level_triggered,
     watchers_share_a_descriptor,
     a_descriptor_can_be_shared_with_tokio,
+    #[cfg(unix)]
     files_are_always_ready,
+    #[cfg(unix)]
     hang_up_and_errors_count_as_ready,
     io_or_a_timeout_whichever_is_first,
     a_descriptor_event_can_be_fed,
+    a_reset_counts_as_ready_and_a_half_close_does_not,
+    what_has_been_read_already_is_no_event,
     an_unread_stream_does_not_spin,
 );
 on_every_host!(alone: a_reused_number_gets_no_stale_event);
@@ -52,11 +55,13 @@ async fn a_descriptor_can_be_shared_with_tokio(rig: Rig) -> Result<()> {
     let runtime = scopeguard::guard(multi_thread(1), tokio::runtime::Runtime::shutdown_background);
     // Where tokio hosts the loop, it is that very runtime that owns the socket.
     let hosting = tokio::runtime::Handle::try_current().ok().filter(|_| !rig.blocking);
-    let (ours, mut theirs) = std::os::unix::net::UnixStream::pair()?;
+    let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    let ours = std::net::TcpStream::connect(listener.local_addr()?)?;
+    let mut theirs = listener.accept()?.0;
     ours.set_nonblocking(true)?;
     let ours = {
         let _inside = hosting.as_ref().unwrap_or(runtime.handle()).enter();
-        Arc::new(tokio::net::UnixStream::from_std(ours)?)
+        Arc::new(tokio::net::TcpStream::from_std(ours)?)
     };
     let ready = Io::readable(ours.clone()).into_future();
     theirs.write_all(b"x")?;
@@ -66,15 +71,17 @@ async fn a_descriptor_can_be_shared_with_tokio(rig: Rig) -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 async fn files_are_always_ready(rig: Rig) -> Result<()> {
     for path in ["/dev/null", "Cargo.toml"] {
-        let file = Arc::new(File::open(path)?);
+        let file = Arc::new(std::fs::File::open(path)?);
         assert_eq!(rig.get(Io::readable(file.clone()).stream()?.take(3).count()).await, 3);
         assert!(rig.event(Io::either(file)).await?.is_writable());
     }
     Ok(())
 }
 
+#[cfg(unix)]
 async fn hang_up_and_errors_count_as_ready(rig: Rig) -> Result<()> {
     let (reader, writer) = std::io::pipe()?;
     let hung_up = Io::readable(reader).into_future();
@@ -90,6 +97,19 @@ async fn hang_up_and_errors_count_as_ready(rig: Rig) -> Result<()> {
     Ok(())
 }
 
+fn number_of(socket: socket2::SockRef<'_>) -> u64 {
+    #[cfg(unix)]
+    return std::os::fd::AsRawFd::as_raw_fd(&*socket) as u64;
+    #[cfg(windows)]
+    return std::os::windows::io::AsRawSocket::as_raw_socket(&*socket);
+}
+
+/// A new socket that has this number.
+fn reuse(number: u64) -> UdpSocket {
+    let new: Vec<_> = (0..20).map(|_| UdpSocket::bind("127.0.0.1:0").unwrap()).collect();
+    new.into_iter().find(|it| number_of(it.into()) == number).expect("the number stays free")
+}
+
 async fn a_reused_number_gets_no_stale_event(rig: Rig) -> Result<()> {
     let mut log = Log::new();
     let (old, new) = (log.says("old"), log.says("new"));
@@ -98,18 +118,16 @@ async fn a_reused_number_gets_no_stale_event(rig: Rig) -> Result<()> {
         .inside(move || {
             let (ours, mut theirs) = socket_pair();
             theirs.write_all(b"x")?;
-            let number = ours.as_raw_fd();
+            let number = number_of((&ours).into());
             let doomed = Io::readable(ours).watch(old)?;
             Check::new().once(move |_| {
                 assert!(doomed.is_pending());
                 drop((doomed, theirs));
-                let (ours, theirs) = socket_pair();
-                assert_eq!(ours.as_fd().as_raw_fd(), number);
-                done.send((Io::readable(ours).watch(new), theirs));
+                done.send(Io::readable(reuse(number)).watch(new));
             })
         })
         .await?;
-    let (watcher, _theirs) = rig.get(replaced).await?;
+    let watcher = rig.get(replaced).await?;
     assert!(log.rest(rig).await.is_empty() && watcher?.is_active());
     Ok(())
 }
@@ -156,7 +174,7 @@ async fn an_unread_stream_does_not_spin(rig: Rig) -> Result<()> {
 }
 
 async fn an_event_lends_its_descriptor(rig: Rig) -> Result<()> {
-    let ((reader, mut writer), mut errors) = (std::io::pipe()?, hooked_errors());
+    let ((reader, mut writer), mut errors) = (stream_pair(), hooked_errors());
     let mut log = Log::new();
     let write = log.writer();
     let watcher = IoWith::readable(reader).watch(move |event| {
@@ -167,15 +185,48 @@ async fn an_event_lends_its_descriptor(rig: Rig) -> Result<()> {
     writer.write_all(&[1, 2])?;
     assert_eq!(log.take(rig, 2).await, [(1, true, false), (2, true, false)]);
 
-    let (reader, mut second) = std::io::pipe()?;
+    let (reader, mut second) = stream_pair();
     watcher.set(IoWith::readable(reader))?;
-    assert!(rig.event(IoWith::either(writer)).await?.get_ref().write_all(&[0]).is_err());
+    assert_eq!(rig.event(IoWith::readable(writer)).await?.get_ref().read(&mut [0])?, 0);
     second.write_all(&[3])?;
     assert_eq!(log.next(rig).await.0, 3);
 
     let (quiet, _peer) = socket_pair();
     assert!(rig.event(IoWith::readable(quiet.clone()).timeout(ms(1))).await?.is_timeout());
     watcher.set(IoWith::writable(quiet))?;
-    fails::<()>(Err(errors.next(rig).await), ErrorKind::InvalidInput, &["PipeReader"]);
+    fails::<()>(Err(errors.next(rig).await), ErrorKind::InvalidInput, &["Stream to lend"]);
+    Ok(())
+}
+
+async fn a_reset_counts_as_ready_and_a_half_close_does_not(rig: Rig) -> Result<()> {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    let ours = Arc::new(std::net::TcpStream::connect(listener.local_addr()?)?);
+    let theirs = listener.accept()?.0;
+    ours.set_nonblocking(true)?;
+    theirs.shutdown(std::net::Shutdown::Write)?;
+    assert!(rig.event(Io::readable(ours.clone())).await?.is_readable());
+    while !rig.event(Io::writable(ours.clone()).timeout(ms(20))).await?.is_timeout() {
+        while (&*ours).write(&[0; 64 << 10]).is_ok() {}
+    }
+    let broken = Io::writable(ours).into_future();
+    drop(theirs);
+    assert!(rig.get(broken).await?.is_writable());
+    Ok(())
+}
+
+/// A callback that reads from a blocking socket would hang on such an event.
+async fn what_has_been_read_already_is_no_event(rig: Rig) -> Result<()> {
+    let (mut log, (ours, mut theirs)) = (Log::new(), stream_pair());
+    let ours = Arc::new(ours);
+    let _reader = Io::readable(ours.clone()).watch(log.says(()))?;
+    rig.settle().await?;
+    let write_and_read = move || {
+        theirs.write_all(b"x")?;
+        // Long enough for a system that is told of readiness to have been told.
+        std::thread::sleep(ms(20));
+        Ok((&*ours).read_exact(&mut [0]).map(|()| theirs)?)
+    };
+    let _theirs = rig.inside(write_and_read).await?;
+    assert!(log.rest(rig).await.is_empty());
     Ok(())
 }

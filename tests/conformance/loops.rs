@@ -1,9 +1,6 @@
 //! Running, breaking and embedding loops.
 
 use std::io::Write;
-use std::os::fd::AsFd;
-
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::common::*;
 
@@ -144,7 +141,10 @@ fn run_once_and_nowait_take_one_turn() -> Result<()> {
     assert!(!near.is_active() && start.elapsed() >= ms(3));
     drop(far);
     assert!(!current.run_once()? && !current.run_nowait()?);
-    assert_eq!(current.poller_name(), if cfg!(anyevent_portable) { "polling" } else { "epoll" });
+    assert_eq!(
+        current.poller_name(),
+        if cfg!(any(anyevent_portable, windows)) { "polling" } else { "epoll" }
+    );
     Ok(())
 }
 
@@ -159,15 +159,21 @@ fn a_foreign_loop_can_drive_one() -> Result<()> {
         let left = inner.next_deadline().unwrap().saturating_duration_since(Instant::now());
         // Another thread starts an earlier timer after the deadline has been fetched.
         starter.take().map(std::thread::spawn);
-        poll(
-            &mut [PollFd::new(&inner.as_fd(), PollFlags::IN)],
-            Some(&Timespec::try_from(left).unwrap()),
-        )
-        .unwrap();
+        sleep_on(&inner, left);
         inner.run_nowait()?;
         sleeps += 1;
     }
-    assert!(sleeps < 10, "{sleeps}");
+    let (ours, mut theirs) = socket_pair();
+    let reader = Io::readable(ours).on(&inner).once(drop)?;
+    let mut writer = Some(move || (std::thread::sleep(ms(5)), theirs.write_all(b"x"), theirs));
+    while reader.is_active() {
+        let left = inner.next_deadline().unwrap().saturating_duration_since(Instant::now());
+        writer.take().map(std::thread::spawn);
+        sleep_on(&inner, left);
+        inner.run_nowait()?;
+        sleeps += 1;
+    }
+    assert!(sleeps < 15, "{sleeps}");
     Ok(())
 }
 

@@ -5,6 +5,8 @@ mod common;
 
 mod children;
 mod condvars;
+#[cfg(windows)]
+mod console;
 mod control;
 mod forms;
 mod io;
@@ -13,10 +15,16 @@ mod loops;
 mod periodic;
 mod queued_reads;
 mod queued_writes;
+#[cfg(unix)]
+mod reaping;
 mod set_up;
+#[cfg(unix)]
 mod signal_flags;
+#[cfg(unix)]
 mod signals;
 mod stat;
+#[cfg(unix)]
+mod stat_inotify;
 mod stops;
 mod timers;
 mod turns;

@@ -8,11 +8,15 @@ use crate::common::*;
 
 on_every_host!(
     intervals_count_from_the_epoch,
+    an_interval_finer_than_the_clock_fires_once_each_time,
     jumps_of_the_clock_are_followed_at_once,
     a_function_can_give_the_times,
     a_time_in_the_past_fires_at_once,
 );
-lone_tests!(the_kernel_is_asked_to_announce_jumps);
+lone_tests!(
+    #[cfg(unix)]
+    the_kernel_is_asked_to_announce_jumps
+);
 
 fn at(seconds: u64) -> SystemTime {
     UNIX_EPOCH + secs(seconds)
@@ -35,6 +39,18 @@ async fn intervals_count_from_the_epoch(rig: Rig) -> Result<()> {
     assert_eq!(periodic.remaining(), Some(secs(80)));
     clock.set_auto_advance(true);
     assert_eq!(log.take(rig, 3).await, [at(1130), at(1230), at(1330)]);
+    Ok(())
+}
+
+/// Windows counts the wall clock in steps of 100 ns.
+async fn an_interval_finer_than_the_clock_fires_once_each_time(rig: Rig) -> Result<()> {
+    let (clock, mut log, third) = (clock_at(0)?, Log::new(), secs(1) / 3);
+    let _periodic = logged(Periodic::every(third, ZERO), &log)?;
+    clock.set_auto_advance(true);
+    for (count, time) in (1..).zip(log.take(rig, 5).await) {
+        let late = time.duration_since(UNIX_EPOCH).unwrap().checked_sub(count * third);
+        assert!(late.is_some_and(|late| late.as_nanos() < 100), "{count}: {late:?}");
+    }
     Ok(())
 }
 
@@ -82,6 +98,7 @@ async fn a_time_in_the_past_fires_at_once(rig: Rig) -> Result<()> {
 }
 
 /// A test must not set the machine's clock, so this reads the kernel's view of the timerfd.
+#[cfg(unix)]
 fn the_kernel_is_asked_to_announce_jumps() -> Result<()> {
     let cancelled_on_set = || {
         let infos = std::fs::read_dir("/proc/self/fdinfo")

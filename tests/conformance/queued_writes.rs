@@ -52,16 +52,23 @@ async fn on_drain_paces_a_writer(rig: Rig) -> Result<()> {
     Ok(())
 }
 
+/// A connection whose first write fails. Over TCP, a peer that has gone would be heard of only later.
+fn broken_link() -> Result<(Queued, LocalStream)> {
+    let (ours, theirs) = stream_pair();
+    if cfg!(unix) { theirs.shutdown(Shutdown::Read) } else { ours.shutdown(Shutdown::Write) }?;
+    Ok((Queued::new(fd::Handle::new(ours)?)?, theirs))
+}
+
 async fn a_failed_write_is_heard_once(rig: Rig) -> Result<()> {
     let mut errors = hooked_errors();
     let broken = |error| _ = fails::<()>(Err(error), ErrorKind::Io, &["cannot write"]);
-    let (link, _) = link_and_peer();
+    let (link, _) = broken_link()?;
     for link in [link, Queued::new(Script([].into()))?] {
         (0..3).for_each(|_| link.push_write("lost"));
         broken(errors.next(rig).await);
         broken(rig.get(link.flush()).await.unwrap_err());
     }
-    let (link, _) = link_and_peer();
+    let (link, _) = broken_link()?;
     link.push_write("dropped at once");
     drop(link);
     broken(errors.next(rig).await);
@@ -70,8 +77,10 @@ async fn a_failed_write_is_heard_once(rig: Rig) -> Result<()> {
     let write = told.writer();
     link.on_error(move |link, error| (link.push_write("again"), write(error)).1);
     link.push_write(pattern(LARGE));
-    peer.shutdown(Shutdown::Read)?;
-    (&peer).read_to_end(&mut Vec::new())?;
+    #[cfg(unix)]
+    peer.shutdown(Shutdown::Read).and_then(|()| (&peer).read_to_end(&mut Vec::new()))?;
+    #[cfg(windows)]
+    socket2::SockRef::from(&{ peer }).set_linger(Some(ZERO))?;
     broken(told.next(rig).await);
 
     let (link, peer) = link_and_peer();
@@ -84,9 +93,8 @@ async fn a_failed_write_is_heard_once(rig: Rig) -> Result<()> {
 }
 
 async fn a_reply_that_has_come_outlives_a_failed_write(rig: Rig) -> Result<()> {
-    let ((link, mut peer), mut errors) = (link_and_peer(), hooked_errors());
+    let ((link, mut peer), mut errors) = (broken_link()?, hooked_errors());
     peer.write_all(b"too large\n")?;
-    peer.shutdown(Shutdown::Read)?;
     link.push_write("request");
     errors.next(rig).await;
     assert_eq!(rig.get(link.read(Decoder::line())).await?, b"too large");

@@ -35,6 +35,7 @@ async fn a_blocks_error_is_named(rig: Rig) -> Result<()> {
     names(capture(|done| Timer::every(ZERO).watch(done.callback())).map(drop), "of zero");
     names(capture(|done| (1, vec![bad_signal::<()>(done)], bad_signal::<()>(()).is_ok())), "NOPE");
     names(capture(|done| bad_signal::<()>(done).map_err(std::io::Error::from)), "NOPE");
+    #[cfg(unix)]
     names(capture(|done| net::Listener::bind_unix("")?.watch(move |_| done.send(()))), "NUL");
     names(try_capture(|done| Ok(bad_signal::<()>(done))), "NOPE");
     names(rig.get(capture_async(bad_signal::<()>)).await, "NOPE");

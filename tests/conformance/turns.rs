@@ -9,7 +9,10 @@ on_every_host!(
     nothing_starves_anything,
     an_idle_loop_makes_no_wake_ups,
 );
-lone_tests!(a_native_loop_starts_no_thread);
+lone_tests!(
+    #[cfg(unix)]
+    a_native_loop_starts_no_thread
+);
 
 async fn a_turn_runs_in_the_stated_order(rig: Rig) -> Result<()> {
     let (log, (ours, _theirs)) = (Log::new(), socket_pair());
@@ -24,13 +27,16 @@ async fn a_turn_runs_in_the_stated_order(rig: Rig) -> Result<()> {
                 Io::writable(ours).priority(9).once(log.says("io 2"))?,
                 Prepare::new().priority(-2).once(log.says("prepare -2"))?,
                 Prepare::new().once(log.says("prepare 0"))?,
+                #[cfg(unix)]
                 Fork::new().priority(-2).once(log.says("fork"))?,
             ];
+            #[cfg(unix)]
             watchers[8].feed();
             Ok((log, watchers))
         })
         .await?;
     let order = [
+        #[cfg(unix)]
         "fork",
         "prepare 0",
         "prepare -2",
@@ -41,7 +47,7 @@ async fn a_turn_runs_in_the_stated_order(rig: Rig) -> Result<()> {
         "timer -1",
         "idle",
     ];
-    assert_eq!(log.take(rig, 9).await, order);
+    assert_eq!(log.take(rig, order.len()).await, order);
     Ok(())
 }
 
@@ -118,12 +124,13 @@ async fn an_idle_loop_makes_no_wake_ups(rig: Rig) -> Result<()> {
     rig.get(quiet).await
 }
 
+#[cfg(unix)]
 fn a_native_loop_starts_no_thread() -> Result<()> {
-    let (before, (_ticker, ticks)) = (status("Threads"), ticker()?);
+    let (before, (_ticker, ticks)) = (threads(), ticker()?);
     let _signal = Signal::named("USR1").watch(drop)?;
     Child::from(sh("exit").spawn()?).wait()?;
     process::shell("cat").stdin("text").wait()?;
     capture(|done| Timer::after(ms(5)).once(move |_| done.send(())))?;
-    assert!(ticks.get() > 0 && status("Threads") == before);
+    assert!(ticks.get() > 0 && threads() == before);
     Ok(())
 }

@@ -20,7 +20,10 @@ tests!(
     an_isolated_wait_does_not_suspend,
     stacks_are_reused,
 );
-lone_tests!(running_out_of_mappings_is_an_error);
+lone_tests!(
+    #[cfg(unix)]
+    running_out_of_mappings_is_an_error
+);
 
 fn nap(millis: u64) -> Result<()> {
     Timer::after(ms(millis)).wait().map(drop)
@@ -211,6 +214,7 @@ fn stacks_are_reused() -> Result<()> {
 }
 
 #[expect(deprecated, reason = "the released constructors keep working")]
+#[cfg(unix)]
 fn running_out_of_mappings_is_an_error() -> Result<()> {
     let words = ["stack", "vm.max_map_count"];
     fails(fiber::Builder::new().stack_size(usize::MAX).spawn(|| ()).join(), ErrorKind::Io, &words);

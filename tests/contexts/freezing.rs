@@ -226,9 +226,8 @@ fn strict_refuses_nested_and_freezing_waits() -> Result<()> {
 fn combinators_inside_a_wait_start_no_thread() -> Result<()> {
     let runtime = multi_thread(1);
     host::set_helper_runtime(runtime.handle().clone())?;
-    let before = status("Threads");
-    let timers =
-        (0..100).map(|n| async move { Timer::after(ms(n % 5)).await.map(|_| status("Threads")) });
+    let before = threads();
+    let timers = (0..100).map(|n| async move { Timer::after(ms(n % 5)).await.map(|_| threads()) });
     assert_eq!(await_value(futures::future::try_join_all(timers))??, [before; 100]);
     Ok(())
 }

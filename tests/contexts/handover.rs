@@ -14,7 +14,9 @@ tests!(
     a_condvar_may_be_polled_before_its_watcher_starts,
 );
 lone_tests!(
+    #[cfg(unix)]
     one_watchdog_serves_every_loop_and_sleeps_while_they_are_idle,
+    #[cfg(unix)]
     tokios_own_wakers_are_recognized_and_need_no_watchdog,
 );
 
@@ -127,6 +129,7 @@ fn a_condvar_may_be_polled_before_its_watcher_starts() -> Result<()> {
 }
 
 /// How often each of the crate's watchdog threads has gone to sleep.
+#[cfg(unix)]
 fn watchdog_sleeps() -> Vec<String> {
     let threads = std::fs::read_dir("/proc/self/task").unwrap().flatten();
     let states = threads.flat_map(|thread| std::fs::read_to_string(thread.path().join("status")));
@@ -134,6 +137,7 @@ fn watchdog_sleeps() -> Vec<String> {
     states.filter(|state| state.contains("anyevent-watch")).map(sleeps).collect()
 }
 
+#[cfg(unix)]
 fn one_watchdog_serves_every_loop_and_sleeps_while_they_are_idle() -> Result<()> {
     let (gate, polled) = (Wakeup::new(), Count::default());
     let start = |number: usize| {
@@ -175,6 +179,7 @@ fn one_watchdog_serves_every_loop_and_sleeps_while_they_are_idle() -> Result<()>
 }
 
 /// This fails if tokio starts to hand out wakers of a sort that the crate does not observe.
+#[cfg(unix)]
 fn tokios_own_wakers_are_recognized_and_need_no_watchdog() -> Result<()> {
     async fn starts_a_thread(future: impl Future) -> bool {
         let threads =

@@ -274,7 +274,7 @@ mod calls {
     }
 
     pub fn a_read(rest: Rest) -> Result<()> {
-        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+        let (ours, theirs) = stream_pair();
         remotely(rest, || drop(theirs));
         assert_eq!(blocking_io(fd::Handle::new(ours)?).read(&mut [0])?, 0);
         Ok(())

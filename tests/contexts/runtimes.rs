@@ -99,7 +99,7 @@ fn the_shipped_check_fails_a_broken_host() -> Result<()> {
         fn name(&self) -> &'static str {
             "restless"
         }
-        fn sleeper(&self, _: std::os::fd::OwnedFd) -> Result<Box<dyn Sleeper>> {
+        fn sleeper(&self, _: HostsPoller) -> Result<Box<dyn Sleeper>> {
             Ok(Box::new(Self))
         }
         fn spawn(&self, driver: Driver) -> Result<()> {
@@ -142,14 +142,14 @@ fn a_hosted_loop_ends_with_its_last_watcher() -> Result<()> {
 }
 
 fn the_helper_starts_on_first_need_and_never_holds_up_exit() -> Result<()> {
-    let before = status("Threads");
+    let before = threads();
     capture(|done| postpone(move || done.send(())))?;
-    assert_eq!(status("Threads"), before);
+    assert_eq!(threads(), before);
     await_value(async {
         tokio::task::spawn_blocking(|| std::thread::sleep(HOUR));
         tokio::spawn(async { std::thread::sleep(HOUR) });
     })?;
-    assert!(status("Threads") > before);
+    assert!(threads() > before);
     Ok(())
 }
 

@@ -45,7 +45,7 @@ fn futures_serve_themselves_under_an_executor_that_blocks_tokio() -> Result<()> 
 
 fn futures_that_tokio_polls_leave_no_thread() -> Result<()> {
     let work = || async {
-        let before = status("Threads");
+        let before = threads();
         both().await?;
         futures::future::try_join_all((0..20).map(|_| both())).await?;
         let mut many: FuturesUnordered<_> = (0..500).map(|_| both()).collect();
@@ -55,7 +55,7 @@ fn futures_that_tokio_polls_leave_no_thread() -> Result<()> {
         fiber::run(|| Timer::after(ms(1)).wait()).await??;
         tokio::task::coop::unconstrained(both()).await?;
         // The combinators had the watchdog, which ends when it is next given the processor.
-        eventually(|| status("Threads") == before);
+        eventually(|| threads() == before);
         Result::<()>::Ok(())
     };
     [current_thread(), multi_thread(2)].iter().try_for_each(|runtime| {

@@ -96,8 +96,9 @@ fn an_iterator_goes_on_after_a_timeout_only() -> Result<()> {
 }
 
 fn async_io_becomes_blocking_io() -> Result<()> {
-    let (left, right) = smol::net::unix::UnixStream::pair()?;
-    let mut impatient = BufReader::new(Wait::new().timeout(ms(1)).blocking_io(right.clone()));
+    let (left, right) = stream_pair();
+    let (left, right) = (smol::Async::new(left)?, smol::Async::new(right)?);
+    let mut impatient = BufReader::new(Wait::new().timeout(ms(1)).blocking_io(&right));
     assert_eq!(impatient.fill_buf().unwrap_err().kind(), std::io::ErrorKind::TimedOut);
     let writer = fiber::spawn(move || {
         let mut writer = blocking_io(left);
@@ -105,7 +106,7 @@ fn async_io_becomes_blocking_io() -> Result<()> {
             .try_for_each(|n| writer.write_all(format!("line {n}\n").as_bytes()))
             .and_then(|()| writer.close())
     });
-    let lines = BufReader::new(blocking_io(right)).lines().collect::<std::io::Result<Vec<_>>>()?;
+    let lines = BufReader::new(blocking_io(&right)).lines().collect::<std::io::Result<Vec<_>>>()?;
     assert!(lines.into_iter().eq((0..20_000).map(|n| format!("line {n}"))));
     Ok(writer.join()??)
 }

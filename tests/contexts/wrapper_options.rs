@@ -63,7 +63,7 @@ fn ctrl_c_ends_a_call() -> Result<()> {
     let wrapper = Blocking::builder().wait(wait).build(async || 42)?;
     in_every_context(move || {
         let interrupted = async |_| {
-            raise(libc::SIGINT);
+            raise(SIGINT);
             pending::<()>().await;
         };
         fails(wrapper.call(interrupted), ErrorKind::Cancelled, &[]);
@@ -86,13 +86,13 @@ fn a_call_stalls_only_if_asked_to() -> Result<()> {
 
 fn a_named_runtime_leaves_the_helper_alone() -> Result<()> {
     let own = multi_thread(1);
-    let (place, threads) = (own.block_on(async { here() }), status("Threads"));
+    let (place, before) = (own.block_on(async { here() }), threads());
     let (witness, dropped) = Witness::new();
     let wrapper = Blocking::builder().runtime(own.handle().clone()).build(async || witness)?;
     let task = |_: &_| tokio::spawn(async { here() });
     assert_eq!(current_thread().block_on(async { wrapper.call(task) })?.unwrap(), place);
     drop(wrapper.wrap(wrapper.get_ref()).call(async |&it| wrapper.wrap(it.clone()))?);
-    assert_eq!(status("Threads"), threads);
+    assert_eq!(threads(), before);
 
     // From one of its own tasks.
     let called = own.spawn(async move { wrapper.call(|_| tokio::time::sleep(ms(1))) });

@@ -27,8 +27,10 @@ lone_tests!(
     a_caller_never_runs_the_helpers_callbacks,
     more_of_the_helpers_own_tasks_may_call_than_tokio_has_threads,
     a_runtime_without_drivers_may_call,
+    #[cfg(unix)]
     a_forked_child_leaves_the_parents_wrapper_alone,
     a_wrapper_in_a_thread_local_never_aborts,
+    #[cfg(unix)]
     a_helper_that_cannot_start_is_an_error,
 );
 
@@ -309,6 +311,7 @@ fn a_runtime_without_drivers_may_call() -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 fn a_forked_child_leaves_the_parents_wrapper_alone() -> Result<()> {
     let drops = Count::default();
     let (ours, mut theirs) = std::os::unix::net::UnixStream::pair()?;
@@ -331,6 +334,7 @@ fn a_forked_child_leaves_the_parents_wrapper_alone() -> Result<()> {
     Ok(wrapper.call(async |value| value.0.readable().await)??)
 }
 
+#[cfg(unix)]
 fn others_are_asleep() -> bool {
     let states = std::fs::read_dir("/proc/self/task")
         .unwrap()
@@ -368,6 +372,7 @@ fn a_wrapper_in_a_thread_local_never_aborts() -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 fn a_helper_that_cannot_start_is_an_error() -> Result<()> {
     // tokio panics if its first runtime cannot open the pipe for signals.
     drop(current_thread());

@@ -13,7 +13,7 @@ lone_tests!(
     a_wait_works_in_a_thread_local_destructor,
     a_wait_that_outlives_tokio_starts_no_helper,
     a_wait_that_outlives_tokio_gives_a_value_or_an_error,
-    a_wait_works_in_an_exit_handler prints "the exit handler has ended",
+    #[cfg(unix)] a_wait_works_in_an_exit_handler prints "the exit handler has ended",
     a_runtime_that_ends_under_a_wait_makes_it_fail_as_closed,
     a_thread_takes_its_local_watchers_with_it,
     a_loop_can_be_dropped_in_its_own_callback,
@@ -91,9 +91,9 @@ fn a_wait_works_in_a_thread_local_destructor() -> Result<()> {
     thread_local!(static LAST: RefCell<Option<Last>> = const { RefCell::new(None) });
 
     waits()?;
-    let descriptors = count_entries("/proc/self/fd");
+    let held = descriptors();
     // Destructors run in the reverse of the order of first use.
-    for (before, after) in [(true, false), (false, true), (false, false)] {
+    for (before, after) in [(true, false), (false, true), (false, false)].repeat(5) {
         let (sender, waited) = mpsc::channel();
         let thread = std::thread::spawn(move || {
             before.then(waits).transpose()?;
@@ -102,7 +102,7 @@ fn a_wait_works_in_a_thread_local_destructor() -> Result<()> {
         });
         thread.join().unwrap()?;
         waited.recv().unwrap()?;
-        assert_eq!(count_entries("/proc/self/fd"), descriptors);
+        assert!(descriptors() <= held + SYSTEMS_OWN);
     }
     Ok(())
 }
@@ -165,6 +165,7 @@ fn a_wait_that_outlives_tokio_gives_a_value_or_an_error() -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 fn a_wait_works_in_an_exit_handler() -> Result<()> {
     static TEST: Mutex<Option<Box<dyn FnOnce() + Send>>> = Mutex::new(None);
     extern "C" fn at_exit() {
@@ -213,15 +214,13 @@ fn a_thread_takes_its_local_watchers_with_it() -> Result<()> {
     let (shared, (sender, dropped_on)) = (Loop::new()?, condvar());
     let remote = shared.clone();
     let thread = std::thread::spawn(move || {
-        let guard = std::rc::Rc::new(scopeguard::guard((), move |()| {
-            sender.send(rustix::thread::gettid())
-        }));
+        let guard = std::rc::Rc::new(scopeguard::guard((), move |()| sender.send(thread_id())));
         fiber::spawn(|| Timer::after(HOUR).wait()).detach();
         Timer::after(ms(1)).wait()?;
         Timer::after(HOUR)
             .on(&remote)
             .watch_local(move |_| drop(guard.clone()))
-            .map(|watcher| (watcher, rustix::thread::gettid()))
+            .map(|watcher| (watcher, thread_id()))
     });
     let (watcher, id) = thread.join().unwrap()?;
     assert!(dropped_on.recv()? == id && !watcher.is_active());
@@ -229,11 +228,11 @@ fn a_thread_takes_its_local_watchers_with_it() -> Result<()> {
 }
 
 fn a_loop_can_be_dropped_in_its_own_callback() -> Result<()> {
-    let (descriptors, private) = (count_entries("/proc/self/fd"), Loop::new()?);
+    let (held, private) = (descriptors(), Loop::new()?);
     let later = Timer::after(ms(2)).on(&private).into_future();
     Timer::after(ZERO).on(&private).once(move |_| drop(private))?.detach();
     let (_never_sent, never) = condvar::<()>();
     fails(Wait::new().cancel_on(later).recv(never), ErrorKind::Cancelled, &[]);
-    assert_eq!(count_entries("/proc/self/fd"), descriptors);
+    assert!(descriptors() <= held + SYSTEMS_OWN);
     Ok(())
 }

@@ -1,6 +1,5 @@
 //! A panic at each place where user code runs. Afterwards the loop must work.
 
-use std::os::fd::{AsFd, BorrowedFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::{Context, Wake, Waker};
 
@@ -36,9 +35,16 @@ async fn reported(rig: Rig, errors: &mut Log<Error>, culprits: &[&str]) {
 }
 
 async fn in_a_drop(rig: Rig) -> Result<()> {
-    struct Descriptor(std::fs::File, #[allow(dead_code)] Bomb);
-    impl AsFd for Descriptor {
-        fn as_fd(&self) -> BorrowedFd<'_> {
+    struct Descriptor(LocalStream, #[allow(dead_code)] Bomb);
+    #[cfg(windows)]
+    impl std::os::windows::io::AsSocket for Descriptor {
+        fn as_socket(&self) -> std::os::windows::io::BorrowedSocket<'_> {
+            self.0.as_socket()
+        }
+    }
+    #[cfg(unix)]
+    impl std::os::fd::AsFd for Descriptor {
+        fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
             self.0.as_fd()
         }
     }
@@ -51,9 +57,9 @@ async fn in_a_drop(rig: Rig) -> Result<()> {
     Timer::after(ZERO).watch(armed())?.detach();
     reported(rig, &mut errors, &["callback's `Drop`"; 2]).await;
 
-    let descriptor = || std::fs::File::open("/dev/null").map(|file| Descriptor(file, Bomb));
-    rig.event(Io::readable(descriptor()?)).await?;
-    rig.event(Io::readable(descriptor()?).timeout(HOUR)).await?;
+    let descriptor = || Descriptor(stream_pair().0, Bomb);
+    rig.event(Io::readable(descriptor())).await?;
+    rig.event(Io::readable(descriptor()).timeout(HOUR)).await?;
     reported(rig, &mut errors, &["`Drop`"; 2]).await;
 
     let bomb = Bomb;

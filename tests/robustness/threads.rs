@@ -122,8 +122,8 @@ fn what_a_last_drop_starts_is_dropped_on_the_same_thread() -> Result<()> {
         let write = log.writer();
         let thread = thread::spawn(move || {
             let target = given.map_or_else(Loop::current, Ok)?;
-            start_chain(target.clone(), 3, Rc::new(move || write(rustix::thread::gettid())));
-            Result::<_>::Ok((target, rustix::thread::gettid()))
+            start_chain(target.clone(), 3, Rc::new(move || write(thread_id())));
+            Result::<_>::Ok((target, thread_id()))
         });
         let (target, id) = thread.join().unwrap()?;
         assert_eq!(log.unread(), [id; 4]);

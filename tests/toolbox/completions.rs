@@ -14,7 +14,7 @@ on_every_host!(
     a_run_lasts_until_the_callback,
     a_chain_of_ready_results_does_not_nest,
 );
-on_every_host!(alone: a_forked_job_calls_back_on_its_loop);
+on_every_host!(alone: #[cfg(unix)] a_forked_job_calls_back_on_its_loop);
 tests!(
     a_program_that_never_waits_is_called_back,
     a_wait_on_another_thread_gets_the_result,
@@ -24,7 +24,9 @@ tests!(
     a_chain_works_in_every_context,
 );
 lone_tests!(
+    #[cfg(unix)]
     a_forked_child_is_told_that_the_job_is_not_its_own,
+    #[cfg(unix)]
     a_callback_that_nobody_waits_for_can_wait
 );
 
@@ -108,6 +110,7 @@ async fn a_chain_of_ready_results_does_not_nest(rig: Rig) -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 async fn a_forked_job_calls_back_on_its_loop(rig: Rig) -> Result<()> {
     // SAFETY: the job does nothing.
     let job = unsafe { background::fork_call(Vec::new) };
@@ -180,6 +183,7 @@ fn the_loop_is_the_one_where_the_job_began() -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 fn a_forked_child_is_told_that_the_job_is_not_its_own() -> Result<()> {
     let ((release, job), (sender, relayed)) = (held_job(), condvar());
     job.on_ready(move |result| sender.complete(result));
@@ -192,6 +196,7 @@ fn a_forked_child_is_told_that_the_job_is_not_its_own() -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 fn a_callback_that_nobody_waits_for_can_wait() -> Result<()> {
     let (sender, output) = mpsc::channel();
     // SAFETY: the job only allocates.

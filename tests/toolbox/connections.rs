@@ -1,9 +1,8 @@
 //! One queued connection across threads, runtimes, calling contexts and forks.
 
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
 
-use anyevent::fd::{Decoder, Handle, Queued};
+use anyevent::fd::{Decoder, Queued};
 
 use crate::common::*;
 
@@ -18,7 +17,11 @@ tests!(
     tokios_streams_work,
     a_wrapper_can_own_it,
 );
-lone_tests!(a_forked_child_leaves_it_alone, connections_leave_nothing_behind);
+lone_tests!(
+    #[cfg(unix)]
+    a_forked_child_leaves_it_alone,
+    connections_leave_nothing_behind
+);
 
 fn echoed() -> Queued {
     let (link, peer) = link_and_peer();
@@ -134,7 +137,9 @@ fn it_leaves_a_loop_that_only_a_busy_thread_can_serve() -> Result<()> {
 
 fn tokios_streams_work() -> Result<()> {
     multi_thread(1).block_on(async {
-        let ((near, far), (ours, theirs)) = (tokio::io::duplex(3), tokio::net::UnixStream::pair()?);
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+        let ours = tokio::net::TcpStream::connect(listener.local_addr()?).await?;
+        let ((near, far), theirs) = (tokio::io::duplex(3), listener.accept().await?.0);
         let pairs = [
             (Queued::new(TokioIo::new(near))?, Queued::new(TokioIo::new(far))?),
             (Queued::new(TokioIo::new(ours))?, Queued::new(TokioIo::new(theirs))?),
@@ -157,6 +162,7 @@ fn a_wrapper_can_own_it() -> Result<()> {
     })
 }
 
+#[cfg(unix)]
 fn a_forked_child_leaves_it_alone() -> Result<()> {
     let (link, mut peer) = link_and_peer();
     let (reply, mut link) = (link.read(Decoder::line()), Some(link));
@@ -185,8 +191,8 @@ fn a_forked_child_leaves_it_alone() -> Result<()> {
 
 fn connections_leave_nothing_behind() -> Result<()> {
     let round = |way: usize| {
-        let (ours, mut theirs) = UnixStream::pair()?;
-        let link = Queued::new(futures::io::BufReader::new(Handle::new(ours)?))?;
+        let (ours, mut theirs) = stream_pair();
+        let link = Queued::new(futures::io::BufReader::new(fd::Handle::new(ours)?))?;
         link.set_read_timeout(Some(HOUR));
         link.on_read(Decoder::line(), |link, _| link.close());
         link.push_write(pattern([1, 1 << 19][way % 2]));
@@ -202,9 +208,9 @@ fn connections_leave_nothing_behind() -> Result<()> {
         Result::<()>::Ok(())
     };
     (0..6).try_for_each(round)?;
-    let descriptors = count_entries("/proc/self/fd");
+    let held = descriptors();
     (0..60).try_for_each(round)?;
-    eventually(|| count_entries("/proc/self/fd") <= descriptors);
+    eventually(|| descriptors() <= held + SYSTEMS_OWN);
     assert!(Loop::current()?.watchers().is_empty());
     Ok(())
 }

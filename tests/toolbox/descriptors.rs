@@ -1,27 +1,37 @@
 //! The async wrapper, and the helpers.
 
 use std::io::ErrorKind::{BrokenPipe, TimedOut};
+#[cfg(unix)]
 use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixStream;
 
-use anyevent::fd::{Handle, close_all_except, set_nonblocking};
+use anyevent::fd::Handle;
 use anyevent::test_util::VirtualClock;
 use futures::{AsyncReadExt, AsyncWriteExt};
+#[cfg(unix)]
 use rustix::fs::{OFlags, fcntl_getfl};
 
 use crate::common::*;
 
 on_every_host!(
     both_directions_flow_at_once,
+    #[cfg(unix)]
     a_pipe_works_too,
     activity_either_way_puts_the_timeout_off,
+    #[cfg(unix)]
     a_ready_handle_yields
 );
-tests!(a_handle_outlives_its_runtime, other_flags_are_kept);
-lone_tests!(all_but_the_kept_are_closed);
+tests!(
+    a_handle_outlives_its_runtime,
+    #[cfg(unix)]
+    other_flags_are_kept
+);
+lone_tests!(
+    #[cfg(unix)]
+    all_but_the_kept_are_closed
+);
 
-fn pair() -> Result<(Handle<UnixStream>, Handle<UnixStream>)> {
-    let (left, right) = UnixStream::pair()?;
+fn pair() -> Result<(Handle<LocalStream>, Handle<LocalStream>)> {
+    let (left, right) = stream_pair();
     Ok((Handle::new(left)?, Handle::new(right)?))
 }
 
@@ -38,6 +48,7 @@ async fn both_directions_flow_at_once(rig: Rig) -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 async fn a_pipe_works_too(rig: Rig) -> Result<()> {
     let ((reader, writer), mut read) = (std::io::pipe()?, Vec::new());
     let (mut reader, mut writer) = (Handle::new(reader)?, Handle::new(writer)?);
@@ -70,6 +81,7 @@ async fn activity_either_way_puts_the_timeout_off(rig: Rig) -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 async fn a_ready_handle_yields(rig: Rig) -> Result<()> {
     let (mut zeroes, mut sink) =
         (Handle::new(std::fs::File::open("/dev/zero")?)?, futures::io::sink());
@@ -91,16 +103,18 @@ fn a_handle_outlives_its_runtime() -> Result<()> {
     Ok(exchange().map(drop)?)
 }
 
+#[cfg(unix)]
 fn other_flags_are_kept() -> Result<()> {
     let file = std::fs::File::options().append(true).open("/dev/null")?;
     for on in [true, false] {
-        set_nonblocking(&file, on)?;
+        fd::set_nonblocking(&file, on)?;
         let flags = fcntl_getfl(&file).unwrap();
         assert!(flags.contains(OFlags::APPEND) && flags.contains(OFlags::NONBLOCK) == on);
     }
     Ok(())
 }
 
+#[cfg(unix)]
 fn all_but_the_kept_are_closed() -> Result<()> {
     let files =
         (0..10).map(|_| std::fs::File::open("/dev/null")).collect::<std::io::Result<Vec<_>>>()?;
@@ -110,7 +124,7 @@ fn all_but_the_kept_are_closed() -> Result<()> {
     let pid = unsafe {
         let pid = libc::fork();
         if pid == 0 {
-            close_all_except(&keep);
+            fd::close_all_except(&keep);
             libc::_exit(
                 (0..100)
                     .any(|fd| (libc::fcntl(fd, libc::F_GETFD) >= 0) != keep.contains(&fd))

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use anyevent::net::{Listener, connect_endpoint, connect_to, connect_unix, resolve_endpoint};
+use anyevent::net::{Listener, connect_endpoint, connect_to, resolve_endpoint};
 
 use crate::common::*;
 
@@ -41,7 +41,7 @@ fn a_service_has_its_port() -> Result<()> {
     for (text, port) in [("localhost:http", 80), ("[::1]:HTTPS", 443), ("127.0.0.1:finger", 79)] {
         let found = resolve_endpoint(text).recv();
         // A minimal system has no list of services, and then the error must say what is missing.
-        match std::fs::exists("/etc/services")? {
+        match cfg!(windows) || std::fs::exists("/etc/services")? {
             true => assert!(found?.iter().all(|it| it.port() == port && it.ip().is_loopback())),
             false => _ = fails(found, ErrorKind::Io, &["no such service"]),
         }
@@ -52,7 +52,7 @@ fn a_service_has_its_port() -> Result<()> {
 fn a_port_that_is_taken_is_an_error() -> Result<()> {
     let first = Listener::bind_endpoint("localhost:0")?;
     let text = format!("localhost:{}", first.local_addr()?.port());
-    fails(Listener::bind_endpoint(&text), ErrorKind::Io, &[&text, "in use"]);
+    fails(Listener::bind_endpoint(&text), ErrorKind::Io, &[&text, PORT_TAKEN]);
     Ok(())
 }
 
@@ -62,7 +62,7 @@ async fn a_socket_is_prepared_before_it_connects(rig: Rig) -> Result<()> {
     let bound = connect_to([address]).prepare(move |socket| {
         assert!(socket.peer_addr().is_err());
         socket.set_nodelay(true)?;
-        Ok(rustix::net::bind(socket, &SocketAddr::from((source, 0)))?)
+        socket2::SockRef::from(socket).bind(&SocketAddr::from((source, 0)).into())
     });
     let connection = rig.get(bound).await?;
     assert!(connection.get_ref().nodelay()?);
@@ -72,8 +72,9 @@ async fn a_socket_is_prepared_before_it_connects(rig: Rig) -> Result<()> {
     let (tries, refuse) = (Count::default(), || Err(std::io::Error::other("not this one")));
     let second = move |_: &_| if tries.bump() == 1 { refuse() } else { Ok(()) };
     rig.get(connect_to([address, address]).prepare(second)).await?;
+    #[cfg(unix)]
     fails(
-        rig.get(connect_unix("/x").prepare(move |_| refuse())).await,
+        rig.get(net::connect_unix("/x").prepare(move |_| refuse())).await,
         ErrorKind::Io,
         &["not this"],
     );

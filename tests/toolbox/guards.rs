@@ -1,10 +1,7 @@
 //! Cancelling by a drop, and killing a process group.
 
-use std::io::Read;
-use std::sync::mpsc;
-
-use anyevent::background::{fork_call, run};
-use anyevent::net::{connect_to, connect_unix, resolve};
+use anyevent::background::run;
+use anyevent::net::{connect_to, resolve};
 use anyevent::process::{RunCmd, Sink, shell};
 
 use crate::common::*;
@@ -18,12 +15,16 @@ on_every_host!(
 );
 tests!(
     a_clone_keeps_the_work_going,
+    #[cfg(unix)]
     a_connect_stops_trying,
     no_callback_starts_after_the_drop,
+    #[cfg(unix)]
     a_signal_reaches_the_group_until_it_completes,
 );
 lone_tests!(
+    #[cfg(unix)]
     a_job_that_has_not_begun_never_does["BLOCKING_MAX_THREADS" = "1"],
+    #[cfg(unix)]
     a_forked_child_kills_nothing_with_its_copy_of_a_guard,
 );
 
@@ -97,12 +98,13 @@ fn a_clone_keeps_the_work_going() -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 fn a_connect_stops_trying() -> Result<()> {
     let scratch = Scratch::new();
     let server = std::os::unix::net::UnixListener::bind(scratch.join("socket"))?;
     rustix::net::listen(&server, 0).unwrap();
-    let _fills_the_backlog = connect_unix(scratch.join("socket")).wait()?;
-    let guard = connect_unix(scratch.join("socket")).on_ready_guarded(|_| unreachable!());
+    let _fills_the_backlog = net::connect_unix(scratch.join("socket")).wait()?;
+    let guard = net::connect_unix(scratch.join("socket")).on_ready_guarded(|_| unreachable!());
     Timer::after(ms(5)).wait()?;
     assert!(!Loop::current()?.watchers().is_empty());
     drop(guard);
@@ -126,34 +128,36 @@ fn no_callback_starts_after_the_drop() -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 fn a_job_that_has_not_begun_never_does() -> Result<()> {
-    let ((release, released), (mut reader, writer)) = (mpsc::channel::<()>(), std::io::pipe()?);
+    let ((release, released), (mut reader, writer)) =
+        (std::sync::mpsc::channel::<()>(), std::io::pipe()?);
     let first = run(move || released.recv());
     let writes = move || std::io::Write::write_all(&mut &writer, b"ran").map(|()| vec![]).unwrap();
     drop(run(|| unreachable!()).on_ready_guarded(|_: Result<()>| unreachable!()));
     // SAFETY: the job only writes.
-    drop(unsafe { fork_call(writes) }.on_ready_guarded(|_| unreachable!()));
+    drop(unsafe { background::fork_call(writes) }.on_ready_guarded(|_| unreachable!()));
     drop(release);
     first.recv()?.unwrap_err();
-    assert_eq!(reader.read_to_end(&mut Vec::new())?, 0);
+    assert_eq!(std::io::Read::read_to_end(&mut reader, &mut Vec::new())?, 0);
     Ok(())
 }
 
-/// Runs `script`, which must print a line once it has started all. The future ends when all of that has.
+/// Runs `command`, which must print a line once it has started all. The future ends when all of that has.
 async fn started<T>(
     rig: Rig,
-    script: &str,
+    command: RunCmd,
     start: impl FnOnce(RunCmd) -> T,
 ) -> Result<(T, impl Future<Output = usize>)> {
     let (sink, mut chunks) = Sink::stream()?;
-    let command = start(shell(script).stdout(sink));
+    let command = start(command.stdout(sink));
     rig.get(chunks.next()).await.unwrap()?;
     Ok((command, chunks.count()))
 }
 
 async fn a_command_is_killed_with_its_guard(rig: Rig) -> Result<()> {
     let start = |command: RunCmd| command.on_ready_guarded(|_| unreachable!());
-    let (guard, gone) = started(rig, "echo; exec sleep 100", start).await?;
+    let (guard, gone) = started(rig, act("say; sleep 100000"), start).await?;
     drop(guard);
     assert_eq!(rig.get(gone).await, 0);
     Ok(())
@@ -161,37 +165,38 @@ async fn a_command_is_killed_with_its_guard(rig: Rig) -> Result<()> {
 
 async fn a_group_dies_with_its_command(rig: Rig) -> Result<()> {
     // The second leader has exited, and has been reaped, by the time of the kill.
-    for script in ["sleep 100 & echo; wait", "(sleep 0.02; echo; sleep 100) &"] {
+    for script in ["start sleep 100000; say; sleep 100000", "start sleep 20, say, sleep 100000"] {
         let start = |command: RunCmd| command.process_group().on_ready_guarded(|_| unreachable!());
-        let (guard, gone) = started(rig, script, start).await?;
+        let (guard, gone) = started(rig, act(script), start).await?;
         drop(guard);
         rig.get(gone).await;
 
         let start = |command: RunCmd| command.process_group().kill_on_drop().spawn();
-        let (process, gone) = started(rig, script, start).await?;
+        let (process, gone) = started(rig, act(script), start).await?;
         drop(process?);
         rig.get(gone).await;
 
         let (sink, chunks) = Sink::stream()?;
-        let late = shell(script).stdout(sink).process_group().timeout(ms(50));
+        let late = act(script).stdout(sink).process_group().timeout(ms(50));
         fails(rig.get(late).await, ErrorKind::TimedOut, &[]);
         rig.get(chunks.count()).await;
     }
     Ok(())
 }
 
+#[cfg(unix)]
 fn a_signal_reaches_the_group_until_it_completes() -> Result<()> {
     let rig = Rig { on: On::Native, blocking: false };
     await_value(async {
         let start = |command: RunCmd| command.process_group().spawn();
-        let (process, gone) = started(rig, "sleep 100 & echo; wait", start).await?;
+        let (process, gone) = started(rig, shell("sleep 100 & echo; wait"), start).await?;
         process.as_ref().unwrap().signal(libc::SIGTERM)?;
         gone.await;
 
         let (gate, mut open) = std::io::pipe()?;
         let daemon =
             |command: RunCmd| start(command.input(3, process::Input::fd(gate)).kill_on_drop());
-        let (process, chunks) = started(rig, "cat <&3 2>&- & echo", daemon).await?;
+        let (process, chunks) = started(rig, shell("cat <&3 2>&- & echo"), daemon).await?;
         let mut process = process?;
         (&mut process).await?;
         process.signal(libc::SIGKILL)?;
@@ -203,6 +208,7 @@ fn a_signal_reaches_the_group_until_it_completes() -> Result<()> {
     })?
 }
 
+#[cfg(unix)]
 fn a_forked_child_kills_nothing_with_its_copy_of_a_guard() -> Result<()> {
     let ((gate, open), (sender, result)) = (std::io::pipe()?, condvar());
     let command = shell("cat").stdin(process::Input::fd(gate)).process_group();

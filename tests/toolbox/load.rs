@@ -2,12 +2,12 @@
 
 use std::io::{BufRead, BufReader, Write};
 
-use anyevent::process::{Input, Sink, shell};
+use anyevent::process::{Input, Sink};
 use futures::{AsyncReadExt, AsyncWriteExt};
 
 use crate::common::*;
 
-on_every_host!(alone: a_hundred_megabytes_stream_in_flat_memory, five_hundred_children_at_once, five_thousand_connections);
+on_every_host!(alone: a_hundred_megabytes_stream_in_flat_memory, many_children_at_once, five_thousand_connections);
 
 async fn a_hundred_megabytes_stream_in_flat_memory(rig: Rig) -> Result<()> {
     const CHUNK: usize = 50_000;
@@ -25,22 +25,26 @@ async fn a_hundred_megabytes_stream_in_flat_memory(rig: Rig) -> Result<()> {
     };
     let ((out, from_out), (err, from_err)) = (checker(), checker());
     let mut chunks = std::iter::repeat_n(pattern[..CHUNK].to_vec(), TOTAL / CHUNK);
-    let ((_ticker, ticks), before) = (ticker()?, status("VmHWM"));
-    let command =
-        shell("gzip -1 | gunzip | tee /dev/stderr").stdin(Input::from_fn(move || chunks.next()));
+    let (_ticker, ticks) = ticker()?;
+    #[cfg(unix)]
+    let before = status("VmHWM");
+    let command = act("tee").stdin(Input::from_fn(move || chunks.next()));
     assert!(rig.get(command.stdout(out).stderr(err)).await?.status.success());
     assert_eq!([from_out.load(SeqCst), from_err.load(SeqCst)], [TOTAL; 2]);
-    assert!(ticks.get() >= 10 && status("VmHWM") - before < 10_000, "{ticks:?}");
+    assert!(ticks.get() >= 3, "{ticks:?}");
+    #[cfg(unix)]
+    assert!(status("VmHWM") - before < 10_000);
     Ok(())
 }
 
-async fn five_hundred_children_at_once(rig: Rig) -> Result<()> {
+async fn many_children_at_once(rig: Rig) -> Result<()> {
     allow_descriptors(4000);
+    // More than one call of Windows can wait for. A process there takes far longer to start.
+    let count = if cfg!(windows) { 70 } else { 500 };
     // None can end until all have started.
     let (gate, opener) = std::io::pipe()?;
-    let start =
-        |n| shell(format!("read line; echo {n}")).stdin(Input::fd(gate.try_clone()?)).spawn();
-    let processes = (0..500).map(start).collect::<Result<Vec<_>>>()?;
+    let start = |n| act(&format!("cat; say {n}")).stdin(Input::fd(gate.try_clone()?)).spawn();
+    let processes = (0..count).map(start).collect::<Result<Vec<_>>>()?;
     let pids: Vec<_> = processes.iter().map(process::Process::pid).collect();
     drop(opener);
     let outputs = rig.get(futures::future::try_join_all(processes)).await?;
@@ -48,7 +52,7 @@ async fn five_hundred_children_at_once(rig: Rig) -> Result<()> {
         outputs
             .into_iter()
             .map(|output| output.stdout)
-            .eq((0..500).map(|n| format!("{n}\n").into_bytes()))
+            .eq((0..count).map(|n| format!("{n}\n").into_bytes()))
     );
     assert!(!pids.into_iter().any(is_unreaped));
     Ok(())

@@ -9,11 +9,18 @@ mod completions;
 mod connections;
 mod descriptors;
 mod endpoints;
+#[cfg(unix)]
+mod fork_calls;
 mod guards;
+#[cfg(unix)]
 mod listeners;
 mod load;
 mod moving;
 mod names;
+#[cfg(unix)]
 mod pipes;
+#[cfg(unix)]
 mod reaping;
+#[cfg(unix)]
+mod redirects;
 mod sockets;

@@ -1,10 +1,9 @@
 //! Jobs that outlive the loop which they were started on, or that leave its thread.
 
 use std::io::Write;
-use std::os::unix::net::UnixStream;
 
 use anyevent::fd::Handle;
-use anyevent::process::{Input, Process, RunCmd, Sink, shell};
+use anyevent::process::{Input, Process, RunCmd, Sink};
 use futures::AsyncReadExt;
 
 use crate::common::*;
@@ -55,13 +54,13 @@ fn in_each_pair(
 fn a_command_gives_its_status_in_the_next_runtime() -> Result<()> {
     let check =
         |result: Result<process::Output>| assert_eq!(result.unwrap().status.code(), Some(7));
-    in_each_pair(|| shell("exit 7"), check)?;
-    in_each_pair(|| shell("sleep 0.05; exit 7").kill_on_drop(), check)
+    in_each_pair(|| act("exit 7"), check)?;
+    in_each_pair(|| act("sleep 50; exit 7").kill_on_drop(), check)
 }
 
 fn no_byte_is_lost_between_runtimes() -> Result<()> {
     let bytes: Vec<u8> = (0..300_000_u32).map(|n| (n % 251) as u8).collect();
-    let halting = || shell("dd bs=1 count=100 2>/dev/null; sleep 0.05; cat; echo end >&2");
+    let halting = || act("head 100; sleep 50; cat; warn end");
     let check = |result: Result<process::Output>| {
         let output = result.unwrap();
         assert!(output.stdout == bytes && output.stderr == b"end\n");
@@ -77,10 +76,10 @@ fn no_byte_is_lost_between_runtimes() -> Result<()> {
 
 fn a_timeout_goes_on_in_the_next_runtime() -> Result<()> {
     let late = |result| _ = fails(result, ErrorKind::TimedOut, &["50ms"]);
-    in_each_pair(|| shell("exec sleep 100").timeout(ms(50)), late)?;
+    in_each_pair(|| act("sleep 100000").timeout(ms(50)), late)?;
 
     // It ended in time, although nobody was there to see it.
-    let process = STARTS[1](shell("echo done").timeout(secs(1)))?;
+    let process = STARTS[1](act("say done").timeout(secs(1)))?;
     Timer::after(ms(1100)).wait()?;
     assert_eq!(process.wait()?.stdout, b"done\n");
     Ok(())
@@ -89,7 +88,7 @@ fn a_timeout_goes_on_in_the_next_runtime() -> Result<()> {
 fn a_command_moves_while_it_is_awaited_elsewhere() -> Result<()> {
     for end in ENDS.into_iter().take(4) {
         let first = multi_thread(1);
-        let process = first.block_on(async { shell("sleep 0.1; echo late").spawn() })?;
+        let process = first.block_on(async { act("sleep 100; say late").spawn() })?;
         let waiter = std::thread::spawn(move || end(process));
         Timer::after(ms(20)).wait()?;
         drop(first);
@@ -101,7 +100,7 @@ fn a_command_moves_while_it_is_awaited_elsewhere() -> Result<()> {
 fn a_callback_is_told_when_its_loop_ends() -> Result<()> {
     let (sender, result) = condvar();
     current_thread().block_on(async {
-        let process = shell("exec sleep 100").kill_on_drop().spawn()?;
+        let process = act("sleep 100000").kill_on_drop().spawn()?;
         process.on_ready(move |result| sender.complete(result));
         Result::<()>::Ok(())
     })?;
@@ -110,8 +109,8 @@ fn a_callback_is_told_when_its_loop_ends() -> Result<()> {
 }
 
 /// A handle that has had to wait on this thread, and its peer.
-fn used_handle(timeout: Option<Duration>) -> (Handle<UnixStream>, UnixStream) {
-    let (ours, theirs) = UnixStream::pair().unwrap();
+fn used_handle(timeout: Option<Duration>) -> (Handle<LocalStream>, LocalStream) {
+    let (ours, theirs) = stream_pair();
     let mut handle = Handle::new(ours).unwrap();
     handle.set_timeout(timeout);
     assert!(handle.read(&mut [0]).now_or_never().is_none());
@@ -119,7 +118,7 @@ fn used_handle(timeout: Option<Duration>) -> (Handle<UnixStream>, UnixStream) {
 }
 
 /// Reads a reply that is written only once the read has had to wait.
-async fn exchange(handle: &mut Handle<UnixStream>, peer: &mut UnixStream) -> Result<()> {
+async fn exchange(handle: &mut Handle<LocalStream>, peer: &mut LocalStream) -> Result<()> {
     futures::future::try_join(handle.read_exact(&mut [0]), async { peer.write_all(b"x") }).await?;
     Ok(())
 }
@@ -154,11 +153,13 @@ fn a_handles_timeout_moves_with_it() -> Result<()> {
 
 fn other_jobs_follow_whoever_polls_them() -> Result<()> {
     let listener = net::Listener::bind(([127, 0, 0, 1], 0).into())?;
-    let (address, (gate, open)) = (listener.local_addr()?, std::io::pipe()?);
+    let (address, (open, gate)) =
+        (listener.local_addr()?, futures::channel::oneshot::channel::<()>());
     let (started, _thread) = on_a_busy_thread(move || {
-        let ((sink, mut chunks), input) = (Sink::stream()?, futures::stream::iter([Ok(vec![2])]));
-        let command = shell("cat; echo 1 >&3; cat <&4").stdin(Input::fd(gate)).timeout(HOUR);
-        let process = command.output(3, sink).input(4, Input::stream(input)).spawn()?;
+        let ((sink, mut chunks), input) =
+            (Sink::stream()?, gate.map(|_| Ok(vec![2])).into_stream());
+        let process =
+            act("cat; warn 1").stdin(Input::stream(input)).stderr(sink).timeout(HOUR).spawn()?;
         let (incoming, mut connecting) =
             (listener.stream()?, net::connect_to([address]).into_future());
         assert!(
@@ -167,8 +168,9 @@ fn other_jobs_follow_whoever_polls_them() -> Result<()> {
         Result::<_>::Ok((process, chunks, incoming, connecting))
     });
     let (process, mut chunks, mut incoming, connecting) = started?;
-    await_value(futures::future::join(chunks.next(), async { drop(open) }))?.0.unwrap()?;
-    assert_eq!(process.wait()?.stdout, [2]);
+    let (chunk, (), output) =
+        await_value(futures::future::join3(chunks.next(), async { drop(open) }, process))?;
+    assert_eq!((chunk.unwrap()?[0], output?.stdout), (b'1', vec![2]));
     await_value(connecting)??;
     await_value(incoming.next())?.unwrap().map(drop)
 }

@@ -2,9 +2,9 @@
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 
-use anyevent::net::{Listener, connect, connect_to, connect_unix};
+use anyevent::net::{Listener, connect, connect_to};
 use futures::{AsyncReadExt, AsyncWriteExt};
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
 use crate::common::*;
 
@@ -12,6 +12,7 @@ on_every_host!(
     tcp_works_in_every_form,
     each_address_is_tried,
     a_silent_address_only_has_a_head_start,
+    #[cfg(unix)]
     unix_sockets_wait_for_room,
     failures_are_named,
 );
@@ -89,17 +90,20 @@ async fn a_silent_address_only_has_a_head_start(rig: Rig) -> Result<()> {
     Ok(())
 }
 
+#[cfg(unix)]
 async fn unix_sockets_wait_for_room(rig: Rig) -> Result<()> {
     let (scratch, socket) = (Scratch::new(), Socket::new(Domain::UNIX, Type::STREAM, None)?);
     let path = scratch.join("socket");
-    socket.bind(&SockAddr::unix(&path)?).and_then(|()| socket.listen(0))?;
+    socket.bind(&socket2::SockAddr::unix(&path)?).and_then(|()| socket.listen(0))?;
     let listener = Listener::try_from(std::os::unix::net::UnixListener::from(
         std::os::fd::OwnedFd::from(socket),
     ))?;
-    let _fills_the_backlog = rig.get(connect_unix(&path)).await?;
-    fails(rig.get(connect_unix(&path).timeout(ms(5))).await, ErrorKind::TimedOut, &["socket"]);
+    let _fills_the_backlog = rig.get(net::connect_unix(&path)).await?;
+    fails(rig.get(net::connect_unix(&path).timeout(ms(5))).await, ErrorKind::TimedOut, &["socket"]);
     let make_room = async { Timer::after(ms(5)).await.and(listener.accept().await) };
-    rig.get(futures::future::try_join(connect_unix(&path).into_future(), make_room)).await.map(drop)
+    rig.get(futures::future::try_join(net::connect_unix(&path).into_future(), make_room))
+        .await
+        .map(drop)
 }
 
 async fn failures_are_named(rig: Rig) -> Result<()> {
@@ -111,12 +115,13 @@ async fn failures_are_named(rig: Rig) -> Result<()> {
     );
     assert_eq!(error.io_error().unwrap().kind(), std::io::ErrorKind::ConnectionRefused);
     fails(rig.get(connect_to([])).await, ErrorKind::InvalidInput, &["no address"]);
-    fails(rig.get(connect_unix("x".repeat(200))).await, ErrorKind::Io, &["xxx"]);
+    #[cfg(unix)]
+    fails(rig.get(net::connect_unix("x".repeat(200))).await, ErrorKind::Io, &["xxx"]);
     let taken = Listener::bind(loopback())?;
     fails(
         Listener::bind(taken.local_addr()?),
         ErrorKind::Io,
-        &["cannot listen on 127.0.0.1", "in use"],
+        &["cannot listen on 127.0.0.1", PORT_TAKEN],
     );
     Ok(())
 }

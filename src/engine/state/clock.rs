@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use crate::sys::clock::{self, NEVER, NOW};
+use crate::sys::wall_clock;
 
 /// How long, in real time, a woken task may take to start its next timer before time jumps.
 const SETTLING: Duration = Duration::from_millis(5);
@@ -21,6 +22,8 @@ struct Simulated {
     /// The loop's time and wall time when they were last set.
     at: u64,
     wall: SystemTime,
+    /// The nanoseconds that `wall` is too coarse to hold.
+    remainder: u64,
     /// The real time since which they have been running, unless paused.
     running_since: Option<u64>,
     auto: bool,
@@ -36,12 +39,15 @@ impl Simulated {
     }
 
     fn wall_at(&self, time: u64) -> SystemTime {
-        self.wall.checked_add(Duration::from_nanos(time - self.at)).unwrap_or(self.wall)
+        let passed = (time - self.at).saturating_add(self.remainder);
+        self.wall.checked_add(Duration::from_nanos(passed)).unwrap_or(self.wall)
     }
 
     fn move_to(&mut self, time: u64) {
         let time = time.min(NEVER - 1);
+        let passed = (time - self.at).saturating_add(self.remainder);
         (self.wall, self.at) = (self.wall_at(time), time);
+        self.remainder = passed % u64::from(wall_clock::RESOLUTION);
         self.running_since = self.running_since.map(|_| clock::now());
     }
 }
@@ -139,7 +145,15 @@ impl Clock {
         let simulated = self.simulated.get_or_insert_with(|| {
             let (at, wall) = (clock::now(), SystemTime::now());
             let running_since = Some(at);
-            Box::new(Simulated { at, wall, running_since, auto: false, unsettled: 0, settle_by: 0 })
+            Box::new(Simulated {
+                at,
+                wall,
+                remainder: 0,
+                running_since,
+                auto: false,
+                unsettled: 0,
+                settle_by: 0,
+            })
         });
         simulated.move_to(simulated.now());
         simulated
@@ -157,6 +171,7 @@ impl Clock {
     }
 
     pub(crate) fn set_wall(&mut self, wall: SystemTime) {
-        self.simulate().wall = wall;
+        let simulated = self.simulate();
+        (simulated.wall, simulated.remainder) = (wall, 0);
     }
 }

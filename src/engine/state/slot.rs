@@ -44,7 +44,7 @@ pub enum WatcherKind {
     Prepare,
     /// See [`Check`](crate::Check).
     Check,
-    /// See [`Fork`](crate::Fork).
+    /// See `Fork`, which only Unix has.
     Fork,
     /// See [`Wakeup`](crate::Wakeup).
     Wakeup,

@@ -11,11 +11,42 @@ use crate::engine::turn::poll::Step;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::Mutex;
 use crate::sys::clock::{NEVER, NOW};
-use crate::sys::fork::PrivateFd;
+use crate::sys::errors;
+use crate::sys::fork::{Global, PrivateFd};
 
 pub(crate) struct Embedding(pub(crate) Loop);
 
+/// The addresses of each outer and inner loop. Not every system notices pollers that watch each other.
+static NESTINGS: Global<Vec<(usize, usize)>> = Global::new(Vec::new());
+
+/// One entry of [`NESTINGS`].
+struct Nesting(usize, usize);
+
+impl Nesting {
+    fn new(outer: &Arc<Core>, inner: &Arc<Core>) -> Result<Self> {
+        let (outer, inner) = (Arc::as_ptr(outer).addr(), Arc::as_ptr(inner).addr());
+        let (mut all, mut below) = (NESTINGS.lock(), vec![inner]);
+        while let Some(next) = below.pop() {
+            if next == outer {
+                drop(all);
+                let attempt = "cannot watch a loop that this one is embedded in";
+                return Err(Error::io(attempt, errors::circular()));
+            }
+            below.extend(all.iter().filter(|pair| pair.0 == next).map(|pair| pair.1));
+        }
+        all.push((outer, inner));
+        Ok(Self(outer, inner))
+    }
+}
+
+impl Drop for Nesting {
+    fn drop(&mut self) {
+        NESTINGS.lock().extract_if(.., |pair| *pair == (self.0, self.1)).next();
+    }
+}
+
 struct Embedded {
+    _nesting: Nesting,
     inner: Arc<Core>,
     /// Has the watcher recheck.
     waker: Waker,
@@ -36,10 +67,13 @@ impl Recipe for Embedding {
         if Arc::ptr_eq(&inner, watcher.core()) {
             return Err(Error::new(ErrorKind::InvalidInput, "a loop cannot be embedded in itself"));
         }
-        let poller = share(&inner)?;
+        let (_nesting, poller) = (Nesting::new(watcher.core(), &inner)?, share(&inner)?);
         let parts = smallvec![Part::Io(poller.0.raw(), ready::READ), Part::At(NOW)];
         let waker = Arc::new(watcher.downgrade()).into();
-        Ok(Armed { live: Arc::new(Embedded { inner, waker, poller: Mutex::new(poller) }), parts })
+        Ok(Armed {
+            live: Arc::new(Embedded { _nesting, inner, waker, poller: Mutex::new(poller) }),
+            parts,
+        })
     }
 }
 

@@ -225,8 +225,9 @@ impl State {
         match &slot.data {
             _ if !slot.has(flag::ACTIVE) => None,
             Data::Timer { deadline, .. } => Some(*deadline),
+            // Any timer after the first only has it look again.
             Data::Compound(compound) => {
-                compound.parts.iter().filter_map(|&part| self.deadline_of(part)).min()
+                compound.parts.iter().find_map(|&part| self.deadline_of(part))
             }
             _ => None,
         }

@@ -16,6 +16,10 @@ pub(crate) fn remedy(error: &Error) -> &'static str {
     }
 }
 
+pub(crate) fn circular() -> Error {
+    Error::from_raw_os_error(libc::ELOOP)
+}
+
 pub(crate) fn not_a_child() -> Error {
     Error::from_raw_os_error(libc::ECHILD)
 }

@@ -5,6 +5,7 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use super::fork::PrivateFd;
+use crate::sys::clock::LONGEST;
 
 pub(crate) fn open() -> io::Result<PrivateFd> {
     PrivateFd::open(imp::open)
@@ -12,9 +13,8 @@ pub(crate) fn open() -> io::Result<PrivateFd> {
 
 /// Replaces the timer's delay, and forgets any expiry. With `None` it never becomes readable.
 pub(crate) fn set(timer: impl AsFd, delay: Option<Duration>) -> io::Result<()> {
-    // Zero would clear a timerfd, and some systems count in 32 bits. Waking early is harmless.
-    let delay =
-        delay.map(|delay| delay.clamp(Duration::from_nanos(1), Duration::from_secs(1 << 21)));
+    // Zero would clear a timerfd. Waking early is harmless.
+    let delay = delay.map(|delay| delay.clamp(Duration::from_nanos(1), LONGEST));
     Ok(imp::set(timer.as_fd(), delay)?)
 }
 

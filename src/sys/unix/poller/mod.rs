@@ -11,6 +11,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use smallvec::SmallVec;
 
 use super::fd::state_of;
+use crate::sys::clock::LONGEST;
 pub(crate) use crate::sys::interest::{NOTIFIER, READ, WRITE, Watch};
 
 #[cfg_attr(anyevent_loom, path = "model.rs")]
@@ -63,9 +64,7 @@ pub(crate) fn wait_for_any<'a>(
 ) -> io::Result<SmallVec<[bool; 8]>> {
     let mut fds: SmallVec<[_; 4]> =
         fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
-    // Some systems take the timeout as an `int` of milliseconds.
-    let timeout =
-        timeout.and_then(|t| Timespec::try_from(t.min(Duration::from_secs(1 << 21))).ok());
+    let timeout = timeout.and_then(|t| Timespec::try_from(t.min(LONGEST)).ok());
     match rustix::event::poll(&mut fds, timeout.as_ref()) {
         Ok(_) | Err(rustix::io::Errno::INTR) => {
             Ok(fds.iter().map(|fd| !fd.revents().is_empty()).collect())

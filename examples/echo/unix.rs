@@ -1,4 +1,4 @@
-//! Echoes standard input beside a one-second ticker. Quits on "q", Ctrl-C or the end of the input.
+//! The program itself.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyevent::prelude::*;
 use anyevent::{Io, Result, Signal, Timer, try_capture};
 
-fn main() -> Result<()> {
+pub fn main() -> Result<()> {
     let mut seconds = 0;
     let _ticker = Timer::every(Duration::from_secs(1)).watch(move |_| {
         seconds += 1;

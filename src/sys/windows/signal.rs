@@ -1,0 +1,108 @@
+//! Console handlers that share Ctrl-C and Ctrl-Break with whoever else handles them.
+//!
+//! Windows calls the handlers from the newest to the oldest, until one says that it has handled the
+//! event. If none does, it ends the process. So there are two: the newest counts the event and passes it
+//! on, and the oldest, which is added as the program is loaded, keeps it from ending the process.
+
+use std::cell::Cell;
+use std::ffi::c_int;
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock, Mutex};
+
+use windows_sys::Win32::System::Console::{CTRL_BREAK_EVENT, CTRL_C_EVENT, SetConsoleCtrlHandler};
+
+use super::errors::check;
+use super::library::{at_load, is_in_the_program, keep_loaded};
+use crate::sync::lock_static;
+use crate::sys::counter::Counter;
+
+pub(super) const INT: c_int = 2;
+pub(super) const BREAK: c_int = 21;
+/// These two can only be sent, and have their numbers from Unix.
+pub(crate) const KILL: c_int = 9;
+pub(super) const TERM: c_int = 15;
+
+#[derive(Default)]
+struct Shared {
+    counter: Arc<Counter>,
+    watchers: AtomicUsize,
+}
+
+fn shared(signal: c_int) -> &'static Shared {
+    static SHARED: LazyLock<[Shared; 2]> = LazyLock::new(Default::default);
+    &SHARED[usize::from(signal == BREAK)]
+}
+
+thread_local! {
+    /// Each event has a thread of its own. The watcher may be gone by the time that `absorb` is called.
+    static WAS_COUNTED: Cell<bool> = const { Cell::new(false) };
+}
+
+type Handler = extern "system" fn(u32) -> i32;
+
+extern "system" fn count(event: u32) -> i32 {
+    let shared = match event {
+        CTRL_C_EVENT => shared(INT),
+        CTRL_BREAK_EVENT => shared(BREAK),
+        _ => return 0,
+    };
+    WAS_COUNTED.set(shared.watchers.load(SeqCst) > 0);
+    shared.counter.increment();
+    0
+}
+
+extern "system" fn absorb(event: u32) -> i32 {
+    // It comes while `count` is being moved to the front.
+    if !WAS_COUNTED.get() {
+        count(event);
+    }
+    WAS_COUNTED.take().into()
+}
+
+fn set_handler(handler: Handler, is_added: bool) -> io::Result<()> {
+    // SAFETY: the handlers are never unloaded.
+    check(unsafe { SetConsoleCtrlHandler(Some(handler), is_added.into()) })
+}
+
+/// Makes `count` the newest handler.
+fn install() -> io::Result<()> {
+    static INSTALLING: Mutex<()> = Mutex::new(());
+    let _alone = lock_static(&INSTALLING);
+    // Both are missing at first, and again after the process has changed its console.
+    if set_handler(count, false).is_err() {
+        set_handler(absorb, true)?;
+    }
+    set_handler(count, true)
+}
+
+// A DLL that never watches a signal must remain free to be unloaded.
+at_load!(drop(is_in_the_program().then(install)));
+
+pub(crate) fn counter(signal: c_int) -> &'static Arc<Counter> {
+    &shared(signal).counter
+}
+
+/// Keeps a signal from ending the process.
+#[derive(Debug)]
+pub(crate) struct Caught(c_int);
+
+impl Caught {
+    pub(crate) fn new(signal: c_int) -> io::Result<Self> {
+        keep_loaded();
+        install()?;
+        shared(signal).watchers.fetch_add(1, SeqCst);
+        Ok(Self(signal))
+    }
+}
+
+impl Drop for Caught {
+    fn drop(&mut self) {
+        shared(self.0).watchers.fetch_sub(1, SeqCst);
+    }
+}
+
+/// A status is kept for as long as any handle of the process is open.
+pub(crate) fn children_are_discarded() -> bool {
+    false
+}

@@ -1,0 +1,139 @@
+//! The start and the end of a thread.
+
+use std::any::Any;
+use std::cell::{Cell, OnceCell};
+use std::ffi::{c_int, c_void};
+use std::io;
+use std::sync::Once;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::thread::{Builder, JoinHandle};
+
+use windows_sys::Win32::System::Threading::{
+    TLS_OUT_OF_INDEXES, TlsAlloc, TlsFree, TlsGetValue, TlsSetValue,
+};
+
+use super::library::{is_exiting, is_in_the_program, keep_loaded};
+
+pub(crate) fn spawn(name: &'static str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    spawn_joinable(name, body).map(drop)
+}
+
+pub(crate) fn spawn_joinable(
+    name: &str,
+    body: impl FnOnce() + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
+    keep_loaded();
+    Builder::new().name(name.into()).spawn(body)
+}
+
+/// What a thread has until all its destructors have run. On the GNU targets std takes even a
+/// thread-local without a destructor away before that.
+#[derive(Default)]
+struct Slot {
+    at_end: Cell<Option<fn()>>,
+    value: OnceCell<Box<dyn Any>>,
+}
+
+static INDEX: AtomicU32 = AtomicU32::new(TLS_OUT_OF_INDEXES);
+
+/// The loader calls the `.CRT$XL` sections in alphabetical order, and this is the last before the end mark.
+#[used]
+#[unsafe(link_section = ".CRT$XLY")]
+static ON_THREAD_EVENT: extern "system" fn(*mut c_void, u32, *mut c_void) = on_thread_event;
+
+extern "system" fn on_thread_event(_: *mut c_void, reason: u32, _: *mut c_void) {
+    const DLL_THREAD_DETACH: u32 = 3;
+    if reason == DLL_THREAD_DETACH && !existing_slot().is_null() {
+        while run_at_end() {}
+        // SAFETY: it is the box that `with_slot` made, and no call of that is under way on this thread.
+        unsafe {
+            drop(Box::from_raw(existing_slot()));
+            TlsSetValue(INDEX.load(Ordering::Acquire), std::ptr::null());
+        }
+    }
+}
+
+fn existing_slot() -> *mut Slot {
+    // SAFETY: the call takes only a number. It gives null for one that is no index.
+    unsafe { TlsGetValue(INDEX.load(Ordering::Acquire)).cast() }
+}
+
+#[inline]
+fn with_slot<R>(action: impl FnOnce(&Slot) -> R) -> R {
+    let slot = Some(existing_slot()).filter(|slot| !slot.is_null()).unwrap_or_else(new_slot);
+    // SAFETY: the slot is this thread's own, and is freed only by the loader's last call on it.
+    action(unsafe { &*slot })
+}
+
+#[cold]
+fn new_slot() -> *mut Slot {
+    let slot = Box::into_raw(Box::<Slot>::default());
+    // SAFETY: the calls take only numbers. The read keeps the linker from leaving the static out.
+    unsafe {
+        std::ptr::read_volatile(&raw const ON_THREAD_EVENT);
+        if INDEX.load(Ordering::Acquire) == TLS_OUT_OF_INDEXES {
+            let (new, order) = (TlsAlloc(), Ordering::SeqCst);
+            if INDEX.compare_exchange(TLS_OUT_OF_INDEXES, new, order, order).is_err() {
+                TlsFree(new);
+            }
+        }
+        // As with std's thread-locals, there is no going on without one.
+        let is_stored = TlsSetValue(INDEX.load(Ordering::Acquire), slot.cast()) != 0;
+        assert!(is_stored, "the process has no thread-local index left");
+    }
+    slot
+}
+
+/// See [`lasting_local`].
+pub(crate) struct Lasting<T>(pub(crate) fn() -> T);
+
+impl<T: 'static> Lasting<T> {
+    #[inline]
+    pub(crate) fn with<R>(&self, action: impl FnOnce(&T) -> R) -> R {
+        with_slot(|slot| {
+            let value = slot.value.get_or_init(|| Box::new(self.0()));
+            action(value.downcast_ref().expect("the crate has one lasting thread-local"))
+        })
+    }
+}
+
+/// Declares the one thread-local that is never dropped, and so can be used from any other's destructor.
+macro_rules! lasting_local {
+    (static $name:ident: $type:ty = $value:expr) => {
+        static $name: $crate::sys::thread::Lasting<std::mem::ManuallyDrop<$type>> =
+            $crate::sys::thread::Lasting(|| std::mem::ManuallyDrop::new($value));
+    };
+}
+pub(crate) use lasting_local;
+
+/// Returns whether there was an action.
+fn run_at_end() -> bool {
+    !is_exiting() && with_slot(|slot| slot.at_end.take()).map(|action| action()).is_some()
+}
+
+struct End;
+
+impl Drop for End {
+    fn drop(&mut self) {
+        run_at_end();
+    }
+}
+
+/// Runs `action` as this thread ends. It can be asked for again from inside a destructor.
+pub(crate) fn at_end(action: fn()) {
+    unsafe extern "C" {
+        safe fn atexit(action: extern "C" fn()) -> c_int;
+    }
+    // The main thread's destructors run only after the other threads have been killed.
+    extern "C" fn after_main() {
+        run_at_end();
+    }
+    static REGISTERED: Once = Once::new();
+    thread_local!(static END: End = const { End });
+    if !REGISTERED.is_completed() {
+        let is_in_the_program = is_in_the_program();
+        REGISTERED.call_once(|| _ = is_in_the_program.then(|| atexit(after_main)));
+    }
+    with_slot(|slot| slot.at_end.set(Some(action)));
+    let _ = END.try_with(|_| {});
+}

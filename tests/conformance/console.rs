@@ -1,0 +1,85 @@
+//! Ctrl-C and Ctrl-Break on Windows.
+
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
+use crate::common::*;
+
+on_every_host!(alone:
+    each_reaches_its_watchers_on_every_loop,
+    tokio_keeps_its_signals,
+    ctrl_c_can_end_a_wait,
+);
+tests!(other_signals_are_refused);
+lone_tests!(without_a_watcher_it_ends_the_process, ctrl_break_reaches_a_group);
+
+async fn each_reaches_its_watchers_on_every_loop(rig: Rig) -> Result<()> {
+    let (mut log, other) = (Log::new(), Loop::new()?);
+    let _both = [
+        Signal::new(SIGINT).watch(log.says(SIGINT))?,
+        Signal::new(SIGBREAK).watch(log.says(SIGBREAK))?,
+    ];
+    for (name, number) in [("INT", SIGINT), ("sigbreak", SIGBREAK), ("2", SIGINT)] {
+        let there = Signal::named(name).on(&other).into_future();
+        raise(number);
+        assert_eq!((log.next(rig).await, rig.get(there).await?.signal()), (number, number));
+        assert!(log.rest(rig).await.is_empty());
+    }
+    Ok(())
+}
+
+async fn tokio_keeps_its_signals(rig: Rig) -> Result<()> {
+    let runtime = scopeguard::guard(multi_thread(1), tokio::runtime::Runtime::shutdown_background);
+    let early = Signal::new(SIGBREAK).watch(drop)?;
+    let mut theirs = (runtime.enter(), tokio::signal::windows::ctrl_break()).1?;
+    drop(early);
+    let ours = Signal::new(SIGBREAK).into_future();
+    raise(SIGBREAK);
+    assert!(rig.get(ours).await.is_ok() && rig.get(theirs.recv()).await.is_some());
+    raise(SIGBREAK);
+    assert!(rig.get(theirs.recv()).await.is_some());
+    Ok(())
+}
+
+async fn ctrl_c_can_end_a_wait(rig: Rig) -> Result<()> {
+    let interrupted = || {
+        let wait = Wait::new().cancel_on(Signal::named("INT"));
+        wait.capture::<(), _>(|done| (done, raise(SIGINT)))
+    };
+    fails(rig.inside(interrupted).await, ErrorKind::Cancelled, &[]);
+    Ok(())
+}
+
+fn other_signals_are_refused() -> Result<()> {
+    for signal in [Signal::named("TERM"), Signal::named("sighup"), Signal::new(15)] {
+        fails(signal.wait(), ErrorKind::Unsupported, &["Windows has no signal", "Ctrl-C"]);
+    }
+    for signal in [Signal::named("TREM"), Signal::named("KILL"), Signal::new(0), Signal::new(-1)] {
+        fails(signal.wait(), ErrorKind::InvalidInput, &["Ctrl-C"]);
+    }
+    Ok(())
+}
+
+fn without_a_watcher_it_ends_the_process() -> Result<()> {
+    let mut process = actor("catch INT; sleep 30000; say spared").stdout(Stdio::piped()).spawn()?;
+    let mut lines = BufReader::new(process.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let _spares_this_process = Signal::new(SIGINT).watch(drop)?;
+    for expected in ["ready", "2"] {
+        assert_eq!(lines.next().unwrap(), expected);
+        raise(SIGINT);
+    }
+    assert_eq!(lines.next(), None);
+    Child::from(process).wait().map(drop)
+}
+
+fn ctrl_break_reaches_a_group() -> Result<()> {
+    let (sink, chunks) = process::Sink::stream()?;
+    let process = act("catch BREAK").stdout(sink).process_group().kill_on_drop().spawn()?;
+    let mut lines = blocking_iter(chunks);
+    assert_eq!(lines.next().unwrap()??, b"ready\n");
+    fails(process.signal(SIGINT), ErrorKind::Unsupported, &["Windows can only"]);
+    process.signal(SIGBREAK)?;
+    assert_eq!(lines.next().unwrap()??, b"21\n");
+    assert!(process.wait()?.status.success());
+    Ok(())
+}

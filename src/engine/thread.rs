@@ -81,7 +81,7 @@ pub(crate) struct Context {
     /// Whether something will clear this when the thread ends.
     hooked: Cell<bool>,
     /// How many of the crate's thread-local destructors have run. Others may run between any two.
-    pub(crate) endings: Cell<u32>,
+    endings: Cell<u32>,
     pub(crate) scope: Cell<Scope>,
     pub(crate) waits: Cell<Waits>,
     pub(crate) entered: RefCell<Vec<Entry>>,
@@ -106,6 +106,12 @@ impl Context {
             own: RefCell::new(None),
             pinned: RefCell::new(Vec::new()),
         }
+    }
+
+    /// Changes as the thread begins to end, and again between its destructors.
+    #[cfg(feature = "fiber")]
+    pub(crate) fn endings(&self) -> u32 {
+        self.endings.get() + u32::from(sys::thread::holds_loader_lock())
     }
 
     /// A number that this thread has not had before.

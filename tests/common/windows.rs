@@ -2,18 +2,19 @@
 
 use std::net::TcpListener;
 pub use std::net::TcpStream as LocalStream;
-use std::os::windows::io::{AsRawHandle, FromRawHandle, OwnedHandle};
+use std::os::windows::io::{AsRawHandle, FromRawHandle, HandleOrNull, OwnedHandle};
 use std::ptr::{null, null_mut};
 
 pub use anyevent::host::Readiness as HostsPoller;
-use windows_sys::Win32::Foundation::{FARPROC, GetHandleInformation};
+use windows_sys::Win32::Foundation::{FARPROC, GetHandleInformation, LocalFree};
 use windows_sys::Win32::System::Console::{
     CTRL_BREAK_EVENT, CTRL_C_EVENT, GenerateConsoleCtrlEvent, SetConsoleCtrlHandler,
 };
 use windows_sys::Win32::System::Diagnostics::ToolHelp as snapshot;
 use windows_sys::Win32::System::LibraryLoader::{GetModuleHandleA, GetProcAddress};
 use windows_sys::Win32::System::Threading::{
-    CreateThread, GetCurrentThreadId, LPTHREAD_START_ROUTINE, WaitForSingleObject,
+    CreateThread, GetCurrentThreadId, GetThreadDescription, LPTHREAD_START_ROUTINE, OpenThread,
+    THREAD_QUERY_LIMITED_INFORMATION, WaitForSingleObject,
 };
 
 pub const SIGINT: i32 = 2;
@@ -87,8 +88,38 @@ pub fn thread_id() -> u32 {
     unsafe { GetCurrentThreadId() }
 }
 
+/// The crate's alone, because the system's own come and go.
 pub fn threads() -> usize {
-    process(std::process::id()).unwrap().cntThreads as usize
+    let (mut entry, mut count) = (snapshot::THREADENTRY32::default(), 0);
+    entry.dwSize = size_of_val(&entry) as u32;
+    // SAFETY: the handle is new, and `entry` is a place for a thread's facts that states its size.
+    unsafe {
+        let all = snapshot::CreateToolhelp32Snapshot(snapshot::TH32CS_SNAPTHREAD, 0);
+        let all = OwnedHandle::from_raw_handle(all);
+        let mut has_more = snapshot::Thread32First(all.as_raw_handle(), &mut entry);
+        while has_more != 0 {
+            let is_ours = entry.th32OwnerProcessID == std::process::id();
+            count += usize::from(is_ours && is_the_crates(entry.th32ThreadID));
+            has_more = snapshot::Thread32Next(all.as_raw_handle(), &mut entry);
+        }
+    }
+    count
+}
+
+fn is_the_crates(id: u32) -> bool {
+    let mut name = null_mut();
+    // SAFETY: the handle is new. A name that is given ends in a NUL, and is ours to free.
+    unsafe {
+        let thread =
+            HandleOrNull::from_raw_handle(OpenThread(THREAD_QUERY_LIMITED_INFORMATION, 0, id));
+        let Ok(thread) = OwnedHandle::try_from(thread) else { return false };
+        GetThreadDescription(thread.as_raw_handle(), &mut name) >= 0
+            && (
+                (0..).zip("anyevent".encode_utf16()).all(|(at, unit)| *name.add(at) == unit),
+                LocalFree(name.cast()),
+            )
+                .0
+    }
 }
 
 /// Whether the process is our child, and still runs.

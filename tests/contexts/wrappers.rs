@@ -362,12 +362,18 @@ fn a_wrapper_in_a_thread_local_never_aborts() -> Result<()> {
         let thread = std::thread::spawn(move || {
             outlives_tokio.then(|| LAST.set(None));
             let wrapper = Blocking::new(async || Box::new(spawns) as Box<dyn Send>);
+            // On Windows no thread begins during a destructor, so those that it needs must have.
+            wrapper
+                .iter()
+                .try_for_each(|it| it.call(|_| Timer::after(ms(1)).into_future()).map(drop))?;
             wrapper.map(|wrapper| LAST.set(Some(Last(wrapper, sender))))
         });
         thread.join().unwrap()?;
         let [ours, tokios] = results.recv().unwrap();
-        assert!(ours.is_ok() && drops.get() == 1 && tokios.is_err() == outlives_tokio);
-        outlives_tokio.then(|| fails(tokios, ErrorKind::Closed, &["thread is ending"]));
+        assert!(ours.is_ok() && drops.get() == 1);
+        // On Windows with the GNU toolchain, a thread-local that has been destroyed is made afresh.
+        assert_eq!(tokios.is_err(), outlives_tokio && !cfg!(all(windows, target_env = "gnu")));
+        tokios.is_err().then(|| fails(tokios, ErrorKind::Closed, &["thread is ending"]));
     }
     Ok(())
 }

@@ -11,12 +11,13 @@ lone_tests!(
     tokio_shuts_down_under_waiters,
     smol_shuts_down_under_waiters,
     a_wait_works_in_a_thread_local_destructor,
-    a_wait_that_outlives_tokio_starts_no_helper,
-    a_wait_that_outlives_tokio_gives_a_value_or_an_error,
+    #[cfg(unix)] a_wait_that_outlives_tokio_starts_no_helper,
+    #[cfg(unix)] a_wait_that_outlives_tokio_gives_a_value_or_an_error,
     #[cfg(unix)] a_wait_works_in_an_exit_handler prints "the exit handler has ended",
     a_runtime_that_ends_under_a_wait_makes_it_fail_as_closed,
     a_thread_takes_its_local_watchers_with_it,
     a_loop_can_be_dropped_in_its_own_callback,
+    a_wait_for_a_new_thread_in_a_destructor_ends,
 );
 
 fn shut_down_under_waiters(hosted: Loop, shut_down: impl FnOnce()) -> Result<()> {
@@ -108,6 +109,7 @@ fn a_wait_works_in_a_thread_local_destructor() -> Result<()> {
 }
 
 /// tokio panics if a runtime is built there, which ends a program that has `panic = "abort"`.
+#[cfg(unix)]
 fn a_wait_that_outlives_tokio_starts_no_helper() -> Result<()> {
     thread_local!(static LAST: RefCell<Option<Box<dyn Send>>> = const { RefCell::new(None) });
     let (panics, (sender, waited)) = (count_panics(), mpsc::channel());
@@ -126,6 +128,7 @@ fn a_wait_that_outlives_tokio_starts_no_helper() -> Result<()> {
 }
 
 /// For a thread on which tokio's thread-local has been destroyed.
+#[cfg(unix)]
 fn waits_after_tokio(hosted: &Loop, wrapper: &Blocking<()>) {
     let nap = || async { tokio::time::sleep(ms(1)).await };
     let spawning = |done: Sender<()>| tokio::spawn(async move { done.send(()) });
@@ -144,6 +147,7 @@ fn waits_after_tokio(hosted: &Loop, wrapper: &Blocking<()>) {
     Timer::after(ms(1)).on(hosted).wait().unwrap();
 }
 
+#[cfg(unix)]
 fn after_tokio() -> Result<impl FnOnce() + Send> {
     let (runtime, wrapper) = (current_thread(), Blocking::new(async || ())?);
     let hosted = Loop::with_host(Tokio::new(runtime.handle().clone()))?;
@@ -152,6 +156,7 @@ fn after_tokio() -> Result<impl FnOnce() + Send> {
     Ok(move || waits_after_tokio(&hosted, &wrapper))
 }
 
+#[cfg(unix)]
 fn a_wait_that_outlives_tokio_gives_a_value_or_an_error() -> Result<()> {
     thread_local!(static LAST: RefCell<Option<Box<dyn Send>>> = const { RefCell::new(None) });
     let (test, ended) = (after_tokio()?, Count::default());
@@ -184,7 +189,13 @@ fn a_wait_works_in_an_exit_handler() -> Result<()> {
 }
 
 fn a_runtime_that_ends_under_a_wait_makes_it_fail_as_closed() -> Result<()> {
-    type Waiter = fn(tokio::time::Sleep) -> Result<()>;
+    type Sleep = futures::future::BoxFuture<'static, ()>;
+    type Waiter = fn(Sleep) -> Result<()>;
+    fn sleep() -> Sleep {
+        // If the shutdown comes in the middle of a poll, tokio lets the timer fire. The next poll fails.
+        let mut sleep = Box::pin(tokio::time::sleep(HOUR));
+        async move { ((&mut sleep).await, sleep.await).1 }.boxed()
+    }
     let waiters: [Waiter; 5] = [
         |sleep| await_value(sleep),
         |sleep| Wait::new().cancel_on(sleep).event(Timer::after(HOUR).on(&Loop::new()?)).map(drop),
@@ -199,7 +210,7 @@ fn a_runtime_that_ends_under_a_wait_makes_it_fail_as_closed() -> Result<()> {
         runtime.spawn_blocking(move || {
             postpone_local(move || began.send(()).unwrap()).unwrap();
             // The second wait begins when the runtime has gone.
-            (0..2).for_each(|_| sender.send(waiter(tokio::time::sleep(HOUR))).unwrap());
+            (0..2).for_each(|_| sender.send(waiter(sleep())).unwrap());
         });
         has_begun.recv().unwrap();
         drop(runtime);
@@ -234,5 +245,18 @@ fn a_loop_can_be_dropped_in_its_own_callback() -> Result<()> {
     let (_never_sent, never) = condvar::<()>();
     fails(Wait::new().cancel_on(later).recv(never), ErrorKind::Cancelled, &[]);
     assert!(descriptors() <= held + SYSTEMS_OWN);
+    Ok(())
+}
+
+/// Windows holds the loader's lock during a thread's destructors, and a new thread needs that to begin.
+fn a_wait_for_a_new_thread_in_a_destructor_ends() -> Result<()> {
+    thread_local!(static LAST: RefCell<Option<Box<dyn Send>>> = const { RefCell::new(None) });
+    let (sender, waited) = mpsc::channel();
+    let wait = move |()| sender.send(background::run(|| 42).recv()).unwrap();
+    std::thread::spawn(|| LAST.set(Some(Box::new(scopeguard::guard((), wait))))).join().unwrap();
+    match waited.recv().unwrap() {
+        result if cfg!(windows) => _ = fails(result, ErrorKind::Stalled, &["thread is ending"]),
+        result => assert_eq!(result?, 42),
+    }
     Ok(())
 }

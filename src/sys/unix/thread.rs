@@ -76,6 +76,11 @@ macro_rules! lasting_local {
 #[cfg(not(anyevent_loom))]
 pub(crate) use lasting_local;
 
+/// Other threads can begin and end during a thread's destructors.
+pub(crate) fn holds_loader_lock() -> bool {
+    false
+}
+
 struct End(Cell<fn()>);
 
 impl Drop for End {

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread::{Builder, JoinHandle};
 
 use windows_sys::Win32::System::Threading::{
-    TLS_OUT_OF_INDEXES, TlsAlloc, TlsFree, TlsGetValue, TlsSetValue,
+    GetCurrentThreadId, TLS_OUT_OF_INDEXES, TlsAlloc, TlsFree, TlsGetValue, TlsSetValue,
 };
 
 use super::library::{is_exiting, is_in_the_program, keep_loaded};
@@ -36,14 +36,32 @@ struct Slot {
 
 static INDEX: AtomicU32 = AtomicU32::new(TLS_OUT_OF_INDEXES);
 
-/// The loader calls the `.CRT$XL` sections in alphabetical order, and this is the last before the end mark.
+/// The thread whose destructors are running, or zero. The loader's lock admits one at a time.
+static ENDING: AtomicU32 = AtomicU32::new(0);
+
+type LoaderCallback = extern "system" fn(*mut c_void, u32, *mut c_void);
+
+/// The loader calls the `.CRT$XL` sections in alphabetical order, so these two come around all others.
+#[used]
+#[unsafe(link_section = ".CRT$XLAA")]
+static FIRST: LoaderCallback = before_destructors;
 #[used]
 #[unsafe(link_section = ".CRT$XLY")]
-static ON_THREAD_EVENT: extern "system" fn(*mut c_void, u32, *mut c_void) = on_thread_event;
+static LAST: LoaderCallback = after_destructors;
 
-extern "system" fn on_thread_event(_: *mut c_void, reason: u32, _: *mut c_void) {
-    const DLL_THREAD_DETACH: u32 = 3;
-    if reason == DLL_THREAD_DETACH && !existing_slot().is_null() {
+const DLL_THREAD_DETACH: u32 = 3;
+
+extern "system" fn before_destructors(_: *mut c_void, reason: u32, _: *mut c_void) {
+    if reason == DLL_THREAD_DETACH {
+        ENDING.store(this_thread(), Ordering::Relaxed);
+    }
+}
+
+extern "system" fn after_destructors(_: *mut c_void, reason: u32, _: *mut c_void) {
+    if reason != DLL_THREAD_DETACH {
+        return;
+    }
+    if !existing_slot().is_null() {
         while run_at_end() {}
         // SAFETY: it is the box that `with_slot` made, and no call of that is under way on this thread.
         unsafe {
@@ -51,6 +69,18 @@ extern "system" fn on_thread_event(_: *mut c_void, reason: u32, _: *mut c_void) 
             TlsSetValue(INDEX.load(Ordering::Acquire), std::ptr::null());
         }
     }
+    ENDING.store(0, Ordering::Relaxed);
+}
+
+fn this_thread() -> u32 {
+    // SAFETY: the call takes nothing.
+    unsafe { GetCurrentThreadId() }
+}
+
+/// Whether this thread's destructors are running under the loader's lock, which every other thread
+/// needs in order to begin or to end.
+pub(crate) fn holds_loader_lock() -> bool {
+    ENDING.load(Ordering::Relaxed) == this_thread() || is_exiting()
 }
 
 fn existing_slot() -> *mut Slot {
@@ -68,9 +98,10 @@ fn with_slot<R>(action: impl FnOnce(&Slot) -> R) -> R {
 #[cold]
 fn new_slot() -> *mut Slot {
     let slot = Box::into_raw(Box::<Slot>::default());
-    // SAFETY: the calls take only numbers. The read keeps the linker from leaving the static out.
+    // SAFETY: the calls take only numbers. The reads keep the linker from leaving the statics out.
     unsafe {
-        std::ptr::read_volatile(&raw const ON_THREAD_EVENT);
+        (&raw const FIRST).read_volatile();
+        (&raw const LAST).read_volatile();
         if INDEX.load(Ordering::Acquire) == TLS_OUT_OF_INDEXES {
             let (new, order) = (TlsAlloc(), Ordering::SeqCst);
             if INDEX.compare_exchange(TLS_OUT_OF_INDEXES, new, order, order).is_err() {

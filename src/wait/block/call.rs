@@ -5,7 +5,7 @@ use std::task::{Context, Waker};
 
 use super::parker::Parker;
 use super::serve::{Loops, serve};
-use super::stall::{STALL_AFTER, StallTimer, UNFREEZE};
+use super::stall::{STALL_AFTER, StallTimer, UNFREEZE, WHILE_ENDING, outlasted_thread};
 use crate::engine::Core;
 use crate::engine::thread::{self, How, Scope};
 use crate::env::STRICT;
@@ -112,9 +112,14 @@ impl Blocked<'_> {
         // A nested smol executor may give its wakes to the blocked call beneath us.
         let repolls = !tasks.is_empty();
         let mut quiet_since = if repolls { clock::now() } else { NEVER };
+        let end = match frame.timeout {
+            Some(timeout) => timeout.deadline,
+            None if crate::sys::thread::holds_loader_lock() => clock::after(WHILE_ENDING),
+            None => NEVER,
+        };
         loop {
             let deadlines = stall.iter().chain(&notice).map(|timer| timer.deadline);
-            let mut limit = deadlines.fold(frame.timeout.map_or(NEVER, |it| it.deadline), u64::min);
+            let mut limit = deadlines.fold(end, u64::min);
             if repolls {
                 run_tasks(&mut tasks, &waker);
                 limit = limit.min(repoll::next_after(quiet_since));
@@ -129,8 +134,11 @@ impl Blocked<'_> {
             if self.is_ready() {
                 return Ok(());
             }
-            if let Some(timeout) = frame.timeout.filter(|timeout| now >= timeout.deadline) {
-                return Err(frame.timed_out(timeout));
+            if now >= end {
+                let outlasted = || outlasted_thread().with_location(frame.site);
+                return Err(frame
+                    .timeout
+                    .map_or_else(outlasted, |timeout| frame.timed_out(timeout)));
             }
             stall.iter_mut().try_for_each(|stall| self.check(stall, now))?;
             if let Some(expired) = notice.take_if(|notice| notice.has_expired(now)) {

@@ -11,6 +11,20 @@ pub(in crate::wait) const STALL_AFTER: Duration = Duration::from_secs(30);
 /// How long even a healthy runtime may take to run a new task.
 const SLOWEST_PROBE: Duration = Duration::from_secs(1);
 
+/// How long a wait may last while no other thread can begin, unless it has a timeout.
+pub(super) const WHILE_ENDING: Duration = Duration::from_secs(5);
+
+#[cold]
+pub(super) fn outlasted_thread() -> Error {
+    let cause = format!(
+        "this thread is ending, which has kept every other from beginning for {WHILE_ENDING:?}"
+    );
+    Error::new(ErrorKind::Stalled, cause).with_remedy(
+        "wait before the destructors of the thread's thread-locals run; if it is only slow, give it a \
+         `Wait::timeout`",
+    )
+}
+
 pub(super) const UNFREEZE: &str = "`.await` instead, or run this code in `fiber::run_unchecked` or \
     `spawn_blocking`, or use a multi-thread runtime";
 

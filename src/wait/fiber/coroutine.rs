@@ -113,7 +113,7 @@ impl<R> Coroutine<R> {
     /// Whether its thread has begun to end since it was suspended. It may have borrowed a thread-local
     /// that is gone, so it must never run again.
     pub(crate) fn has_outlived_thread(&self) -> bool {
-        self.endings.is_some_and(|old| old != thread::with(|context| context.endings.get()))
+        self.endings.is_some_and(|old| old != thread::with(|context| context.endings()))
     }
 
     /// Runs it until it waits, and then has `waker` woken; or until it ends.
@@ -138,7 +138,7 @@ impl<R> Coroutine<R> {
                 self.entered.extend(entered.drain(entries..));
             }
             self.waits = context.waits.replace(waits);
-            self.endings = Some(context.endings.get());
+            self.endings = Some(context.endings());
         });
         let CoroutineResult::Return(result) = result else {
             let _ = ENDING.try_with(|_| {});

@@ -137,8 +137,7 @@ impl Loop {
     /// ```
     /// # use anyevent::{Io, Loop, Source};
     /// # use std::sync::Arc;
-    /// let (reader, _writer) = std::io::pipe()?;
-    /// let reader = Arc::new(reader);
+    /// let reader = Arc::new(std::net::UdpSocket::bind("127.0.0.1:0")?);
     /// let watcher = Io::readable(reader.clone()).watch(|_| {})?;
     /// Loop::current()?.feed_readable(&reader);
     /// assert!(watcher.is_pending());
@@ -189,7 +188,7 @@ impl Loop {
     /// Call it just before sleeping: it runs the prepare watchers. Then sleep until that time or
     /// until the loop's [descriptor](AsFd) is readable (level-triggered), and call
     /// [`run_nowait`](Loop::run_nowait). If work falls due sooner, the descriptor becomes readable.
-    /// After a fork, fetch the descriptor again.
+    /// After a fork, fetch the descriptor again. On Windows, wait for the loop's handle to be signalled.
     ///
     /// ```
     /// # use anyevent::{Loop, Source, Timer};

@@ -149,7 +149,7 @@ impl Error {
     /// ```
     /// let failure = std::fs::read("/no/such/file").unwrap_err();
     /// let error = anyevent::Error::io("cannot read the settings", failure);
-    /// assert!(error.to_string().starts_with("cannot read the settings: No such file"));
+    /// assert!(error.to_string().starts_with("cannot read the settings: "));
     /// ```
     #[track_caller]
     #[cold]

@@ -4,14 +4,12 @@ use crate::sys::fd::AsFd;
 use crate::{Error, Result, sys};
 
 /// Sets or clears `O_NONBLOCK`, and keeps the other flags. Duplicates of the descriptor share it,
-/// even in other processes.
+/// even in other processes. On Windows it takes a socket.
 ///
 /// ```
-/// use std::io::{ErrorKind, Read};
-///
-/// let (mut reader, _writer) = std::io::pipe()?;
-/// anyevent::fd::set_nonblocking(&reader, true)?;
-/// assert_eq!(reader.read(&mut [0]).unwrap_err().kind(), ErrorKind::WouldBlock);
+/// let socket = std::net::UdpSocket::bind("127.0.0.1:0")?;
+/// anyevent::fd::set_nonblocking(&socket, true)?;
+/// assert_eq!(socket.recv(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[doc(alias = "fh_nonblocking", alias = "fh_unblock")]

@@ -13,7 +13,8 @@ use crate::Result;
 use crate::sys::fd::{self, AsFd};
 use crate::sys::poller::{READ, WRITE};
 
-/// Gives a socket, pipe or terminal futures' `AsyncRead` and `AsyncWrite`, on any host.
+/// Gives a socket, pipe or terminal futures' `AsyncRead` and `AsyncWrite`, on any host. On Windows it
+/// takes a socket.
 ///
 /// It has no buffer. [`Queued`](super::Queued) adds one, with lines and frames, and TLS comes from
 /// `futures-rustls`. [`blocking_io`](crate::blocking_io) gives it `Read` and `Write`.
@@ -25,9 +26,10 @@ use crate::sys::poller::{READ, WRITE};
 /// ```
 /// use anyevent::{await_value, fd::Handle};
 /// use futures::{AsyncReadExt, AsyncWriteExt};
-/// use std::{io::ErrorKind, os::unix::net::UnixStream, time::Duration};
+/// use std::{io::ErrorKind, time::Duration};
 ///
-/// let (left, right) = UnixStream::pair()?;
+/// let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+/// let (left, right) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
 /// let (mut left, mut right) = (Handle::new(left)?, Handle::new(right)?);
 /// await_value(left.write_all(b"ping"))??;
 /// await_value(right.read_exact(&mut [0; 4]))??;

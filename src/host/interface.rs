@@ -16,6 +16,7 @@ pub type Tasks = Pin<Box<dyn Future<Output = ()>>>;
 /// [`set_default`](super::set_default), and check it with `test_util::check_host`.
 ///
 /// ```
+/// # #[cfg(unix)] {
 /// use anyevent::host::{Driver, Host, Sleeper};
 /// use anyevent::{Loop, Result, Source, Timer};
 /// use std::task::{Context, Poll};
@@ -52,7 +53,8 @@ pub type Tasks = Pin<Box<dyn Future<Output = ()>>>;
 ///
 /// let mine = Loop::with_host(Mine)?;
 /// smol::block_on(Timer::after(std::time::Duration::from_millis(1)).on(&mine).into_future())?;
-/// # Result::<()>::Ok(())
+/// # }
+/// # anyevent::Result::<()>::Ok(())
 /// ```
 pub trait Host: Send + Sync + 'static {
     /// What [`Loop::host_name`](crate::Loop::host_name) returns.
@@ -61,7 +63,8 @@ pub trait Host: Send + Sync + 'static {
     /// Registers a poller's descriptor with the host's reactor, for reading.
     ///
     /// It is called for the host's loop, again if that loop replaces its poller, and for each
-    /// [`with_local`](crate::with_local), from any thread.
+    /// [`with_local`](crate::with_local), from any thread. On Windows it is given a `host::Readiness`
+    /// in place of the `OwnedFd`.
     fn sleeper(&self, poller: Shared) -> Result<Box<dyn Sleeper>>;
 
     /// Runs `driver` in the background until it ends. Dropping it sooner, as a runtime does when it

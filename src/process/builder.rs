@@ -30,10 +30,11 @@ pub fn run_cmd(command: Command) -> RunCmd {
     }
 }
 
-/// As [`run_cmd`], for a script that `/bin/sh` runs. Never build one from untrusted text.
+/// As [`run_cmd`], for a script that `/bin/sh` runs, or `cmd.exe` on Windows. Never build one from
+/// untrusted text.
 ///
 /// ```
-/// assert_eq!(anyevent::process::shell("echo $((6 * 7))").wait()?.stdout, b"42\n");
+/// assert_eq!(anyevent::process::shell("echo 42").wait()?.stdout.trim_ascii(), b"42");
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[track_caller]
@@ -48,6 +49,7 @@ pub fn shell(script: impl AsRef<OsStr>) -> RunCmd {
 /// error. No zombie is left, even if it is dropped.
 ///
 /// ```
+/// # #[cfg(unix)] {
 /// use anyevent::{ErrorKind, process::shell};
 /// use std::time::Duration;
 ///
@@ -60,6 +62,7 @@ pub fn shell(script: impl AsRef<OsStr>) -> RunCmd {
 ///
 /// let later = anyevent::capture(|done| shell("exit 3").on_ready(done.callback()))??;
 /// assert_eq!(later.status.code(), Some(3));
+/// # }
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[derive(Debug)]
@@ -86,13 +89,13 @@ impl RunCmd {
         self.output(2, sink)
     }
 
-    /// Sets what it reads from any descriptor. See [`Input`] for an example.
+    /// Sets what it reads from any descriptor. Windows has only 0 to 2. See [`Input`] for an example.
     pub fn input(mut self, fd: RawFd, input: impl Into<Input>) -> Self {
         self.plan.redirect(fd, input.into().0);
         self
     }
 
-    /// Sets where any descriptor goes. See [`Sink`] for an example.
+    /// Sets where any descriptor goes. Windows has only 0 to 2. See [`Sink`] for an example.
     pub fn output(mut self, fd: RawFd, sink: impl Into<Sink>) -> Self {
         self.plan.redirect(fd, sink.into().0);
         self
@@ -138,11 +141,14 @@ impl RunCmd {
     /// [`Process::signal`], and the kill of a timeout, a failure or a drop. So they reach what it has
     /// started, even after its own exit, for as long as the command has not completed.
     ///
-    /// A terminal's Ctrl-C does not reach such a group, which also cannot read from that terminal.
+    /// A terminal's Ctrl-C does not reach such a group, which also cannot read from that terminal. On
+    /// Windows the group is also a job object, and this replaces the `Command`'s creation flags.
     ///
     /// ```
+    /// # #[cfg(unix)] {
     /// let script = anyevent::process::shell("sleep 60 & sleep 60").process_group();
     /// assert!(script.timeout(std::time::Duration::from_millis(10)).wait().is_err());
+    /// # }
     /// ```
     #[doc(alias = "killpg", alias = "setpgid", alias = "kill_group")]
     pub fn process_group(mut self) -> Self {

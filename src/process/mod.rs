@@ -1,11 +1,13 @@
 //! Running commands, with any descriptor fed or read while other watchers keep firing.
 //!
 //! ```
+//! # #[cfg(unix)] {
 //! use anyevent::process::run_cmd;
 //!
 //! let output = run_cmd(std::process::Command::new("sort")).stdin("b\na\n").wait()?;
 //! assert!(output.status.success());
 //! assert_eq!(output.stdout, b"a\nb\n");
+//! # }
 //! # anyevent::Result::<()>::Ok(())
 //! ```
 

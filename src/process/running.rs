@@ -30,12 +30,10 @@ use crate::{
 /// which cannot serve the loop because of its local watchers. In a forked child it fails.
 ///
 /// ```
-/// use std::os::unix::process::ExitStatusExt;
-///
 /// let process = anyevent::process::shell("exec sleep 60").spawn()?;
 /// println!("started {}", process.pid());
-/// process.signal(libc::SIGTERM)?;
-/// assert_eq!(process.wait()?.status.signal(), Some(libc::SIGTERM));
+/// process.kill()?;
+/// assert!(!process.wait()?.status.success());
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[must_use = "dropping it closes the command's pipes"]

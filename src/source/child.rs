@@ -23,11 +23,15 @@ use crate::sys::signal::{self, Caught};
 /// watchers. Nothing else should wait for the same child: the kernel gives a status out once. In a
 /// forked process, the watchers of its parent's children stop.
 ///
+/// Windows forgets a process once it has exited and its last handle is closed. So there, keep std's
+/// `Child` until the watcher has started, or convert it.
+///
 /// ```
 /// use anyevent::{Child, Source};
 /// use std::process::Command;
 ///
-/// let process = Command::new("sh").args(["-c", "exit 3"]).spawn()?;
+/// let [shell, option] = if cfg!(windows) { ["cmd", "/c"] } else { ["sh", "-c"] };
+/// let process = Command::new(shell).args([option, "exit 3"]).spawn()?;
 /// let pid = process.id();
 /// let event = Child::from(process).wait()?;
 /// assert_eq!((event.pid(), event.status().code()), (pid, Some(3)));

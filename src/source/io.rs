@@ -22,11 +22,14 @@ use crate::sys::{clock, poller};
 /// a descriptor, also with tokio. Hang-up and errors count as ready, and regular files always are.
 /// Readiness is a hint, so make the descriptor non-blocking if anyone else may use it first.
 ///
+/// On Windows it takes sockets alone, and so is bound by `AsSocket` where Unix has `AsFd`.
+///
 /// ```
 /// use anyevent::{Io, Source};
-/// use std::{io::Write, os::unix::net::UnixStream, sync::Arc, time::Duration};
+/// use std::{io::Write, sync::Arc, time::Duration};
 ///
-/// let (ours, mut theirs) = UnixStream::pair()?;
+/// let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+/// let (ours, mut theirs) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
 /// let ours = Arc::new(ours);
 /// assert!(Io::readable(ours.clone()).timeout(Duration::from_millis(1)).wait()?.is_timeout());
 /// assert!(Io::writable(ours.clone()).wait()?.is_writable());

@@ -22,7 +22,8 @@ use crate::sys::fd::{self, AsFd};
 /// use anyevent::{IoWith, Loop, Source};
 /// use std::io::{Read, Write};
 ///
-/// let (reader, mut writer) = std::io::pipe()?;
+/// let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+/// let (mut writer, reader) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
 /// let _echo = IoWith::readable(reader).watch(|event| match event.get_ref().read(&mut [0; 100]) {
 ///     Ok(0) | Err(_) => event.watcher().stop(),
 ///     Ok(count) => println!("{count} bytes"),

@@ -20,12 +20,17 @@ use crate::sys::signal_names::{Refusal, check, describe, parse, unknown};
 /// included, keeps working as its flags say. When the last watcher stops, the previous disposition
 /// returns, unless another handler has been installed since.
 ///
+/// Windows has `INT` for Ctrl-C and `BREAK` for Ctrl-Break. Unix's others fail there as
+/// [`Unsupported`](ErrorKind::Unsupported).
+///
 /// ```
+/// # #[cfg(unix)] {
 /// use anyevent::{Signal, await_value};
 ///
 /// let hangup = Signal::named("hup").into_future();
 /// std::process::Command::new("sh").args(["-c", "kill -HUP $PPID"]).status()?;
 /// assert_eq!(await_value(hangup)??.signal(), libc::SIGHUP);
+/// # }
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[doc(alias = "ev_signal", alias = "AE::signal")]
@@ -104,9 +109,9 @@ impl Loop {
     ///
     /// ```
     /// # use anyevent::{Loop, Signal, Source};
-    /// let reload = Signal::named("HUP").watch(|_| println!("reloading"))?;
-    /// Loop::current()?.feed_signal(Signal::named("HUP"))?;
-    /// assert!(reload.is_pending());
+    /// let quit = Signal::named("INT").watch(|_| println!("bye"))?;
+    /// Loop::current()?.feed_signal(Signal::named("INT"))?;
+    /// assert!(quit.is_pending());
     /// # anyevent::Result::<()>::Ok(())
     /// ```
     #[doc(alias = "feed_signal_event")]

@@ -59,11 +59,20 @@ impl Depth {
         let limit = limit.unwrap_or(outer.limit);
         if outer.depth >= limit {
             return Err(too_deep(limit, site));
+        } else if outer.depth >= FEW && crate::sys::thread::is_short_of_stack() {
+            let cause =
+                format!("waits are nested {} deep, and the stack is nearly full", outer.depth);
+            return Err(Error::new(ErrorKind::TooDeep, cause)
+                .with_location(site)
+                .with_remedy("use callbacks, `.await` or fibers here, or a larger stack"));
         }
         thread::with(|context| context.waits.set(Waits { depth: outer.depth + 1, limit }));
         Ok(Self(outer))
     }
 }
+
+/// So many waits may nest on a stack of any size.
+const FEW: usize = 4;
 
 #[cold]
 fn too_deep(limit: usize, site: Site) -> Error {

@@ -1,5 +1,7 @@
 //! What the tests ask of a Unix system. `windows.rs` has those of the names that all tests may use.
 
+use std::fs::File;
+use std::os::fd::FromRawFd;
 /// What a host is given.
 pub use std::os::fd::OwnedFd as HostsPoller;
 pub use std::os::unix::net::UnixStream as LocalStream;
@@ -79,4 +81,14 @@ pub fn status(field: &str) -> usize {
 pub fn sleep_on(inner: &anyevent::Loop, timeout: std::time::Duration) {
     use rustix::event::{PollFd, PollFlags, poll};
     poll(&mut [PollFd::new(inner, PollFlags::IN)], Some(&timeout.try_into().unwrap())).unwrap();
+}
+
+/// A pty's master and its other side.
+pub fn terminal() -> (File, File) {
+    let (mut master, mut slave, null) = (0, 0, std::ptr::null_mut());
+    // SAFETY: the call fills in two new descriptors, which nothing else owns.
+    unsafe {
+        assert_eq!(libc::openpty(&mut master, &mut slave, null, null.cast(), null.cast()), 0);
+        (File::from_raw_fd(master), File::from_raw_fd(slave))
+    }
 }

@@ -16,6 +16,8 @@ on_every_host!(
     hang_up_and_errors_count_as_ready,
     io_or_a_timeout_whichever_is_first,
     a_descriptor_event_can_be_fed,
+    #[cfg(unix)]
+    a_terminal_is_watched_as_any_other_descriptor,
     a_reset_counts_as_ready_and_a_half_close_does_not,
     what_has_been_read_already_is_no_event,
     an_unread_stream_does_not_spin,
@@ -228,5 +230,26 @@ async fn what_has_been_read_already_is_no_event(rig: Rig) -> Result<()> {
     };
     let _theirs = rig.inside(write_and_read).await?;
     assert!(log.rest(rig).await.is_empty());
+    Ok(())
+}
+
+/// The portable poller leaves this to `select`.
+#[cfg(unix)]
+async fn a_terminal_is_watched_as_any_other_descriptor(rig: Rig) -> Result<()> {
+    let (mut log, (master, mut slave)) = (Log::new(), terminal());
+    let (master, write) = (Arc::new(master), log.writer());
+    let reader = IoWith::readable(master.clone()).watch(move |event| {
+        let mut byte = [0];
+        write(event.get_ref().read(&mut byte).map(|_| byte[0]).ok());
+    })?;
+    assert!(rig.event(Io::either(master)).await?.is_writable() && log.rest(rig).await.is_empty());
+    for _ in 0..3 {
+        // While the loop sleeps.
+        let typing =
+            background::run(move || (std::thread::sleep(ms(5)), slave.write(b"ab"), slave).2);
+        assert_eq!(log.take(rig, 2).await, [Some(b'a'), Some(b'b')]);
+        slave = rig.get(typing).await?;
+    }
+    assert!(log.rest(rig).await.is_empty() && reader.is_active());
     Ok(())
 }

@@ -63,13 +63,32 @@ fn descend(levels: Count) -> Result<()> {
 async fn nesting_ends_at_the_limit(rig: Rig) -> Result<()> {
     let (levels, few) = (Count::default(), Count::default());
     let counter = levels.clone();
-    fails(rig.inside(|| descend(counter)).await, ErrorKind::TooDeep, &["128", "max_depth"]);
-    // The blocking style's own wait is one level, unless another thread ran the callback.
-    assert!(levels.get() == 128 || (rig.blocking && levels.get() == 127), "{levels:?}");
+    let error = fails(rig.inside(|| descend(counter)).await, ErrorKind::TooDeep, &[]).to_string();
+    if cfg!(windows) && error.contains("the stack is nearly full") {
+        assert!(levels.get() > 64);
+    } else {
+        assert!(error.contains("128") && error.contains("max_depth"), "{error}");
+        // The blocking style's own wait is one level, unless another thread ran the callback.
+        assert!(levels.get() == 128 || (rig.blocking && levels.get() == 127), "{levels:?}");
+    }
 
     let limited = Wait::new().max_depth(5).await_value(async { descend(few.clone()) })?;
     fails(limited, ErrorKind::TooDeep, &["5"]);
     rig.settle().await
+}
+
+#[cfg(windows)]
+tests!(nesting_ends_before_the_stack_does);
+
+#[cfg(windows)]
+fn nesting_ends_before_the_stack_does() -> Result<()> {
+    let unlimited =
+        || Wait::new().max_depth(usize::MAX).await_value(async { descend(Count::default()) });
+    fails(unlimited()?, ErrorKind::TooDeep, &["the stack is nearly full"]);
+    let in_a_fiber =
+        fiber::spawn(move || Wait::new().isolated().await_value(async { unlimited() }));
+    fails(in_a_fiber.join()???, ErrorKind::TooDeep, &["the stack is nearly full"]);
+    Ok(())
 }
 
 async fn a_timeout_names_the_live_watchers(rig: Rig) -> Result<()> {

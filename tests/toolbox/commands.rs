@@ -118,8 +118,10 @@ async fn bad_requests_are_named(rig: Rig) -> Result<()> {
 async fn limits_kill_and_reap(rig: Rig) -> Result<()> {
     let start = Instant::now();
     let slow = act("sleep 100000").timeout(ms(20)).spawn()?;
-    let (loud, held) =
-        (act("yes").max_output(100_000).spawn()?, act("start sleep 2000").timeout(ms(20)).spawn()?);
+    let loud = act("yes").max_output(100_000).spawn()?;
+    // On Windows, a process that is killed while it starts another leaves that suspended for ever.
+    let held = act("start sleep 2000").timeout(ms(20));
+    let held = if cfg!(windows) { held.process_group() } else { held }.spawn()?;
     let cases = [
         (slow, ErrorKind::TimedOut, "20ms"),
         (loud, ErrorKind::Overflow, "100000"),

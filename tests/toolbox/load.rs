@@ -9,9 +9,12 @@ use crate::common::*;
 
 on_every_host!(alone: a_hundred_megabytes_stream_in_flat_memory, many_children_at_once, five_thousand_connections);
 
+/// Wine takes each of these calls to a server process, and is that much slower.
+const SCALE: usize = if cfg!(windows) { 15 } else { 1 };
+
 async fn a_hundred_megabytes_stream_in_flat_memory(rig: Rig) -> Result<()> {
     const CHUNK: usize = 50_000;
-    const TOTAL: usize = 100_000_000;
+    const TOTAL: usize = 2000 / SCALE * CHUNK;
     let pattern: Arc<[u8]> = (0..2 * CHUNK).map(|at| (at % CHUNK / 500) as u8).collect();
     let checker = || {
         let (pattern, seen) = (pattern.clone(), Arc::new(AtomicUsize::new(0)));
@@ -39,8 +42,8 @@ async fn a_hundred_megabytes_stream_in_flat_memory(rig: Rig) -> Result<()> {
 
 async fn many_children_at_once(rig: Rig) -> Result<()> {
     allow_descriptors(4000);
-    // More than one call of Windows can wait for. A process there takes far longer to start.
-    let count = if cfg!(windows) { 70 } else { 500 };
+    // Windows cannot wait for more than 64 in one call.
+    let count = (500 / SCALE).max(70);
     // None can end until all have started.
     let (gate, opener) = std::io::pipe()?;
     let start = |n| act(&format!("cat; say {n}")).stdin(Input::fd(gate.try_clone()?)).spawn();
@@ -81,7 +84,7 @@ async fn five_thousand_connections(rig: Rig) -> Result<()> {
                 .read_line(&mut reply)
                 .map(|_| assert_eq!(reply, format!("{n}\n")))
         };
-        for n in 0..5000 {
+        for n in 0..5000 / SCALE {
             clients.push(std::net::TcpStream::connect(address)?);
             // Now and then, so that the backlog cannot overflow.
             (n % 100 == 0).then(|| echo(&clients[n], n)).transpose()?;

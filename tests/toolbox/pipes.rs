@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::ErrorKind::BrokenPipe;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
@@ -40,12 +40,7 @@ async fn a_fifo_without_a_writer_has_not_ended(rig: Rig) -> Result<()> {
 }
 
 async fn a_terminal_ends_as_a_pipe_does(rig: Rig) -> Result<()> {
-    let (mut master, mut slave, null) = (0, 0, std::ptr::null_mut());
-    // SAFETY: the call fills in two new descriptors, which nothing else owns.
-    let (master, slave) = unsafe {
-        assert_eq!(libc::openpty(&mut master, &mut slave, null, null.cast(), null.cast()), 0);
-        (OwnedFd::from_raw_fd(master), OwnedFd::from_raw_fd(slave))
-    };
+    let (master, slave) = terminal();
     rustix::io::write(&slave, b"bye").unwrap();
     drop(slave);
     let mut read = Vec::new();

@@ -33,7 +33,8 @@ use crate::{CondVar, Error, Result, condvar, host};
 /// ```
 /// use anyevent::fd::{Handle, Queued};
 ///
-/// let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+/// let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+/// let (ours, theirs) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
 /// let server = Queued::new(Handle::new(theirs)?)?;
 /// server.push_read_line(|server, _request| server.push_write("5\r\nhello"));
 ///
@@ -103,7 +104,8 @@ impl Queued {
     ///
     /// ```
     /// # use anyevent::fd::{Decoder, Handle, Queued};
-    /// # let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+    /// # let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// # let (ours, theirs) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
     /// # let (link, peer) = (Queued::new(Handle::new(ours)?)?, Queued::new(Handle::new(theirs)?)?);
     /// link.push_write("bye");
     /// link.push_shutdown();
@@ -123,7 +125,8 @@ impl Queued {
     ///
     /// ```
     /// # use anyevent::fd::{Handle, Queued};
-    /// # let (ours, mut theirs) = std::os::unix::net::UnixStream::pair()?;
+    /// # let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// # let (ours, mut theirs) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
     /// # std::thread::spawn(move || std::io::copy(&mut theirs, &mut std::io::sink()));
     /// # let link = Queued::new(Handle::new(ours)?)?;
     /// for _ in 0..1000 {
@@ -237,7 +240,8 @@ impl Queued {
     ///
     /// ```
     /// # use anyevent::fd::{Decoder, Handle, Queued};
-    /// # let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+    /// # let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// # let (ours, theirs) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
     /// # let (server, client) = (Queued::new(Handle::new(ours)?)?, Queued::new(Handle::new(theirs)?)?);
     /// server.on_read(Decoder::some(), |server, bytes| {
     ///     server.push_write(bytes);
@@ -330,7 +334,8 @@ impl Queued {
     /// ```
     /// # use anyevent::{ErrorKind, fd::{Decoder, Handle, Queued}};
     /// # use std::time::Duration;
-    /// # let (ours, _silent) = std::os::unix::net::UnixStream::pair()?;
+    /// # let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// # let (ours, _silent) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
     /// # let link = Queued::new(Handle::new(ours)?)?;
     /// link.set_read_timeout(Some(Duration::from_millis(1)));
     /// link.set_write_timeout(Some(Duration::from_secs(10)));
@@ -372,7 +377,8 @@ impl Queued {
     ///
     /// ```
     /// # use anyevent::fd::{Handle, Queued};
-    /// # let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+    /// # let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// # let (ours, theirs) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
     /// # let link = Queued::new(Handle::new(ours)?)?;
     /// link.push_write("x".repeat(1_000_000));
     /// link.close();

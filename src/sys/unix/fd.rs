@@ -81,8 +81,12 @@ pub(super) fn is_fifo(fd: impl AsFd) -> bool {
 /// Linux fails its reads once the other side has been closed.
 fn is_pty_master(_fd: BorrowedFd<'_>) -> bool {
     #[cfg(any(target_os = "linux", target_os = "android"))]
-    // SAFETY: the request writes one number, and only a master knows it.
-    return unsafe { libc::ioctl(_fd.as_raw_fd(), libc::TIOCGPTN, &mut 0_u32) } == 0;
+    {
+        // `TIOCGPTN`, which the libc crate lacks for Android.
+        let request = rustix::ioctl::opcode::read::<u32>(b'T', 0x30);
+        // SAFETY: the request writes one number, and only a master knows it.
+        unsafe { libc::ioctl(_fd.as_raw_fd(), request as _, &mut 0_u32) == 0 }
+    }
     #[cfg(not(any(target_os = "linux", target_os = "android")))]
     false
 }

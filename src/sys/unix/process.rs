@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::{OwnedFd, RawFd};
 
-use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
+use rustix::process::Pid;
 
 /// Fails with `ECHILD` for a number that no process can have.
 fn pid(id: u32) -> io::Result<Pid> {
@@ -13,17 +13,26 @@ fn pid(id: u32) -> io::Result<Pid> {
 
 /// Whether a child has exited, without reaping it. It fails for a process that is not our child.
 pub(super) fn has_exited(id: u32) -> io::Result<bool> {
-    Ok(peek(WaitId::Pid(pid(id)?))?)
+    peek(libc::P_PID, pid(id)?.as_raw_pid(), libc::WNOHANG)
 }
 
 /// Whether any child waits to be reaped. Async-signal-safe.
 pub(super) fn any_has_exited() -> bool {
-    peek(WaitId::All) == Ok(true)
+    peek(libc::P_ALL, 0, libc::WNOHANG).unwrap_or(false)
 }
 
-fn peek(child: WaitId<'_>) -> rustix::io::Result<bool> {
-    let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-    Ok(waitid(child, options)?.is_some())
+/// Through libc, because rustix has no `waitid` for OpenBSD, which has had the call since 7.3.
+fn peek(which: libc::idtype_t, id: i32, options: i32) -> io::Result<bool> {
+    // SAFETY: all zeroes is a valid `siginfo_t`, and the call only fills it in.
+    let info = unsafe {
+        let mut info: libc::siginfo_t = std::mem::zeroed();
+        if libc::waitid(which, id as _, &mut info, options | libc::WEXITED | libc::WNOWAIT) != 0 {
+            return Err(io::Error::last_os_error());
+        }
+        info
+    };
+    // macOS also tells of a child that has stopped.
+    Ok(matches!(info.si_code, libc::CLD_EXITED | libc::CLD_KILLED | libc::CLD_DUMPED))
 }
 
 pub(super) fn kill(id: u32, signal: i32) -> io::Result<()> {
@@ -41,7 +50,12 @@ pub(super) fn kill_group(id: u32, signal: i32) -> io::Result<bool> {
         return Ok(true);
     }
     let error = io::Error::last_os_error();
-    if error.raw_os_error() == Some(libc::ESRCH) { Ok(false) } else { Err(error) }
+    match error.raw_os_error() {
+        Some(libc::ESRCH) => Ok(false),
+        // What macOS says of a group that has only zombies.
+        Some(libc::EPERM) if cfg!(target_vendor = "apple") => Ok(false),
+        _ => Err(error),
+    }
 }
 
 /// Whether any process has this id.
@@ -79,8 +93,14 @@ pub(super) fn kill_by_pidfd(_: RawFd, _: i32) -> Option<io::Result<bool>> {
 
 /// Blocks until a child has exited, without reaping it.
 pub(crate) fn await_exit(id: u32) -> io::Result<()> {
-    let (pid, options) = (pid(id)?, WaitIdOptions::EXITED | WaitIdOptions::NOWAIT);
-    Ok(rustix::io::retry_on_intr(|| waitid(WaitId::Pid(pid), options)).map(drop)?)
+    loop {
+        match peek(libc::P_PID, pid(id)?.as_raw_pid(), 0) {
+            Ok(true) => return Ok(()),
+            Ok(false) => std::thread::sleep(std::time::Duration::from_secs(1)),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
 }
 
 /// Ends the process without running its exit handlers.

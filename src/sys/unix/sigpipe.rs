@@ -39,15 +39,33 @@ mod imp {
         };
         let result = write();
         if !was_blocked {
-            // SAFETY: the set is valid, all zeroes is a timeout, and null pointers are allowed.
-            unsafe {
-                if is_broken(&result) {
-                    libc::sigtimedwait(&pipe, ptr::null_mut(), &mem::zeroed());
-                }
-                libc::pthread_sigmask(libc::SIG_UNBLOCK, &pipe, ptr::null_mut());
+            if is_broken(&result) {
+                take_pending(&pipe);
             }
+            // SAFETY: the set is valid, and a null pointer is allowed.
+            unsafe { libc::pthread_sigmask(libc::SIG_UNBLOCK, &pipe, ptr::null_mut()) };
         }
         result
+    }
+
+    #[cfg(not(target_os = "openbsd"))]
+    fn take_pending(pipe: &libc::sigset_t) {
+        // SAFETY: the set is valid, all zeroes is a timeout, and a null pointer is allowed.
+        unsafe { libc::sigtimedwait(pipe, ptr::null_mut(), &mem::zeroed()) };
+    }
+
+    /// There is no `sigtimedwait`.
+    #[cfg(target_os = "openbsd")]
+    fn take_pending(pipe: &libc::sigset_t) {
+        let mut pending = 0;
+        // SAFETY: both sets are valid, and the calls only fill in the other arguments.
+        unsafe {
+            if libc::sigpending(&mut pending) == 0
+                && libc::sigismember(&pending, libc::SIGPIPE) == 1
+            {
+                libc::sigwait(pipe, &mut 0);
+            }
+        }
     }
 
     pub(in crate::sys) fn send(socket: BorrowedFd<'_>, bytes: &[u8]) -> rustix::io::Result<usize> {

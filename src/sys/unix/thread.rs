@@ -76,6 +76,12 @@ macro_rules! lasting_local {
 #[cfg(not(anyevent_loom))]
 pub(crate) use lasting_local;
 
+/// There is no cheap way to ask, and the usual stacks have room for the default limit on nesting.
+#[inline]
+pub(crate) fn is_short_of_stack() -> bool {
+    false
+}
+
 /// Other threads can begin and end during a thread's destructors.
 pub(crate) fn holds_loader_lock() -> bool {
     false

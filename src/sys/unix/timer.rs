@@ -8,7 +8,7 @@ use super::fork::PrivateFd;
 use crate::sys::clock::LONGEST;
 
 pub(crate) fn open() -> io::Result<PrivateFd> {
-    PrivateFd::open(imp::open)
+    PrivateFd::open_queue(imp::open)
 }
 
 /// Replaces the timer's delay, and forgets any expiry. With `None` it never becomes readable.

@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread::{Builder, JoinHandle};
 
 use windows_sys::Win32::System::Threading::{
-    GetCurrentThreadId, TLS_OUT_OF_INDEXES, TlsAlloc, TlsFree, TlsGetValue, TlsSetValue,
+    GetCurrentThreadId, GetCurrentThreadStackLimits, TLS_OUT_OF_INDEXES, TlsAlloc, TlsFree,
+    TlsGetValue, TlsSetValue,
 };
 
 use super::library::{is_exiting, is_in_the_program, keep_loaded};
@@ -24,6 +25,15 @@ pub(crate) fn spawn_joinable(
 ) -> io::Result<JoinHandle<()>> {
     keep_loaded();
     Builder::new().name(name.into()).spawn(body)
+}
+
+/// A main thread has only a megabyte, which a debug build fills before the default limit on nesting.
+pub(crate) fn is_short_of_stack() -> bool {
+    let (mut low, mut high) = (0, 0);
+    // SAFETY: both are places for a result.
+    unsafe { GetCurrentThreadStackLimits(&mut low, &mut high) };
+    let here = (&raw const low).addr();
+    (low..high).contains(&here) && here - low < 128 << 10
 }
 
 /// What a thread has until all its destructors have run. On the GNU targets std takes even a

@@ -3,7 +3,7 @@
 //! They are closed as the child begins, before the program can close them or reuse their numbers. So
 //! the child holds no pipe open, and never touches a number that is not the crate's any more.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::sync::MutexGuard;
@@ -13,16 +13,23 @@ use super::generation::Process;
 use super::locks::Global;
 use crate::sys::unix::{errors, fd};
 
-/// Their numbers. It is locked while one is opened or closed, so that no fork comes in between.
-static OPEN: Global<Option<BTreeSet<RawFd>>> = Global::per_process();
+/// Their numbers, each with whether a fork copies it.
+pub(super) type Numbers = BTreeMap<RawFd, bool>;
 
-pub(super) fn lock() -> MutexGuard<'static, Option<BTreeSet<RawFd>>> {
+/// A fork leaves a kqueue out. By the time of our handler, another may have used its number.
+const QUEUES_ARE_COPIED: bool =
+    cfg!(any(target_os = "linux", target_os = "android", target_os = "illumos"));
+
+/// It is locked while one is opened or closed, so that no fork comes in between.
+static OPEN: Global<Option<Numbers>> = Global::per_process();
+
+pub(super) fn lock() -> MutexGuard<'static, Option<Numbers>> {
     OPEN.lock()
 }
 
 /// Whether this number is that of a [`PrivateFd`].
 pub(crate) fn is_private(number: RawFd) -> bool {
-    lock().as_ref().is_some_and(|open| open.contains(&number))
+    lock().as_ref().is_some_and(|open| open.contains_key(&number))
 }
 
 /// For a new child, before its generation advances.
@@ -31,8 +38,8 @@ pub(super) fn close_all() {
 }
 
 /// For a new child, where their owners count as inherited before any is used again.
-pub(super) fn close(numbers: &Option<BTreeSet<RawFd>>) {
-    for &number in numbers.iter().flatten() {
+pub(super) fn close(numbers: &Option<Numbers>) {
+    for (&number, _) in numbers.iter().flatten().filter(|(_, is_copied)| **is_copied) {
         // SAFETY: an inherited owner never uses its number.
         unsafe { libc::close(number) };
     }
@@ -49,10 +56,24 @@ impl PrivateFd {
     pub(crate) fn open<T: Into<OwnedFd>, E: Into<io::Error>>(
         open: impl FnOnce() -> Result<T, E>,
     ) -> io::Result<Self> {
+        Self::list(open, true)
+    }
+
+    /// As `open`, for what is a kqueue on the systems that have those.
+    pub(crate) fn open_queue<E: Into<io::Error>>(
+        open: impl FnOnce() -> Result<OwnedFd, E>,
+    ) -> io::Result<Self> {
+        Self::list(open, QUEUES_ARE_COPIED)
+    }
+
+    fn list<T: Into<OwnedFd>, E: Into<io::Error>>(
+        open: impl FnOnce() -> Result<T, E>,
+        is_copied: bool,
+    ) -> io::Result<Self> {
         let mut numbers = lock();
         let fd: OwnedFd = open().map_err(Into::into)?.into();
         let fd = if fd.as_raw_fd() > 2 { fd } else { fd::duplicate(fd.as_raw_fd(), 3)? };
-        numbers.get_or_insert_default().insert(fd.as_raw_fd());
+        numbers.get_or_insert_default().insert(fd.as_raw_fd(), is_copied);
         Ok(Self(AtomicU64::new(u64::from(Process::current().0) << 32 | fd.into_raw_fd() as u64)))
     }
 
@@ -70,7 +91,7 @@ impl PrivateFd {
 
     /// Takes a duplicate of a poller's descriptor.
     pub(crate) fn of_poller(poller: OwnedFd) -> io::Result<Self> {
-        Self::adopt(poller)
+        Self::open_queue(|| io::Result::Ok(poller))
     }
 
     /// `None` in a forked child. Async-signal-safe.
@@ -110,8 +131,8 @@ impl PrivateFd {
     }
 
     /// `self` must not be used afterwards.
-    fn delist(&self, numbers: &mut Option<BTreeSet<RawFd>>) -> Option<OwnedFd> {
-        let number = numbers.as_mut()?.take(&self.number()?)?;
+    fn delist(&self, numbers: &mut Option<Numbers>) -> Option<OwnedFd> {
+        let number = numbers.as_mut()?.remove_entry(&self.number()?)?.0;
         // SAFETY: a number is listed only while it is open, and this was its one owner.
         Some(unsafe { OwnedFd::from_raw_fd(number) })
     }
@@ -136,5 +157,18 @@ impl AsRawFd for PrivateFd {
     #[inline]
     fn as_raw_fd(&self) -> RawFd {
         self.raw()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Write, pipe};
+    use std::os::fd::{AsRawFd, IntoRawFd};
+
+    #[test]
+    fn a_number_that_a_fork_leaves_out_is_not_closed() {
+        let ((copied, mut to_copied), (other, mut to_other)) = (pipe().unwrap(), pipe().unwrap());
+        super::close(&Some([(copied.into_raw_fd(), true), (other.as_raw_fd(), false)].into()));
+        assert!(to_copied.write(b"x").is_err() && to_other.write(b"x").is_ok());
     }
 }

@@ -21,6 +21,8 @@ pub(crate) use crate::sys::interest::{NOTIFIER, READ, WRITE, Watch};
     path = "portable.rs"
 )]
 mod backend;
+#[cfg(all(not(anyevent_loom), any(anyevent_portable, not(target_os = "linux"))))]
+mod select;
 
 pub(crate) use backend::{Events, NAME, Poller};
 
@@ -49,8 +51,9 @@ fn borrow<'a>(fd: RawFd) -> BorrowedFd<'a> {
 /// Which of `interest` a watched descriptor is ready for at this moment.
 pub(crate) fn ready_now(fd: RawFd, interest: u8) -> u8 {
     let ready = |(bit, flag): (u8, PollFlags)| {
-        let ready =
-            interest & bit != 0 && state_of(borrow(fd), flag).is_ok_and(|it| !it.is_empty());
+        // macOS cannot `poll` a device, and calls it invalid.
+        let holds = |state: PollFlags| !(state - PollFlags::NVAL).is_empty();
+        let ready = interest & bit != 0 && state_of(borrow(fd), flag).is_ok_and(holds);
         if ready { bit } else { 0 }
     };
     ready((READ, PollFlags::IN)) | ready((WRITE, PollFlags::OUT))

@@ -1,5 +1,6 @@
 //! The `polling` crate, for systems without epoll.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::num::NonZeroUsize;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
@@ -8,9 +9,10 @@ use std::sync::Arc;
 use polling::{Event, PollMode};
 use rustix::fs::FileType;
 
+use super::select::{self, Selector};
 use super::{NOTIFIER, READ, WRITE, Watch, borrow};
 use crate::sync::Mutex;
-use crate::sys::clock;
+use crate::sys::clock::{self, LONGEST};
 use crate::sys::fork::Process;
 use crate::sys::interest::BATCH;
 use crate::sys::notifier::Notifier;
@@ -18,21 +20,31 @@ use crate::sys::notifier::Notifier;
 pub(crate) const NAME: &str = "polling";
 
 #[derive(Default)]
-pub(crate) struct Events(Option<polling::Events>);
+pub(crate) struct Events {
+    queued: Option<polling::Events>,
+    selected: BTreeMap<RawFd, u8>,
+}
 
 impl Events {
     pub(crate) fn iter(&self) -> impl Iterator<Item = (RawFd, u8)> {
-        self.0.iter().flat_map(polling::Events::iter).map(|event| {
+        let queued = self.queued.iter().flat_map(polling::Events::iter).map(|event| {
             let bit = |set: bool, bit| if set { bit } else { 0 };
             (event.key as RawFd, bit(event.readable, READ) | bit(event.writable, WRITE))
-        })
+        });
+        queued.chain(self.selected.iter().map(|(&fd, &bits)| (fd, bits)))
     }
 }
 
 pub(crate) struct Poller {
     /// The last is in use. The others stay open because `as_fd` may have lent them out.
-    queues: Mutex<Vec<(Process, Arc<polling::Poller>)>>,
+    queues: Mutex<Vec<Arc<Queue>>>,
     notifier: Arc<Notifier>,
+}
+
+struct Queue {
+    poller: polling::Poller,
+    selector: Arc<Selector>,
+    process: Process,
 }
 
 impl Poller {
@@ -51,62 +63,87 @@ impl Poller {
     }
 
     pub(crate) fn renew(&self) -> io::Result<()> {
-        let queue = polling::Poller::new()?;
+        let poller = polling::Poller::new()?;
         let notifier = self.notifier.as_fd().as_raw_fd();
         // SAFETY: the notifier outlives every queue, by the order of the fields.
         unsafe {
-            queue.add_with_mode(notifier, Event::readable(NOTIFIER as usize), PollMode::Level)
+            poller.add_with_mode(notifier, Event::readable(NOTIFIER as usize), PollMode::Level)
         }?;
-        self.queues.lock().push((Process::current(), Arc::new(queue)));
+        let (selector, process) = (Selector::new(self.notifier.clone()), Process::current());
+        let mut queues = self.queues.lock();
+        queues.last().filter(|old| old.process == process).inspect(|old| old.selector.clear());
+        queues.push(Arc::new(Queue { poller, selector, process }));
         Ok(())
     }
 
-    fn queue(&self) -> Arc<polling::Poller> {
-        self.queues.lock().last().expect("`new` opens a queue").1.clone()
+    fn queue(&self) -> Arc<Queue> {
+        self.queues.lock().last().expect("`new` opens a queue").clone()
     }
 
     pub(crate) fn change(&self, fd: RawFd, old: u8, new: u8) -> io::Result<Watch> {
-        let event = Event::new(fd as usize, new & READ != 0, new & WRITE != 0);
         let queue = self.queue();
         match (old, new) {
-            (0, _) => {
-                // kqueue accepts a regular file, and then stays silent at its end.
-                if FileType::from_raw_mode(rustix::fs::fstat(borrow(fd))?.st_mode).is_file() {
-                    return Ok(Watch::AlwaysReady);
-                }
-                // SAFETY: the engine deletes a descriptor before its watcher lets go of it.
-                let added = unsafe { queue.add_with_mode(fd, event, PollMode::Level) };
-                match added.as_ref().map_err(io::Error::raw_os_error) {
-                    Err(Some(libc::EPERM | libc::ENODEV | libc::EOPNOTSUPP)) => {
-                        return Ok(Watch::AlwaysReady);
-                    }
-                    _ => added?,
-                }
-            }
-            (_, 0) => queue.delete(borrow(fd))?,
-            _ => queue.modify_with_mode(borrow(fd), event, PollMode::Level)?,
+            (0, _) => return queue.add(fd, new),
+            _ if queue.selector.has(fd) => queue.selector.change(fd, new),
+            (_, 0) => queue.poller.delete(borrow(fd))?,
+            _ => queue.poller.modify_with_mode(borrow(fd), event(fd, new), PollMode::Level)?,
         }
         Ok(Watch::Polled)
     }
 
     pub(crate) fn wait(&self, events: &mut Events, deadline: u64, _now: u64) -> io::Result<()> {
         const CAPACITY: NonZeroUsize = NonZeroUsize::new(BATCH).unwrap();
-        let list = events.0.get_or_insert_with(|| polling::Events::with_capacity(CAPACITY));
+        let list = events.queued.get_or_insert_with(|| polling::Events::with_capacity(CAPACITY));
         list.clear();
-        self.queue().wait(list, clock::until(deadline))?;
+        events.selected.clear();
+        // macOS refuses a timeout of more than about three years.
+        let (queue, timeout) = (self.queue(), clock::until(deadline).map(|it| it.min(LONGEST)));
+        queue.poller.wait(list, timeout)?;
         if list.iter().any(|event| event.key == NOTIFIER as usize) {
             self.notifier.clear();
         }
-        Ok(())
+        queue.selector.poll().map(|selected| events.selected = selected)
+    }
+}
+
+fn event(fd: RawFd, interest: u8) -> Event {
+    Event::new(fd as usize, interest & READ != 0, interest & WRITE != 0)
+}
+
+impl Queue {
+    fn add(&self, fd: RawFd, interest: u8) -> io::Result<Watch> {
+        let file = rustix::fs::fstat(borrow(fd))?;
+        // kqueue accepts a regular file, and then stays silent at its end.
+        if FileType::from_raw_mode(file.st_mode).is_file() {
+            return Ok(Watch::AlwaysReady);
+        }
+        if !select::is_needed(&file) {
+            // SAFETY: the engine deletes a descriptor before its watcher lets go of it.
+            let added =
+                unsafe { self.poller.add_with_mode(fd, event(fd, interest), PollMode::Level) };
+            let Err(error) = added else { return Ok(Watch::Polled) };
+            // On kqueue, `polling` would remember the number, and refuse whichever file has it next.
+            let _ = self.poller.delete(borrow(fd));
+            match error.raw_os_error() {
+                Some(libc::EPERM | libc::ENODEV | libc::EOPNOTSUPP) => {
+                    return Ok(Watch::AlwaysReady);
+                }
+                Some(libc::EINVAL) => {}
+                _ => return Err(error),
+            }
+        }
+        self.selector.change(fd, interest);
+        Ok(Watch::Polled)
     }
 }
 
 impl Drop for Poller {
     fn drop(&mut self) {
-        for (process, queue) in self.queues.lock().drain(..) {
-            // Its `Drop` would take the parent's descriptors out of the queue that we share.
-            if process.has_forked() {
-                std::mem::forget(queue);
+        for queue in self.queues.lock().drain(..) {
+            match queue.process.has_forked() {
+                // An epoll is shared with the parent, and a kqueue's number may be another file's.
+                true => std::mem::forget(queue),
+                false => queue.selector.clear(),
             }
         }
     }
@@ -114,7 +151,11 @@ impl Drop for Poller {
 
 impl AsFd for Poller {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: every queue stays open for as long as `self`.
-        unsafe { BorrowedFd::borrow_raw(self.queue().as_raw_fd()) }
+        match self.queue() {
+            // Its renewal has failed.
+            queue if queue.process.has_forked() => rustix::fs::ABS,
+            // SAFETY: every queue of this process stays open for as long as `self`.
+            queue => unsafe { BorrowedFd::borrow_raw(queue.poller.as_raw_fd()) },
+        }
     }
 }

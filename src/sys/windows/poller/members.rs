@@ -54,6 +54,8 @@ pub(super) struct Members {
     events: HashMap<RawFd, (Waiter, u8)>,
     /// Those that may be ready, each with what the port has said of it.
     candidates: BTreeMap<RawFd, u8>,
+    /// Kept between polls, for its memory.
+    asked: Vec<api::WSAPOLLFD>,
 }
 
 impl Members {
@@ -132,8 +134,9 @@ impl Members {
         }
         self.candidates.extend(lock_static(&port.woken).drain(..).map(|fd| (fd, 0)));
         let socket = |fd: &RawFd| Some(question(*fd, *self.sockets.get(fd)?));
-        let mut asked: Vec<_> = self.candidates.keys().filter_map(socket).collect();
-        let (is_answered, mut answers) = (ask(&mut asked), asked.iter());
+        self.asked.clear();
+        self.asked.extend(self.candidates.keys().filter_map(socket));
+        let (is_answered, mut answers) = (ask(&mut self.asked), self.asked.iter());
         ready.clear();
         self.candidates.retain(|&fd, &mut said| {
             let bits = match (self.sockets.get(&fd), self.events.get(&fd)) {

@@ -33,7 +33,7 @@ use crate::sys::{clock, poller};
 pub struct Loop(Arc<Core>);
 
 impl Loop {
-    /// Makes a native loop. It takes two descriptors and no thread. See [`Loop`] for an example.
+    /// Makes a native loop. It takes two descriptors or handles, and no thread. See [`Loop`] for an example.
     #[track_caller]
     pub fn new() -> Result<Self> {
         Ok(Self::from_core(Core::new("native", None, None)?))

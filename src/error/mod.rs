@@ -47,7 +47,7 @@ pub enum ErrorKind {
     Cancelled,
     /// Waits were nested past the limit.
     TooDeep,
-    /// A wait kept a runtime frozen for too long.
+    /// A wait kept a runtime frozen for too long, or on Windows the end of a thread.
     Stalled,
     /// The wait would have nested or frozen a runtime, and that was forbidden.
     Refused,

@@ -44,7 +44,7 @@ pub struct Listener<S> {
 }
 
 impl Listener<TcpStream> {
-    /// Listens for TCP, with `SO_REUSEADDR` and the longest backlog that the system allows.
+    /// Listens for TCP, with the longest backlog that the system allows, and on Unix with `SO_REUSEADDR`.
     #[track_caller]
     pub fn bind(address: SocketAddr) -> Result<Self> {
         Self::listen(Ok(address.into()), &address)

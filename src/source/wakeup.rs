@@ -43,7 +43,7 @@ impl Wakeup {
         Self::default()
     }
 
-    /// Wakes the watchers. It takes no lock and allocates nothing, so a signal handler may call it.
+    /// Wakes the watchers. A signal handler may call it: on Unix it takes no lock and allocates nothing.
     #[doc(alias = "send", alias = "ev_async_send")]
     pub fn wake(&self) {
         self.0.sent.increment();

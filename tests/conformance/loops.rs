@@ -18,6 +18,8 @@ tests!(
     dropping_a_native_loop_drops_its_callbacks
 );
 
+lone_tests!(a_dropped_loop_keeps_no_descriptor_and_no_thread);
+
 async fn run_ends_with_the_last_keepalive_watcher(rig: Rig) -> Result<()> {
     let (current, mut log) = (Loop::current()?, Log::new());
     let _background = Timer::every(HOUR).keepalive(false).watch(drop)?;
@@ -189,4 +191,19 @@ fn dropping_a_native_loop_drops_its_callbacks() -> Result<()> {
     fails(never.recv(), ErrorKind::Abandoned, &[]);
     fails(task.recv(), ErrorKind::Closed, &["dropped"]);
     await_value(future)?.map(drop)
+}
+
+fn a_dropped_loop_keeps_no_descriptor_and_no_thread() -> Result<()> {
+    let (quiet, _peer) = socket_pair();
+    let round = |number: usize| {
+        let is_hosted = number.is_multiple_of(2);
+        let made = if is_hosted { Loop::with_host(host::AsyncIo::new()) } else { Loop::new() }?;
+        let _reader = Io::readable(quiet.clone()).on(&made).watch(drop)?;
+        futures::executor::block_on(Timer::after(ms(1)).on(&made).into_future()).map(drop)
+    };
+    (0..2).try_for_each(round)?;
+    let before = (descriptors(), threads());
+    (0..100).try_for_each(round)?;
+    eventually(|| descriptors() <= before.0 + SYSTEMS_OWN && threads() <= before.1);
+    Ok(())
 }

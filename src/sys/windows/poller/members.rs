@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::os::windows::io::{BorrowedSocket, RawSocket};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 use std::task::Wake;
+use std::time::Duration;
 
 use polling::PollMode;
 use windows_sys::Win32::Networking::WinSock as api;
@@ -24,16 +26,28 @@ pub(super) struct Port {
     pub(super) has_events: Arc<Event>,
     /// The members whose events have been set.
     woken: Mutex<Vec<RawFd>>,
+    /// The most sockets that it has had at once.
+    most: AtomicUsize,
 }
 
 impl Port {
     pub(super) fn new(poller: polling::Poller, has_events: Arc<Event>) -> Arc<Self> {
-        Arc::new(Self { poller, has_events, woken: Mutex::default() })
+        Arc::new(Self { poller, has_events, woken: Mutex::default(), most: AtomicUsize::new(0) })
     }
 
     pub(super) fn interrupt(&self) {
         // Only a port that has been closed refuses.
         let _ = self.poller.notify();
+    }
+}
+
+/// A deleted socket's request comes back through the port. `polling` leaks those that it has not collected.
+impl Drop for Port {
+    fn drop(&mut self) {
+        let (mut list, most) = (polling::Events::new(), *self.most.get_mut());
+        for _ in 0..2 * most.div_ceil(list.capacity().get()) {
+            let _ = self.poller.wait(&mut list, Some(Duration::ZERO));
+        }
     }
 }
 
@@ -98,6 +112,7 @@ impl Members {
                     .inspect_err(|_| _ = port.poller.delete(borrow(fd)))?;
             }
             self.sockets.insert(fd, interest);
+            port.most.fetch_max(self.sockets.len(), Ordering::Relaxed);
             // The port may take two polls to notice a change.
             self.candidates.entry(fd).or_default();
         }

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use super::event::{Event, Kind};
 use super::schedule::{Next, Schedule};
 use super::setup::source;
-use super::shared_fd::{FdState, Subscriber};
+use super::shared_fd::{FdState, Subscriber, is_missing};
 use crate::engine::{Armed, Fired, Part, Parts, Recipe, Trigger, WatcherKind, WatcherRef, ready};
 use crate::error::{Error, ErrorKind, Result};
 use crate::report;
@@ -103,11 +103,12 @@ impl Scheduled {
     fn parts(&self, watcher: &WatcherRef, next: Option<SystemTime>) -> Parts {
         *lock_static(&self.next) = next;
         let Some(next) = next else { return Parts::new() };
-        let hears_jumps = self.jumps.open(watcher.core()).inspect_err(|error| {
+        let hears_jumps = self.jumps.open(watcher.core());
+        if let Some(error) = hears_jumps.as_ref().err().filter(|error| !is_missing(error)) {
             report::warn(format_args!(
                 "jumps of the clock may be noticed {RECHECK:?} late: {error}"
             ));
-        });
+        }
         let (wall, now) = watcher.core().with_clock(|clock| (clock.wall(), clock.now()));
         *lock_static(&self.set_at) = (wall, now);
         let left = next.duration_since(wall).unwrap_or_default();

@@ -10,8 +10,15 @@ use crate::engine::{
     After, Callback, Core, Handler, Options, Trigger, Watcher, WatcherKind, WatcherRef,
     WeakWatcher, ready,
 };
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::sys::fork::{ForkSafe, PrivateFd};
+
+/// Whether the system has no such descriptor at all, which is not worth a warning.
+pub(super) fn is_missing(error: &Error) -> bool {
+    error
+        .io_error()
+        .is_some_and(|it| it.kind() == io::ErrorKind::Unsupported && it.raw_os_error().is_none())
+}
 
 /// One kind of shared descriptor, and what is known of it.
 pub(super) trait FdState: Default + Send + 'static {

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::shared_fd::{FdState, Subscriber};
+use super::shared_fd::{FdState, Subscriber, is_missing};
 use super::stat_path::{Interest, cover};
 use crate::engine::{Core, WatcherRef};
 use crate::error::Error;
@@ -102,7 +102,7 @@ impl Watches {
                 .map_err(|error| Error::io("inotify refuses a watch", error))
         });
         result.unwrap_or_else(|error| {
-            if !self.warned.swap(true, Ordering::Relaxed) {
+            if !is_missing(&error) && !self.warned.swap(true, Ordering::Relaxed) {
                 report::warn(format_args!("polling {}: {error}", path.display()));
             }
             false

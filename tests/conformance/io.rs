@@ -240,7 +240,7 @@ async fn a_terminal_is_watched_as_any_other_descriptor(rig: Rig) -> Result<()> {
     let (master, write) = (Arc::new(master), log.writer());
     let reader = IoWith::readable(master.clone()).watch(move |event| {
         let mut byte = [0];
-        write(event.get_ref().read(&mut byte).map(|_| byte[0]).ok());
+        write((&**event.get_ref()).read(&mut byte).map(|_| byte[0]).ok());
     })?;
     assert!(rig.event(Io::either(master)).await?.is_writable() && log.rest(rig).await.is_empty());
     for _ in 0..3 {

@@ -245,9 +245,12 @@ async fn a_read_times_out_after_silence(rig: Rig) -> Result<()> {
     link.set_read_timeout(Some(secs(10)));
     pass(HOUR).await?;
     let line = link.read(Decoder::line());
-    for _ in 0..3 {
+    for sent in 1..=3 {
         pass(secs(9)).await?;
         peer.push_write("x");
+        while link.unread().len() < sent {
+            rig.settle().await?;
+        }
     }
     pass(secs(9)).await?;
     link.push_write("a write is no sign of life");

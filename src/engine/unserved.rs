@@ -31,9 +31,10 @@ impl State {
     /// Remembers a callback watcher that `Loop::run` would have waited for, if it is due.
     fn note_if_due(&mut self, index: u32) {
         let slot = &self.slots[index];
-        // A job moves to another loop, or tells its own callback.
-        let counts =
-            slot.has(flag::KEEPALIVE) && !slot.has(flag::PULL | flag::HIDDEN | flag::PER_PROCESS);
+        // A job moves to another loop, or tells its own callback. An embedded loop reports for itself.
+        let counts = slot.has(flag::KEEPALIVE)
+            && !slot.has(flag::PULL | flag::HIDDEN | flag::PER_PROCESS)
+            && slot.kind != WatcherKind::Embed;
         if self.unserved.is_none() && counts && self.is_due(index) {
             self.unserved = Some((slot.kind, self.sites.get(slot.site)));
         }

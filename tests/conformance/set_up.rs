@@ -151,6 +151,11 @@ fn reports<T: 'static>(start: fn() -> Result<T>) -> Vec<Error> {
     log.unread()
 }
 
+fn left_by_an_isolated_wait(delay: Duration) -> Result<()> {
+    let start = async { Timer::after(delay).watch(drop).map(Watcher::detach) };
+    Wait::new().isolated().await_value(start)?
+}
+
 fn a_loop_that_was_never_served_says_so() -> Result<()> {
     let cases = [
         ("Timer", reports(|| Timer::after(ms(1)).watch(drop))),
@@ -159,6 +164,7 @@ fn a_loop_that_was_never_served_says_so() -> Result<()> {
         ("Io", reports(|| Io::writable(socket_pair().0).watch(drop))),
         ("Io", reports(|| Io::writable(socket_pair().0).timeout(HOUR).watch(drop))),
         ("Idle", reports(|| Idle::new().watch(drop))),
+        ("Timer", reports(|| left_by_an_isolated_wait(ms(1)))),
         ("Task", reports(|| Ok(spawn(async {})))),
         (
             "Wakeup",
@@ -183,6 +189,9 @@ fn a_loop_with_nothing_due_says_nothing() -> Result<()> {
         reports(|| Timer::after(ms(1)).watch(drop).inspect(|watcher| watcher.stop())),
         reports(|| Timer::after(ms(1)).keepalive(false).watch(drop)),
         reports(|| Timer::after(ms(1)).stream()),
+        reports(|| left_by_an_isolated_wait(HOUR)),
+        reports(|| Wait::new().isolated().await_value(async { link_and_peer() })),
+        reports(|| Embed::new(&Loop::new()?).watch(drop)),
         reports(|| {
             process::shell("exit").stdin(process::Input::stream(futures::stream::empty())).spawn()
         }),

@@ -254,9 +254,11 @@ mod calls {
     }
 
     pub fn a_run(rest: Rest) -> Result<()> {
-        let (current, alive) = (Loop::current()?, Timer::after(HOUR).watch(drop)?);
-        // A break comes to nothing unless the run has begun, so the loop itself sees to it.
-        spawn(rest.map(move |()| alive.event_loop().break_run(Break::All)));
+        let (current, _alive) = (Loop::current()?, Timer::after(HOUR).watch(drop)?);
+        // A host may finish `rest` before the run has begun, when a break comes to nothing.
+        let _breaks = spawn(rest.map(|()| {
+            Timer::every(ms(1)).watch(|event| event.watcher().event_loop().break_run(Break::All))
+        }));
         current.run().map(drop)
     }
 

@@ -36,7 +36,7 @@ async fn a_hundred_megabytes_stream_in_flat_memory(rig: Rig) -> Result<()> {
     assert_eq!([from_out.load(SeqCst), from_err.load(SeqCst)], [TOTAL; 2]);
     assert!(ticks.get() >= 3, "{ticks:?}");
     #[cfg(unix)]
-    assert!(status("VmHWM") - before < 10_000);
+    assert!(status("VmHWM") < before + 10_000);
     Ok(())
 }
 

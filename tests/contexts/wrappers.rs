@@ -355,6 +355,9 @@ fn a_wrapper_in_a_thread_local_never_aborts() -> Result<()> {
     }
     thread_local!(static LAST: RefCell<Option<Last>> = const { RefCell::new(None) });
 
+    // On Windows, tokio's locks look a DLL up when a thread first sleeps on one, which a destructor
+    // on another thread would hold up.
+    multi_thread(1).block_on(async { tokio::time::sleep(ms(20)).await });
     // Destructors run in the reverse of the order of first use.
     for outlives_tokio in [false, true] {
         let ((sender, results), drops) = (mpsc::channel(), Count::default());
@@ -370,7 +373,12 @@ fn a_wrapper_in_a_thread_local_never_aborts() -> Result<()> {
         });
         thread.join().unwrap()?;
         let [ours, tokios] = results.recv().unwrap();
-        assert!(ours.is_ok() && drops.get() == 1);
+        assert_eq!(drops.get(), 1);
+        match ours {
+            // The system's pool times it there, and decides for itself when it needs a new thread.
+            Err(_) if cfg!(windows) => _ = fails(ours, ErrorKind::Stalled, &["thread is ending"]),
+            _ => ours?,
+        }
         // On Windows with the GNU toolchain, a thread-local that has been destroyed is made afresh.
         assert_eq!(tokios.is_err(), outlives_tokio && !cfg!(all(windows, target_env = "gnu")));
         tokios.is_err().then(|| fails(tokios, ErrorKind::Closed, &["thread is ending"]));

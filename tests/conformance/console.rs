@@ -63,10 +63,12 @@ fn other_signals_are_refused() -> Result<()> {
 fn without_a_watcher_it_ends_the_process() -> Result<()> {
     let mut process = actor("catch INT; sleep 30000; say spared").stdout(Stdio::piped()).spawn()?;
     let mut lines = BufReader::new(process.stdout.take().unwrap()).lines().map(Result::unwrap);
-    let _spares_this_process = Signal::new(SIGINT).watch(drop)?;
     for expected in ["ready", "2"] {
         assert_eq!(lines.next().unwrap(), expected);
+        // This process gets it too, and must watch until it has come.
+        let ours = Signal::new(SIGINT).into_future();
         raise(SIGINT);
+        await_value(ours)??;
     }
     assert_eq!(lines.next(), None);
     Child::from(process).wait().map(drop)

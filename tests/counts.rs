@@ -63,7 +63,8 @@ fn unserved_loops_do_not_grow() -> Result<()> {
         timer.start()
     };
     assert_eq!(cost(fidget)?, 0);
-    Ok(())
+    // A loop that never has a turn is reported.
+    Loop::current()?.run_nowait().map(drop)
 }
 
 fn yields_do_not_fill_a_frozen_scheduler() -> Result<()> {

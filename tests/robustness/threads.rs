@@ -65,6 +65,8 @@ fn no_fiber_is_resumed_once_its_thread_is_ending() -> Result<()> {
 }
 
 fn a_fiber_that_has_not_begun_is_dropped_with_its_thread() -> Result<()> {
+    // A slow thread is old enough to be told that it never served its loop.
+    expect_reports(concat!("watcher was due (at ", file!()));
     let drops = Count::default();
     let guard = drops.on_drop();
     thread::spawn(|| fiber::spawn(|| drop(guard)).detach()).join().unwrap();

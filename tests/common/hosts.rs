@@ -98,7 +98,8 @@ impl Rig {
         self.get(capture_async(|done| postpone(move || done.complete(action())))).await
     }
 
-    /// Waits until every event that is ready now has been delivered.
+    /// Waits until every event that the loop knows of has been delivered. Windows tells it of a socket or
+    /// a child a little later, so such an event must be waited for itself.
     pub async fn settle(self) -> Result<()> {
         for _ in 0..3 {
             self.event(Timer::after(std::time::Duration::ZERO).priority(-2)).await?;

@@ -44,12 +44,12 @@ async fn watchers_share_a_descriptor(rig: Rig) -> Result<()> {
         .map(|n| Io::readable(ours.clone()).once(log.says(n)))
         .collect::<Result<Vec<_>>>()?;
     let _writer = Io::writable(ours.clone()).once(log.says(99))?;
-    assert_eq!(log.rest(rig).await, [99]);
+    assert_eq!((log.next(rig).await, log.rest(rig).await), (99, vec![]));
     readers.drain(..5);
     theirs.write_all(b"x")?;
-    let mut fired = log.rest(rig).await;
+    let mut fired = log.take(rig, 5).await;
     fired.sort();
-    assert_eq!(fired, [5, 6, 7, 8, 9]);
+    assert_eq!((fired, log.rest(rig).await), (vec![5, 6, 7, 8, 9], vec![]));
     Ok(())
 }
 

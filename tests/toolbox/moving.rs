@@ -5,12 +5,16 @@ use std::io::Write;
 use anyevent::fd::Handle;
 use anyevent::process::{Input, Process, RunCmd, Sink};
 use futures::AsyncReadExt;
+use futures::channel::mpsc::unbounded;
+use futures::future::{Either, select};
 
 use crate::common::*;
 
 tests!(
     a_command_gives_its_status_in_the_next_runtime,
     no_byte_is_lost_between_runtimes,
+    no_output_is_lost_as_a_thread_ends,
+    no_readiness_is_lost_as_a_thread_ends,
     a_timeout_goes_on_in_the_next_runtime,
     a_command_moves_while_it_is_awaited_elsewhere,
     a_callback_is_told_when_its_loop_ends,
@@ -72,6 +76,52 @@ fn no_byte_is_lost_between_runtimes() -> Result<()> {
         || halting().stdin(Input::stream(chunks())).stderr(process::Sink::collect()),
         check,
     )
+}
+
+/// Has 200 threads in turn take one echo, send the next byte, and end while its echo is on the way.
+fn echo_from_ending_threads(
+    mut feed: impl Write + Send,
+    mut next_echo: impl FnMut() -> Result<Vec<u8>> + Send,
+) -> Result<()> {
+    feed.write_all(&[0])?;
+    for byte in 0..200 {
+        let step = || {
+            assert_eq!(next_echo()?, [byte]);
+            Result::<()>::Ok(feed.write_all(&[byte + 1])?)
+        };
+        std::thread::scope(|scope| scope.spawn(step).join().unwrap())?;
+    }
+    next_echo().map(|echo| assert_eq!(echo, [200]))
+}
+
+fn no_output_is_lost_as_a_thread_ends() -> Result<()> {
+    let ((input, feed), (sender, mut echoes)) = (std::io::pipe()?, unbounded());
+    let sink = Sink::callback(move |bytes| _ = sender.unbounded_send(bytes.to_vec()));
+    let mut process = act("cat").stdin(Input::fd(input)).stdout(sink).spawn()?;
+    echo_from_ending_threads(feed, || match await_value(select(&mut process, echoes.next()))? {
+        Either::Left((result, _)) => panic!("the command has ended: {result:?}"),
+        Either::Right((echo, _)) => Ok(echo.unwrap()),
+    })?;
+    process.wait().map(|output| assert!(output.status.success()))
+}
+
+fn no_readiness_is_lost_as_a_thread_ends() -> Result<()> {
+    let ((ours, mut theirs), (sender, mut echoes)) = (socket_pair(), unbounded());
+    let (feed, mut relay) = stream_pair();
+    let relay = std::thread::spawn(move || std::io::copy(&mut relay, &mut theirs));
+    let shared = Loop::current()?;
+    let _reader = IoWith::readable(ours).watch(move |event| {
+        let mut byte = vec![0];
+        std::io::Read::read_exact(&mut &**event.get_ref(), &mut byte).unwrap();
+        sender.unbounded_send(byte).unwrap();
+    })?;
+    echo_from_ending_threads(feed, || {
+        let _entered = shared.enter();
+        let echo = await_value(echoes.next())?.unwrap();
+        Timer::after(ZERO).wait().map(|_| echo)
+    })?;
+    assert_eq!(relay.join().unwrap()?, 201);
+    Ok(())
 }
 
 fn a_timeout_goes_on_in_the_next_runtime() -> Result<()> {

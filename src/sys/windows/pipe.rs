@@ -20,7 +20,8 @@ use windows_sys::Win32::System::Pipes::{CreateNamedPipeW, PIPE_REJECT_REMOTE_CLI
 use super::errors::{self, check};
 use super::event::Event;
 use super::fd::RawFd;
-use super::library::keep_loaded;
+use super::library::{is_exiting, keep_loaded};
+use super::pool;
 use crate::sync::lock_static;
 
 /// The size of the pipe, and the most that one transfer moves.
@@ -54,6 +55,8 @@ struct State {
     taken: usize,
     /// The code of the error that has ended the pipe.
     failure: Option<i32>,
+    /// No transfer is to start any more.
+    is_cancelled: bool,
 }
 
 /// Belongs to the kernel until its callback.
@@ -148,34 +151,45 @@ impl Pipe {
         if self.0.is_idle.is_set() { Ok(state) } else { Err(io::ErrorKind::WouldBlock.into()) }
     }
 
-    /// Starts to fill or to empty the buffer.
+    /// Has the pool start a transfer, since Wine loses one that completes while its thread is ending.
     fn begin(&self, state: &mut State) {
-        let (mut buffer, handle) =
-            (std::mem::take(&mut state.buffer), self.0.handle.as_raw_handle());
+        let shared = self.0.clone();
+        self.0.is_idle.reset();
+        if pool::submit(move || shared.transfer(&mut lock_static(&shared.state))).is_err() {
+            self.0.transfer(state);
+        }
+    }
+}
+
+impl Shared {
+    /// Starts to fill or to empty the buffer.
+    fn transfer(self: &Arc<Self>, state: &mut State) {
+        if state.is_cancelled {
+            return;
+        }
+        let (mut buffer, handle) = (std::mem::take(&mut state.buffer), self.handle.as_raw_handle());
         let (bytes, length) = (buffer.as_mut_ptr(), buffer.len() as u32);
-        let transfer = Transfer { overlapped: OVERLAPPED::default(), buffer, pipe: self.0.clone() };
+        let transfer = Transfer { overlapped: OVERLAPPED::default(), buffer, pipe: self.clone() };
         let transfer = Box::into_raw(Box::new(transfer));
         state.taken = 0;
         // SAFETY: the transfer keeps its buffer and the handle, and nothing touches it before its callback.
         let begun = check(unsafe {
-            match self.0.is_reader {
+            match self.is_reader {
                 true => file::ReadFile(handle, bytes, length, ptr::null_mut(), transfer.cast()),
                 false => file::WriteFile(handle, bytes, length, ptr::null_mut(), transfer.cast()),
             }
         });
-        match begun {
-            Err(error) if !errors::is(&error, ERROR_IO_PENDING) => {
-                // SAFETY: a transfer that fails at once has no callback.
-                drop(unsafe { Box::from_raw(transfer) });
-                state.failure = error.raw_os_error();
-            }
-            _ => _ = self.0.is_idle.reset(),
+        if let Some(error) = begun.err().filter(|error| !errors::is(error, ERROR_IO_PENDING)) {
+            // SAFETY: a transfer that fails at once has no callback.
+            drop(unsafe { Box::from_raw(transfer) });
+            state.failure = error.raw_os_error();
+            self.is_idle.set();
         }
     }
 }
 
 unsafe extern "system" fn on_completion(_: u32, _: u32, transfer: *mut OVERLAPPED) {
-    // SAFETY: it is the box that `begin` made, and the kernel is done with it.
+    // SAFETY: it is the box that `Shared::transfer` made, and the kernel is done with it.
     let Transfer { overlapped, mut buffer, pipe } = *unsafe { Box::from_raw(transfer.cast()) };
     let mut count = 0;
     // SAFETY: the call only reads the result out of `overlapped`.
@@ -190,7 +204,8 @@ unsafe extern "system" fn on_completion(_: u32, _: u32, transfer: *mut OVERLAPPE
 
 impl Drop for Pipe {
     fn drop(&mut self) {
-        if self.0.is_reader {
+        if self.0.is_reader && !is_exiting() {
+            lock_static(&self.0.state).is_cancelled = true;
             // SAFETY: the handle is open, and null means any transfer on it.
             unsafe { CancelIoEx(self.0.handle.as_raw_handle(), ptr::null()) };
         }

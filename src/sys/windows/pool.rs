@@ -1,6 +1,6 @@
-//! The system's thread pool, which sets events when a handle is signalled or a delay has passed.
+//! The system's thread pool, which runs short jobs and sets events for handles and delays.
 //!
-//! A callback is given a serial number and not a pointer, so nobody has to wait for one that is late.
+//! An event's callback is given a serial number and not a pointer, so nobody has to wait for a late one.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -35,22 +35,30 @@ pub(super) fn wake(waker: Waker) {
         // The panic hook has told of it, and a reactor has nobody else to tell.
         let _ = catch_unwind(AssertUnwindSafe(|| waker.wake())).map_err(std::mem::forget);
     }
-    unsafe extern "system" fn run(_: api::PTP_CALLBACK_INSTANCE, waker: *mut c_void) {
-        // SAFETY: it is the box that was made for this one call.
-        guarded(*unsafe { Box::from_raw(waker.cast::<Waker>()) });
-    }
     if HOLDS_NO_LOCK.replace(false) {
         guarded(waker);
-        return HOLDS_NO_LOCK.set(true);
+        HOLDS_NO_LOCK.set(true);
+    } else if let Err(job) = submit(move || guarded(waker)) {
+        job();
+    }
+}
+
+/// Runs `job` on a thread of the pool, or gives it back.
+pub(super) fn submit<F: FnOnce() + Send + 'static>(job: F) -> Result<(), F> {
+    unsafe extern "system" fn run<F: FnOnce()>(_: api::PTP_CALLBACK_INSTANCE, job: *mut c_void) {
+        // SAFETY: it is the box that was made for this one call.
+        (unsafe { Box::from_raw(job.cast::<F>()) })();
+    }
+    if is_exiting() {
+        return Err(job);
     }
     keep_loaded();
-    let waker = Box::into_raw(Box::new(waker));
-    // SAFETY: the callback owns the box, if it is queued. Otherwise it is run here.
+    let job = Box::into_raw(Box::new(job));
+    // SAFETY: the callback owns the box if it is queued, and otherwise the box is still ours.
     unsafe {
-        if is_exiting()
-            || api::TrySubmitThreadpoolCallback(Some(run), waker.cast(), ptr::null()) == 0
-        {
-            run(0, waker.cast());
+        match api::TrySubmitThreadpoolCallback(Some(run::<F>), job.cast(), ptr::null()) {
+            0 => Err(*Box::from_raw(job)),
+            _ => Ok(()),
         }
     }
 }

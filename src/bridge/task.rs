@@ -130,11 +130,11 @@ struct Task<F: Future> {
 impl<F: Future> Task<F> {
     fn poll(&mut self, fired: Fired) -> After {
         let Some(future) = &mut self.future else { return After::Spent };
-        let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher.downgrade()).into());
+        let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher().downgrade()).into());
         let blocked = thread::with(|context| context.waits.get().depth > 0);
         let entered = EnteredRuntime::if_needed(true, blocked);
         let mut poll = |waker: &Waker| {
-            let _polling = thread::polling(waker, Some(fired.watcher.core()));
+            let _polling = thread::polling(waker, Some(fired.core));
             future.as_mut().poll(&mut Context::from_waker(waker))
         };
         let poll = catch_unwind(AssertUnwindSafe(|| {
@@ -161,7 +161,7 @@ impl<F: Future> Task<F> {
             }
         };
         // Before the result, so that whoever gets it finds the future's resources released.
-        let (core, future) = (fired.watcher.core(), self.future.take());
+        let (core, future) = (fired.core, self.future.take());
         core.guarded("a spawned future's `Drop`", || drop(future));
         match result {
             Err(error) if self.sender.is_closed() => core.report(error),

@@ -240,10 +240,10 @@ impl Kind for Child {
             return Ok(fired.is_fed().then(|| (reap.id(), ExitStatus::default())));
         };
         if report.is_exit() && reap.pid.is_some() {
-            fired.watcher.finish();
+            fired.watcher().finish();
         } else {
             // Signals coalesce, so more may be waiting.
-            fired.watcher.recheck();
+            fired.watcher().recheck();
         }
         Ok(Some((report.pid, report.status)))
     }

@@ -61,7 +61,8 @@ impl<K: Kind> Event<K> {
     ) -> After {
         match fired.error.take().map_or_else(|| K::interpret(&fired), Err) {
             Ok(Some(data)) => {
-                let Fired { watcher, ready, recipe, live, .. } = fired;
+                let watcher = fired.watcher();
+                let Fired { ready, recipe, live, .. } = fired;
                 let is_compound = recipe.is_some();
                 // A long callback must not keep a stopped watcher's handler or descriptors.
                 drop((recipe, live));
@@ -73,8 +74,8 @@ impl<K: Kind> Event<K> {
             }
             Ok(None) => After::Skipped,
             Err(error) => {
-                let site = fired.watcher.site().unwrap_or(error.location());
-                on_error(&fired.watcher, error.with_location(site));
+                let site = fired.watcher().site().unwrap_or(error.location());
+                on_error(&fired.watcher(), error.with_location(site));
                 After::Spent
             }
         }

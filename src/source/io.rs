@@ -128,7 +128,7 @@ impl Composed {
     /// Which directions are ready. None means the timeout.
     pub(super) fn interpret(&self, fired: &Fired) -> Result<u8> {
         if let Some(live) = fired.live::<Started>().filter(|_| self.timeout.is_some()) {
-            fired.watcher.rearm(live, self.parts(&fired.watcher))?;
+            fired.watcher().rearm(live, self.parts(&fired.watcher()))?;
         }
         Ok(match fired.ready & (READ | WRITE) {
             0 if fired.is_fed() => self.interest,

@@ -159,7 +159,7 @@ impl Kind for Periodic {
     }
 
     fn interpret(fired: &Fired) -> Result<Option<SystemTime>> {
-        let watcher = &fired.watcher;
+        let watcher = &fired.watcher();
         let (turn, now) = watcher.core().with_clock(|clock| (clock.turn_wall(), clock.wall()));
         let made_up = fired.is_fed().then_some(now);
         let Some((schedule, live)) = fired.recipe::<Schedule>().zip(fired.live::<Scheduled>())

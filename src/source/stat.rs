@@ -139,8 +139,8 @@ impl Kind for Stat {
             let current = stat.attributes();
             return Ok(fired.is_fed().then(|| Arc::new([current.clone(), current])));
         };
-        let (current, parts) = stat.look(&live.watches, &fired.watcher);
-        fired.watcher.rearm(live, parts)?;
+        let (current, parts) = stat.look(&live.watches, &fired.watcher());
+        fired.watcher().rearm(live, parts)?;
         let previous = std::mem::replace(&mut *lock_static(&live.known), current.clone());
         let changed = previous.as_ref().map(essence) != current.as_ref().map(essence);
         Ok((changed || fired.is_fed()).then(|| Arc::new([previous, current])))

@@ -33,7 +33,7 @@ impl Isolation {
             match fired.error.take().map_or_else(|| Embedding::sweep(&fired), Err) {
                 Ok(_) if !inner.is_empty() => return After::Delivered,
                 Ok(_) => {}
-                Err(error) => fired.watcher.core().report(error),
+                Err(error) => fired.core.report(error),
             }
             After::Spent
         });

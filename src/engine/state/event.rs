@@ -37,8 +37,9 @@ pub struct WatcherRef {
 }
 
 /// What the engine tells a callback.
-pub(crate) struct Fired {
-    pub(crate) watcher: WatcherRef,
+pub(crate) struct Fired<'a> {
+    pub(crate) core: &'a Arc<Core>,
+    pub(in crate::engine) key: Key,
     /// Bits of [`ready`].
     pub(crate) ready: u8,
     pub(crate) recipe: Option<Arc<dyn Recipe>>,
@@ -48,7 +49,12 @@ pub(crate) struct Fired {
     pub(crate) error: Option<Error>,
 }
 
-impl Fired {
+impl Fired<'_> {
+    #[inline]
+    pub(crate) fn watcher(&self) -> WatcherRef {
+        WatcherRef { core: self.core.clone(), key: self.key }
+    }
+
     pub(crate) fn is_fed(&self) -> bool {
         self.ready & ready::FED != 0
     }

@@ -65,6 +65,8 @@ pub(in crate::engine) struct State {
     pub(in crate::engine) prepared: bool,
     /// The coming poll must not block.
     pub(in crate::engine) skip_sleep: bool,
+    /// A task has woken itself since the last poll, to let others go first.
+    pub(in crate::engine) has_yielded: bool,
     /// A poll has begun whose events are not collected yet.
     pub(in crate::engine) poll_in_flight: bool,
     /// The last poll found ready descriptors, which a host's edge-triggered reactor will not repeat.
@@ -113,6 +115,7 @@ impl State {
             depth: 0,
             prepared: false,
             skip_sleep: false,
+            has_yielded: false,
             poll_in_flight: false,
             saw_io: false,
             events: Events::default(),

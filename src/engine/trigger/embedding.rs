@@ -97,10 +97,10 @@ impl Embedding {
         match until {
             NEVER => {}
             NOW => parts.push(Part::At(NOW)),
-            _ => parts.push(Part::At(fired.watcher.core().with_clock(|clock| clock.adopt(until)))),
+            _ => parts.push(Part::At(fired.core.with_clock(|clock| clock.adopt(until)))),
         }
         *live.poller.lock() = poller;
-        fired.watcher.rearm(live, parts).map(|()| ran)
+        fired.watcher().rearm(live, parts).map(|()| ran)
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::owner::Owner;
 use crate::engine::state::{
-    After, Callback, Core, Data, Fired, LEVELS, Locked, NONE, State, WatcherKind, WatcherRef, flag,
+    After, Callback, Core, Data, Fired, LEVELS, Locked, NONE, State, WatcherKind, flag,
     ready,
 };
 use crate::engine::thread;
@@ -28,17 +28,23 @@ impl<'a> Owner<'a> {
         set_bits(levels).for_each(|level| ends[level] = state.queue.end(level));
         for level in set_bits(levels) {
             loop {
-                if !state.deferred.is_empty() {
-                    // The last callback's `Drop` is part of its call, and may stop the next.
-                    drop(state);
-                    state = self.core.lock();
-                }
+                state = self.finish_deferred(state);
                 let State { queue, slots, .. } = &mut *state;
                 let Some(index) = queue.pop(slots, level, ends[level]) else { break };
                 state = self.call(state, index, 0);
             }
         }
         (state, true)
+    }
+
+    /// The last callback's `Drop` is part of its call, and may stop the next.
+    #[inline(always)]
+    pub(super) fn finish_deferred(&self, state: Locked<'a>) -> Locked<'a> {
+        if state.deferred.is_empty() {
+            return state;
+        }
+        drop(state);
+        self.core.lock()
     }
 
     /// Delivers the event in the slot's `ready` bits. The slot is neither pending nor busy.
@@ -68,7 +74,8 @@ impl<'a> Owner<'a> {
         // Held from the start, because the consumer may ask for more before the callback returns.
         slot.set(if slot.has(flag::PULL) { flag::BUSY } else { flag::RUNNING }, true);
         let mut fired = Fired {
-            watcher: WatcherRef { core: self.core.clone(), key },
+            core: self.core,
+            key,
             ready: std::mem::take(&mut slot.ready),
             recipe: None,
             live: None,
@@ -144,6 +151,7 @@ impl State {
             self.resume(index);
         } else if !slot.has(flag::HELD) {
             if slot.has(flag::DEFERRED | flag::MUTED) || matches!(slot.data, Data::Compound(_)) {
+                self.has_yielded |= slot.kind == WatcherKind::Task;
                 self.release(index);
             }
             self.remove_if_done(index);

@@ -5,3 +5,4 @@ pub(super) mod owner;
 pub(super) mod poll;
 pub(super) mod queue;
 pub(super) mod runs;
+mod tasks;

@@ -1,4 +1,4 @@
-//! One turn: fork and prepare watchers, the poll, and then the events by falling priority.
+//! One turn: fork and prepare watchers, the poll, the events by falling priority, and woken tasks.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -129,7 +129,7 @@ impl State {
     /// Queues everything that the poll and the clock have to tell.
     #[inline]
     fn collect(&mut self, events: &Events) {
-        (self.poll_in_flight, self.prepared, self.saw_io) = (false, false, false);
+        (self.poll_in_flight, self.prepared, self.saw_io, self.has_yielded) = Default::default();
         let skipped_sleep = std::mem::take(&mut self.skip_sleep);
         self.end_sleep();
         let now = self.clock.start_turn();
@@ -210,7 +210,8 @@ impl<'a> Owner<'a> {
         let mut state = self.core.lock();
         state.collect(&events);
         state.events = events;
-        let (mut state, ran_callbacks) = self.dispatch(state, AFTER_POLL);
+        let (state, ran_callbacks) = self.dispatch(state, AFTER_POLL);
+        let mut state = self.run_woken_tasks(state, woken);
         if !state.runs.is_empty() {
             state.review_runs(poll);
         }

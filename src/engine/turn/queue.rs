@@ -73,6 +73,15 @@ impl Queue {
         None
     }
 
+    /// Takes the slot that would run next, if it is a task's.
+    #[inline]
+    pub(super) fn pop_task(&mut self, slots: &mut Slots) -> Option<u32> {
+        let level = self.occupied.trailing_zeros() as usize;
+        let mut entries = self.levels.get(level)?.entries.iter();
+        let next = entries.find_map(|&found| resolve(slots, level, found))?;
+        (slots[next].kind == WatcherKind::Task).then(|| self.pop(slots, level, u64::MAX))?
+    }
+
     #[inline]
     fn forget(&mut self, slot: &mut Slot, level: usize) {
         slot.set(flag::PENDING, false);

@@ -163,7 +163,9 @@ impl Core {
 
     /// Reads or changes the clock.
     pub(crate) fn with_clock<R>(&self, action: impl FnOnce(&mut Clock) -> R) -> R {
-        action(&mut self.lock().clock)
+        let mut state = self.lock();
+        state.date_resets();
+        action(&mut state.clock)
     }
 
     /// How many polls have begun.

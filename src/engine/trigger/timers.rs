@@ -3,12 +3,13 @@
 //! A heap entry may be *earlier* than its timer's deadline: putting a timer off, as a timeout does
 //! at each sign of life, only writes the slot. The entry is corrected if it ever reaches the top.
 //! An entry is *later* only while its timer is listed in `advanced`, which is worked off before
-//! anybody looks at the top.
+//! anybody looks at the top. So is `undated`, whose timers still have their old deadlines.
 
 use crate::engine::state::{Data, HeapEntry, NONE, Repeat, State, Timers, flag, ready};
-use crate::sys::clock::{NEVER, NOW};
+use crate::engine::thread;
+use crate::sys::clock::{FAR, NEVER, NOW};
 
-/// The most that `Timers::advanced` holds.
+/// The most that `Timers::advanced` holds, and `Timers::undated`.
 const BATCH: usize = 64;
 
 /// When a timer fires first.
@@ -58,12 +59,37 @@ impl State {
 
     /// The deadline of a delay that starts now.
     #[inline]
-    pub(in crate::engine) fn deadline_after(&self, delay: u64) -> u64 {
+    pub(in crate::engine) fn deadline_after(&mut self, delay: u64) -> u64 {
         if delay == 0 && self.timers.heap.first().is_none() {
-            NOW
-        } else {
-            self.clock.now().saturating_add(delay)
+            return NOW;
         }
+        // First, so that equal delays end in the order in which they began.
+        self.date_resets();
+        self.clock.now().saturating_add(delay)
+    }
+
+    /// Gives the timers in `undated` their deadlines.
+    #[inline]
+    pub(in crate::engine) fn date_resets(&mut self) {
+        if !self.timers.undated.is_empty() {
+            self.date_each_reset();
+        }
+    }
+
+    fn date_each_reset(&mut self) {
+        let (now, mut undated) = (self.clock.now(), std::mem::take(&mut self.timers.undated));
+        for HeapEntry { deadline: delay, order: then, index } in undated.drain(..) {
+            let (new, slot) = (now.saturating_add(delay), &mut self.slots[index]);
+            if slot.has(flag::ACTIVE)
+                && let Data::Timer { deadline, order, .. } = &mut slot.data
+                && *order == then
+                && new < std::mem::replace(deadline, new)
+            {
+                self.note_advanced(index);
+                self.wake_for(new);
+            }
+        }
+        self.timers.undated = undated;
     }
 
     /// Sets the deadline of a timer, which is `linked` if it has one already.
@@ -88,12 +114,17 @@ impl State {
         } else if !linked {
             timers.heap.push(slots, entry);
         } else if new < old {
-            timers.advanced.push(index);
-            if timers.advanced.len() == BATCH {
-                self.raise_advanced();
-            }
+            self.note_advanced(index);
         }
         self.wake_for(new);
+    }
+
+    #[inline]
+    fn note_advanced(&mut self, index: u32) {
+        self.timers.advanced.push(index);
+        if self.timers.advanced.len() == BATCH {
+            self.raise_advanced();
+        }
     }
 
     fn raise_advanced(&mut self) {
@@ -114,6 +145,7 @@ impl State {
     /// The top of the heap, which no timer is due before.
     #[inline]
     pub(in crate::engine) fn top(&mut self) -> Option<HeapEntry> {
+        self.date_resets();
         if !self.timers.advanced.is_empty() {
             self.raise_advanced();
         }
@@ -207,16 +239,44 @@ impl State {
         }
     }
 
-    /// Starts a timer afresh, with a deadline from `deadline_after`.
+    /// Starts a timer afresh, to fire after `delay`.
     #[inline(always)]
-    pub(in crate::engine) fn restart_timer(&mut self, index: u32, deadline: u64) {
+    pub(in crate::engine) fn restart_timer(&mut self, index: u32, delay: u64) {
         self.unqueue(index);
-        self.slots[index].set(flag::WITHDRAWN, true);
-        let linked = self.slots[index].has(flag::ACTIVE);
-        self.schedule(index, deadline, linked);
+        let is_dated_soon = delay >= FAR && self.is_in_a_callback() && self.clock.is_real();
+        let Self { timers, slots, .. } = self;
+        let linked = slots[index].has(flag::ACTIVE);
+        slots[index].set(flag::WITHDRAWN, true);
+        match &mut slots[index].data {
+            Data::Timer { deadline, order, .. } if is_dated_soon && linked && *deadline != NOW => {
+                timers.starts = timers.starts.wrapping_add(1);
+                *order = timers.starts;
+                timers.undated.push(HeapEntry { deadline: delay, order: *order, index });
+                if timers.undated.len() == BATCH {
+                    self.date_each_reset();
+                }
+            }
+            _ => {
+                let deadline = self.deadline_after(delay);
+                self.schedule(index, deadline, linked);
+            }
+        }
         if !linked {
             self.mark_active(index);
         }
+    }
+
+    /// Whether the caller will come to `leave_turn`.
+    #[inline]
+    fn is_in_a_callback(&self) -> bool {
+        self.depth > 0 && self.ownership.owner == Some(thread::key())
+    }
+
+    /// Undoes one step of `depth`.
+    #[inline]
+    pub(in crate::engine) fn leave_turn(&mut self) {
+        self.depth -= 1;
+        self.date_resets();
     }
 
     /// When an active watcher's timer, or the timer among its parts, fires next.

@@ -151,7 +151,7 @@ impl<'a> Owner<'a> {
     /// Runs `action` as a callback of the loop, outside any turn.
     pub(crate) fn serve<R>(&self, action: impl FnOnce() -> R) -> R {
         self.core.lock().depth += 1;
-        let _ended = scopeguard::guard((), |()| self.core.lock().depth -= 1);
+        let _ended = scopeguard::guard((), |()| self.core.lock().leave_turn());
         thread::serve(self.core, action)
     }
 }

@@ -215,7 +215,7 @@ impl<'a> Owner<'a> {
         if !state.runs.is_empty() {
             state.review_runs(poll);
         }
-        state.depth -= 1;
+        state.leave_turn();
         let outcome = Outcome {
             ran_callbacks,
             must_release: state.must_release(self.me),
@@ -239,7 +239,7 @@ impl<'a> Owner<'a> {
         }
         state.depth += 1;
         let (mut state, _) = self.dispatch(state, BEFORE_POLL);
-        state.depth -= 1;
+        state.leave_turn();
         state
     }
 

@@ -256,22 +256,20 @@ impl WatcherRef {
         let slot = &mut state.slots[index];
         slot.ready = made_up(slot);
         state.depth += 1;
-        owner.call(state, index, pending).depth -= 1;
+        owner.call(state, index, pending).leave_turn();
         Ok(())
     }
 
     /// Starts a timer afresh, to fire after `delay`. A repeating one keeps its interval. A tick that is
     /// pending, or that its stream has not yielded yet, is forgotten.
     ///
-    /// Putting a timer off takes constant time. See [`WatcherRef`] for an example.
+    /// Putting a timer off takes constant time. To save reading the clock, a delay of ten seconds or
+    /// more that a callback sets may count from as late as the end of that turn. See [`WatcherRef`] for an example.
     #[track_caller]
     #[inline]
     pub fn reset(&self, delay: Duration) -> Result<()> {
-        let state = self.core.lock();
-        // Before the slot is fetched, because a read of the clock waits for every earlier load.
-        let deadline = state.deadline_after(clock::nanos(delay));
-        let (mut state, index) = self.find_kind(state, WatcherKind::Timer)?;
-        state.restart_timer(index, deadline);
+        let (mut state, index) = self.find_kind(self.core.lock(), WatcherKind::Timer)?;
+        state.restart_timer(index, clock::nanos(delay));
         Ok(())
     }
 
@@ -289,8 +287,7 @@ impl WatcherRef {
     pub fn again(&self) -> Result<()> {
         let (mut state, index) = self.find_kind(self.core.lock(), WatcherKind::Timer)?;
         if let Some(interval) = state.interval(index) {
-            let deadline = state.deadline_after(interval);
-            state.restart_timer(index, deadline);
+            state.restart_timer(index, interval);
         } else {
             drop(state);
             self.stop();
@@ -317,7 +314,10 @@ impl WatcherRef {
 
     /// The time to its deadline, if it is active and has one. See [`again`](Self::again).
     pub fn remaining(&self) -> Option<Duration> {
-        self.with(|state, index| state.remaining(index))?
+        self.with(|state, index| {
+            state.date_resets();
+            state.remaining(index)
+        })?
     }
 }
 

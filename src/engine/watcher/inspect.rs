@@ -104,7 +104,8 @@ impl State {
         })
     }
 
-    pub(in crate::engine) fn inspect(&self) -> impl Iterator<Item = WatcherInfo> {
+    pub(in crate::engine) fn inspect(&mut self) -> impl Iterator<Item = WatcherInfo> {
+        self.date_resets();
         let visible = self.slots.watchers().filter(|(_, slot)| !slot.has(flag::HIDDEN));
         visible.map(|(index, slot)| WatcherInfo {
             kind: slot.kind,

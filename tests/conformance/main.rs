@@ -26,6 +26,7 @@ mod stat;
 #[cfg(unix)]
 mod stat_inotify;
 mod stops;
+mod tasks;
 mod timers;
 mod turns;
 mod waits;

@@ -12,6 +12,8 @@ on_every_host!(
     zero_is_the_next_turn_and_max_is_never,
     a_repeating_timer_neither_drifts_nor_bursts,
     a_timer_can_be_reset_and_repeated_again,
+    far_resets_from_a_callback_are_neither_early_nor_lost,
+    the_last_change_after_a_far_reset_holds,
     a_day_passes_in_no_time,
     a_zero_interval_is_an_error,
     now_is_the_start_of_the_batch,
@@ -167,5 +169,66 @@ async fn an_interval_can_be_read_back(_: Rig) -> Result<()> {
     }
     timer.reset(HOUR)?;
     assert_eq!(timer.interval(), Some(Duration::MAX));
+    Ok(())
+}
+
+/// The earliest and the latest that a timer's deadline can be.
+fn deadline(timer: &WatcherRef) -> (Instant, Instant) {
+    let (before, left) = (Instant::now(), timer.remaining().unwrap());
+    (before + left, Instant::now() + left)
+}
+
+async fn far_resets_from_a_callback_are_neither_early_nor_lost(rig: Rig) -> Result<()> {
+    // More than one batch of them, half brought forward and half put off.
+    let start = |n: u32| Timer::after(HOUR * (1 + n % 2 * 2)).watch(drop);
+    let timers = (0..150).map(start).collect::<Result<Vec<_>>>()?;
+    let resets = rig.inside(move || {
+        let reset = |timer: Watcher| {
+            let called = Instant::now();
+            timer.reset(2 * HOUR).map(|()| (timer, called))
+        };
+        std::thread::sleep(ms(2));
+        timers.into_iter().map(reset).collect::<Result<Vec<_>>>()
+    });
+    let resets = resets.await?;
+    rig.settle().await?;
+    let ended = Instant::now();
+    std::thread::sleep(ms(2));
+    for (timer, called) in &resets {
+        let (earliest, latest) = deadline(timer);
+        assert!(latest >= *called + 2 * HOUR && earliest <= ended + 2 * HOUR);
+    }
+
+    let (mut log, clock) = (Log::new(), VirtualClock::pause(&Loop::current()?));
+    for (n, (timer, _)) in resets.iter().enumerate() {
+        timer.set_callback::<Timer>(log.says(n))?;
+    }
+    clock.advance(2 * HOUR);
+    assert_eq!(log.take(rig, 150).await, Vec::from_iter(0..150));
+    Ok(())
+}
+
+async fn the_last_change_after_a_far_reset_holds(rig: Rig) -> Result<()> {
+    let mut log = Log::new();
+    let [stopped, near, first, twice] = ["stopped", "near", "first", "twice"]
+        .map(|name| Timer::after(9 * HOUR).watch(log.says(name)).unwrap());
+    let (second, current) = (log.says("second"), Loop::current()?);
+    let changes = rig.inside(move || {
+        [&stopped, &near, &twice].into_iter().try_for_each(|timer| timer.reset(HOUR))?;
+        stopped.stop();
+        twice.reset(3 * HOUR)?;
+        assert!(twice.remaining() > Some(2 * HOUR) && twice.remaining() <= Some(3 * HOUR));
+        near.reset(HOUR).and_then(|()| near.reset(ms(1)))?;
+        first.reset(2 * HOUR)?;
+        let second = Timer::after(2 * HOUR).watch(second)?;
+        twice.reset(4 * HOUR)?;
+        Ok((VirtualClock::pause(&current), [stopped, near, first, second, twice]))
+    });
+    let (clock, _timers) = changes.await?;
+    clock.advance(3 * HOUR + secs(60));
+    assert_eq!(log.take(rig, 3).await, ["near", "first", "second"]);
+    assert!(log.rest(rig).await.is_empty());
+    clock.advance(HOUR);
+    assert_eq!(log.next(rig).await, "twice");
     Ok(())
 }

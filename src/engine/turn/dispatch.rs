@@ -6,8 +6,7 @@ use std::time::Duration;
 
 use super::owner::Owner;
 use crate::engine::state::{
-    After, Callback, Core, Data, Fired, LEVELS, Locked, NONE, State, WatcherKind, flag,
-    ready,
+    After, Callback, Core, Data, Fired, LEVELS, Locked, NONE, State, WatcherKind, flag, ready,
 };
 use crate::engine::thread;
 use crate::error::Error;

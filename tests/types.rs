@@ -68,6 +68,7 @@ const _: () =
 const _: () = assert!(implements!(Sender<std::fs::File>, Clone) && implements!(Error, Clone));
 const _: () =
     assert!(implements!(Blocking<String>, Clone) && !implements!(Blocking<std::fs::File>, Clone));
+const _: () = assert!(implements!(IoWith<std::sync::Arc<std::net::TcpStream>>, Clone));
 const _: () = assert!(implements!(Wait, Copy) && implements!(fd::Queued, Clone));
 const _: () = assert!(implements!((BlockingIo<u8>, BlockingIter<u8>, Blocking<u8>), UnwindSafe));
 const _: () = assert!(implements!((BlockingIo<u8>, BlockingIter<u8>, Blocking<u8>), RefUnwindSafe));

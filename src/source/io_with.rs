@@ -33,7 +33,7 @@ use crate::sys::fd::{self, AsFd};
 /// Loop::current()?.run()?;
 /// # anyevent::Result::<()>::Ok(())
 /// ```
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[must_use = "a source does nothing until it is watched or awaited"]
 pub struct IoWith<T> {
     io: T,

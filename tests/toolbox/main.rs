@@ -23,4 +23,6 @@ mod pipes;
 mod reaping;
 #[cfg(unix)]
 mod redirects;
+#[cfg(target_os = "linux")]
+mod ring;
 mod sockets;

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering;
 
 use super::owner::Owner;
 use crate::engine::state::{Locked, State};
+use crate::engine::thread;
 use crate::sync::AtomicBool;
 use crate::sys::clock;
 
@@ -17,7 +18,8 @@ impl State {
     #[inline]
     fn has_time_for_tasks(&self, count: u32) -> bool {
         // The clock is read often while the tasks may be slow, and seldom once they have proved quick.
-        let is_late = || count.is_power_of_two() && clock::now() - self.clock.turn_start() > LONGEST;
+        let is_late =
+            || count.is_power_of_two() && clock::now() - self.clock.turn_start() > LONGEST;
         count < MOST && !self.has_yielded && !self.runs.iter().any(|run| run.broken) && !is_late()
     }
 }
@@ -37,6 +39,11 @@ impl<'a> Owner<'a> {
             {
                 state = self.call(state, index, 0);
                 count += 1;
+            } else if thread::with(|context| context.unflushed.get().is_some()) {
+                // This may wake more tasks.
+                drop(state);
+                thread::flush();
+                state = self.core.lock();
             } else {
                 return state;
             }

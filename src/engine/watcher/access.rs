@@ -228,17 +228,12 @@ impl WatcherRef {
 
     /// Has the watcher's source look again, if the watcher is active or about to be.
     pub(crate) fn recheck(&self) {
-        self.with(|state, index| {
-            if state.slots[index].has(flag::ACTIVE) {
-                state.fire(index, ready::RECHECK);
-                if state.slots[index].kind == WatcherKind::Task {
-                    // Virtual time need not wait for a task that is in the loop's own queue.
-                    state.clock.task_returned();
-                }
-            } else {
-                state.slots[index].ready |= ready::RECHECK;
-            }
-        });
+        self.core.recheck(&[self.key]);
+    }
+
+    #[inline]
+    pub(crate) fn key(&self) -> Key {
+        self.key
     }
 
     /// Where the watcher was made.
@@ -248,6 +243,26 @@ impl WatcherRef {
 
     pub(crate) fn downgrade(&self) -> WeakWatcher {
         WeakWatcher { core: Arc::downgrade(&self.core), key: self.key }
+    }
+}
+
+impl Core {
+    /// Has these of its watchers [recheck](WatcherRef::recheck).
+    #[inline]
+    pub(crate) fn recheck(&self, keys: &[Key]) {
+        let state = &mut *self.lock();
+        for &key in keys {
+            let Some(index) = state.slots.find(key) else { continue };
+            if state.slots[index].has(flag::ACTIVE) {
+                state.fire(index, ready::RECHECK);
+                if state.slots[index].kind == WatcherKind::Task {
+                    // Virtual time need not wait for a task that is in the loop's own queue.
+                    state.clock.task_returned();
+                }
+            } else {
+                state.slots[index].ready |= ready::RECHECK;
+            }
+        }
     }
 }
 

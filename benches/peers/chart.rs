@@ -2,8 +2,8 @@
 
 use crate::report::Ratio;
 
-const LEFT: f64 = 340.0;
-const WIDTH: f64 = 420.0;
+const LEFT: f64 = 400.0;
+const WIDTH: f64 = 360.0;
 const ROW: usize = 24;
 const TOP: usize = 44;
 
@@ -22,13 +22,15 @@ pub fn draw(ratios: &[Ratio]) -> String {
 "##,
         bottom + 16
     );
-    for (Ratio { label, quartiles: [low, median, high], target }, top) in
-        ratios.iter().zip((TOP..).step_by(ROW))
+    for (
+        Ratio { workload, sides: [(ours, _), (peer, _)], quartiles: [low, median, high], target },
+        top,
+    ) in ratios.iter().zip((TOP..).step_by(ROW))
     {
         let colour = if median <= target { "#5b9bd5" } else { "#ed9a4c" };
         let (bar, middle, text) = (top + 4, top + 12, top + 16);
         svg += &format!(
-            r##"<text x="{}" y="{text}" text-anchor="end">{label}</text>
+            r##"<text x="{}" y="{text}" text-anchor="end">{workload}: {ours} / {peer}</text>
 <rect x="{LEFT}" y="{bar}" width="{}" height="16" fill="{colour}"/>
 <path d="M{} {middle}H{}" stroke="#333"/><path d="M{} {}v20" stroke="black" stroke-width="2"/>
 <text x="780" y="{text}">{median:.2}</text>

@@ -10,8 +10,6 @@ mod bridge;
 mod chart;
 #[cfg(unix)]
 mod churn;
-#[cfg(all(unix, feature = "fiber"))]
-mod fibers;
 #[cfg(unix)]
 mod hosts;
 #[cfg(unix)]
@@ -25,7 +23,11 @@ mod server;
 #[cfg(unix)]
 mod support;
 #[cfg(unix)]
+mod tasks;
+#[cfg(unix)]
 mod timers;
+#[cfg(unix)]
+mod wrappers;
 
 #[cfg(unix)]
 use run::main;

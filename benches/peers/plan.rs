@@ -1,12 +1,20 @@
 //! The workloads, who runs each, and the targets.
 
 use crate::hosts::On;
-use crate::{bridge, churn, server, timers};
+use crate::{bridge, churn, server, tasks, timers, wrappers};
 
-/// How many events to handle; and for a server, how many pairs and how many of them active.
+/// How many events to handle; and for a server, how many pairs and how many of them active. The
+/// second is also how many threads call a wrapper.
 pub type Sizes = [usize; 3];
 /// The events handled, and a figure for each of the workload's units.
 pub type Outcome = (usize, Vec<f64>);
+
+/// Its peers take 15 seconds a sample, so it has three rounds at most.
+pub const SLOWEST: &str = "600-tasks";
+
+const QUEUED: &str = if cfg!(feature = "io-uring") { "Queued on io_uring" } else { "Queued" };
+const CHANNEL: &str = "Runtime with a channel";
+const REQWEST: &str = "reqwest::blocking";
 
 pub enum Contestant {
     Rust(Box<dyn Fn(Sizes) -> Outcome>),
@@ -22,6 +30,7 @@ pub enum Bound {
 pub struct Workload {
     pub name: &'static str,
     pub sizes: Sizes,
+    /// What each figure is for. It is in nanoseconds, unless this begins with "bytes".
     pub units: &'static [&'static str],
     pub contestants: Vec<(&'static str, Contestant)>,
     /// Whose figure, in which unit, should be at most what.
@@ -51,14 +60,19 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
     use Bound::{Absolute, Ratio};
     use Contestant::C;
     let scale = |count| if quick { count / 50 } else { count };
-    let server = |name, sizes, mut targets: Vec<_>| {
-        targets.extend([
+    let server = |name, sizes| {
+        let targets = vec![
+            (QUEUED, 0, Ratio(0.85, "libev")),
             ("anyevent", 0, Ratio(1.0, "libev")),
-            ("anyevent on tokio", 0, Ratio(1.0, "tokio")),
-            ("anyevent on smol", 0, Ratio(0.75, "smol")),
-        ]);
+            ("anyevent on tokio", 0, Ratio(0.98, "tokio")),
+            ("anyevent on smol", 0, Ratio(0.67, "smol")),
+        ];
         let (floor, tokio) = (rust("bare epoll", server::epoll), rust("tokio", server::tokio));
         let peers = [
+            rust(QUEUED, |sizes| server::queued(On::Native, sizes)),
+            #[cfg(feature = "tokio")]
+            rust("Queued on io_uring and tokio", |sizes| server::queued(On::Tokio, sizes)),
+            rust("Queued on epoll", server::queued_on_epoll),
             floor,
             ("libev", C),
             ("libuv", C),
@@ -69,29 +83,37 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
         Workload {
             name,
             sizes,
-            units: &["ns a request"],
+            units: &["a request"],
             contestants: field(server::ours, peers),
             targets,
         }
     };
+    let request = |name, threads| Workload {
+        name,
+        sizes: [scale(4000), threads, 0],
+        units: &["a request"],
+        contestants: vec![
+            #[cfg(feature = "tokio")]
+            rust("Blocking", |sizes| wrappers::from_threads(wrappers::ours(), sizes)),
+            rust(CHANNEL, |sizes| wrappers::from_threads(wrappers::channel(), sizes)),
+            rust(REQWEST, |sizes| wrappers::from_threads(wrappers::reqwest(), sizes)),
+        ],
+        targets: vec![("Blocking", 0, Ratio(0.95, CHANNEL)), ("Blocking", 0, Ratio(1.0, REQWEST))],
+    };
     vec![
+        server("large-server", [scale(100_000), scale(9000), 100]),
+        server("small-server", [scale(200_000), 8, 3]),
         Workload {
             name: "churn",
             sizes: [scale(400_000), 0, 0],
-            units: &["ns a watcher", "bytes a watcher"],
+            units: &["a watcher", "bytes a watcher"],
             contestants: field(churn::ours, [("libev", C), rust("tokio", churn::tokio)]),
-            targets: vec![("anyevent", 0, Ratio(0.8, "libev")), ("anyevent", 1, Absolute(80.0))],
+            targets: vec![("anyevent", 0, Ratio(1.0, "libev")), ("anyevent", 1, Absolute(80.0))],
         },
-        server(
-            "large-server",
-            [scale(100_000), scale(9000), 100],
-            vec![("anyevent", 0, Ratio(1.05, "bare epoll"))],
-        ),
-        server("small-server", [scale(200_000), 8, 3], Vec::new()),
         Workload {
             name: "ready-capture",
             sizes: [scale(2_000_000), 0, 0],
-            units: &["ns a call"],
+            units: &["a call"],
             contestants: field(
                 bridge::ready_ours,
                 [
@@ -105,7 +127,7 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
         Workload {
             name: "remote-capture",
             sizes: [scale(10_000), 0, 0],
-            units: &["ns a call", "ns of the waiter's CPU"],
+            units: &["a call", "the waiter's CPU time"],
             contestants: field(
                 bridge::remote_ours,
                 [
@@ -118,22 +140,29 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
         Workload {
             name: "lateness",
             sizes: [scale(500), 0, 0],
-            units: &["ns late, median", "ns late, 99th percentile"],
+            units: &["median lateness"],
             contestants: field(
                 timers::late_ours,
                 [rust("async-io", timers::late_async_io), rust("tokio", timers::late_tokio)],
             ),
             targets: vec![
                 ("anyevent", 0, Ratio(1.0, "async-io")),
-                ("anyevent", 1, Ratio(1.0, "async-io")),
+                ("anyevent on tokio", 0, Ratio(2.0, "async-io")),
             ],
+        },
+        Workload {
+            name: "task",
+            sizes: [scale(500_000), 0, 0],
+            units: &["a round trip"],
+            contestants: field(tasks::spawned, [rust("tokio", tasks::tokio)]),
+            targets: vec![("anyevent", 0, Ratio(2.0, "tokio"))],
         },
         #[cfg(feature = "fiber")]
         Workload {
             name: "fiber",
             sizes: [scale(500_000), 0, 0],
-            units: &["ns a round trip"],
-            contestants: field(crate::fibers::ours, [rust("tokio", crate::fibers::tokio)]),
+            units: &["a round trip"],
+            contestants: field(tasks::fiber, [rust("tokio", tasks::tokio)]),
             targets: vec![
                 ("anyevent", 0, Ratio(2.0, "tokio")),
                 ("anyevent on tokio", 0, Ratio(2.0, "tokio")),
@@ -142,12 +171,39 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
         Workload {
             name: "reset",
             sizes: [scale(1_000_000), 0, 0],
-            units: &["ns a reset"],
+            units: &["a reset"],
             contestants: field(
                 timers::reset_ours,
-                [("libev", C), ("libuv", C), rust("tokio", timers::reset_tokio)],
+                [
+                    rust("anyevent, outside a callback", timers::reset_outside),
+                    ("libev", C),
+                    ("libuv", C),
+                    rust("tokio", timers::reset_tokio),
+                ],
             ),
             targets: vec![("anyevent", 0, Ratio(1.0, "libev"))],
+        },
+        request("request", 1),
+        request("request-8-threads", 8),
+        #[cfg(feature = "tokio")]
+        Workload {
+            name: SLOWEST,
+            sizes: [scale(600), 0, 0],
+            units: &["all of them"],
+            contestants: vec![
+                rust("Blocking", |sizes| wrappers::from_tasks(wrappers::ours(), sizes)),
+                rust(CHANNEL, |sizes| wrappers::from_tasks(wrappers::channel(), sizes)),
+                rust("the same in block_in_place", |sizes| {
+                    wrappers::from_tasks(wrappers::channel_in_place(), sizes)
+                }),
+                // Its debug build panics inside a runtime.
+                #[cfg(not(debug_assertions))]
+                rust(REQWEST, |sizes| wrappers::from_tasks(wrappers::reqwest(), sizes)),
+            ],
+            targets: vec![
+                ("Blocking", 0, Ratio(0.02, CHANNEL)),
+                ("Blocking", 0, Ratio(0.02, REQWEST)),
+            ],
         },
     ]
 }

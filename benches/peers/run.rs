@@ -65,10 +65,12 @@ pub fn main() -> Result<()> {
             };
             Some((*name, command))
         };
+        let rounds = if workload.name == plan::SLOWEST { rounds.min(3) } else { rounds };
         let samples =
             measure(workload, workload.contestants.iter().filter_map(command).collect(), rounds)?;
         ratios.extend(report::print(workload, &samples));
     }
+    report::summarize(&ratios);
     Ok(chart.map_or(Ok(()), |path| std::fs::write(path, chart::draw(&ratios)))?)
 }
 

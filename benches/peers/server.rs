@@ -1,10 +1,12 @@
 //! Socket pairs, a few of them active. Each byte that is read sends one to a random pair, and each
 //! read puts off its pair's one-hour timeout. The time runs from the first request to the last.
 
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::net::UnixStream;
 use std::sync::OnceLock;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use anyevent::fd::{Decoder, Handle, Queued};
 use anyevent::{Io, Source, Timer, condvar};
 use futures::future::Either;
 use rustix::event::epoll;
@@ -34,14 +36,19 @@ impl Traffic {
     }
 
     fn send_one(&self) {
-        assert_eq!(rustix::io::write(&self.peers[below(self.peers.len())], b"x"), Ok(1));
+        let peer = &self.peers[below(self.peers.len())];
+        assert_eq!(rustix::net::send(peer, b"x", rustix::net::SendFlags::NOSIGNAL), Ok(1));
     }
 
     /// Handles `bytes` requests. Returns whether the run is over.
     fn serve(&self, bytes: usize) -> bool {
+        self.serve_by(bytes, || self.send_one())
+    }
+
+    fn serve_by(&self, bytes: usize, send_one: impl Fn()) -> bool {
         let start = *self.start.get_or_init(Instant::now);
         for _ in 0..bytes.min(self.requests - handled()) {
-            self.send_one();
+            send_one();
             if count() == self.requests {
                 self.time.get_or_init(|| each(start, self.requests));
             }
@@ -49,7 +56,7 @@ impl Traffic {
         handled() == self.requests
     }
 
-    /// Every contestant reads with `recv`, as std, tokio and smol do. It is cheaper than `read`.
+    /// Every contestant uses `recv` and `send`, which are cheaper than `read` and `write`.
     fn read_and_serve(&self, mut socket: &UnixStream) -> bool {
         self.serve(std::io::Read::read(&mut socket, &mut [0; 16]).unwrap_or(0))
     }
@@ -84,7 +91,49 @@ pub fn ours(on: On, sizes: Sizes) -> Outcome {
     traffic.outcome()
 }
 
-/// The floor: no timeouts, and no abstraction.
+/// Both ends of each pair are connections, and the reading one has its own timeout.
+pub fn queued(on: On, sizes: Sizes) -> Outcome {
+    let (traffic, sockets) = Traffic::new(sizes);
+    on.run(async {
+        let (done, over) = condvar();
+        let link = |socket| Queued::new(Handle::new(socket).unwrap()).unwrap();
+        let peers = traffic.peers.iter().map(|peer| {
+            // SAFETY: neither owner is ever dropped. A duplicate would pass the limit on descriptors.
+            link(unsafe { UnixStream::from_raw_fd(peer.as_raw_fd()) })
+        });
+        let peers = &*Vec::leak(peers.collect());
+        let send_one = move || peers[below(peers.len())].push_write("x");
+        let serve = move |socket| {
+            let (link, done) = (link(socket), done.clone());
+            link.set_read_timeout(Some(HOUR));
+            link.on_read(Decoder::some(), move |_, bytes| {
+                if traffic.serve_by(bytes.len(), send_one) {
+                    done.send(());
+                }
+            });
+            link.detach();
+        };
+        // The first requests are taken back until every connection waits, as the peers' do by then.
+        let first = |mut socket: &UnixStream| std::io::Read::read(&mut socket, &mut [0; 128]);
+        let active: usize = sockets.iter().flat_map(first).sum();
+        anyevent::postpone(move || {
+            sockets.into_iter().for_each(serve);
+            let begin = move || (0..active).for_each(|_| traffic.send_one());
+            Timer::after(Duration::ZERO).priority(-1).once(move |_| begin()).unwrap().detach();
+        })
+        .unwrap();
+        on.finish(over).await;
+    });
+    traffic.outcome()
+}
+
+pub fn queued_on_epoll(sizes: Sizes) -> Outcome {
+    // SAFETY: the process has one thread.
+    unsafe { std::env::set_var("ANYEVENT_NO_IO_URING", "1") };
+    queued(On::Native, sizes)
+}
+
+/// The floor for epoll: no timeouts, and no abstraction.
 pub fn epoll(sizes: Sizes) -> Outcome {
     let ((traffic, sockets), poller) =
         (Traffic::new(sizes), epoll::create(epoll::CreateFlags::CLOEXEC).unwrap());

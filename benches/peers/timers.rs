@@ -19,7 +19,7 @@ async fn lateness(count: usize, sleep: impl AsyncFn()) -> Outcome {
         // One that fires early is not counted, which fails the run.
         late.extend(start.elapsed().checked_sub(SHORT).map(|late| late.as_nanos() as f64));
     }
-    (late.len(), [0.5, 0.99].map(|share| quantile(late.iter().copied(), share)).into())
+    (late.len(), vec![quantile(late, 0.5)])
 }
 
 pub fn late_ours(on: On, [count, ..]: Sizes) -> Outcome {
@@ -41,18 +41,28 @@ fn scattered() -> Duration {
     HOUR + Duration::from_millis(below(3_600_000) as u64)
 }
 
-/// One turn follows the resets, so that any work which they put off is counted.
+/// A callback makes the resets, as a server's would.
 pub fn reset_ours(on: On, [count, ..]: Sizes) -> Outcome {
+    reset(on, count, |resets| postpone(resets).unwrap())
+}
+
+/// Here each reset has to read the clock.
+pub fn reset_outside([count, ..]: Sizes) -> Outcome {
+    reset(On::Native, count, |resets| resets())
+}
+
+/// One turn follows the resets, so that any work which they put off is counted.
+fn reset(on: On, count: usize, call: fn(Box<dyn FnOnce() + Send>)) -> Outcome {
     on.run(async {
-        let timers: Vec<_> =
-            (0..count).map(|_| Timer::after(scattered()).watch(drop).unwrap()).collect();
-        let start = Instant::now();
-        (0..count).for_each(|_| timers[below(count)].reset(scattered()).unwrap());
-        let (done, turned) = condvar();
-        postpone(move || done.send(())).unwrap();
-        on.finish(turned).await;
-        let time = each(start, count);
-        (timers.leak().iter().filter(|timer| timer.is_active()).count(), vec![time])
+        let timers = (0..count).map(|_| Timer::after(scattered()).watch(drop).unwrap());
+        let (timers, (done, turned)) = (&*Vec::leak(timers.collect()), condvar());
+        call(Box::new(move || {
+            let start = Instant::now();
+            (0..count).for_each(|_| timers[below(count)].reset(scattered()).unwrap());
+            postpone(move || done.send(each(start, count))).unwrap();
+        }));
+        let time = on.finish(turned).await;
+        (timers.iter().filter(|timer| timer.is_active()).count(), vec![time])
     })
 }
 

@@ -52,7 +52,7 @@ static int (*ends)[2];
 static long pairs, requests;
 
 static void send_one(void) {
-    require(write(ends[below(pairs)][1], "x", 1) == 1, "write");
+    require(send(ends[below(pairs)][1], "x", 1, MSG_NOSIGNAL) == 1, "send");
 }
 
 static void open_pairs(char **arguments) {

@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
+#[cfg(feature = "fiber")]
 use anyevent::{Sender, capture, fiber};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::bridge::repeat;
 use crate::hosts::On;
 use crate::plan::{Outcome, Sizes};
 use crate::support::{each, runtime};
@@ -29,9 +29,11 @@ fn as_tokio_tasks<T: 'static>(
 }
 
 /// The host's executor runs both tasks. Where it has none, the loop does.
-pub fn ours(on: On, [calls, ..]: Sizes) -> Outcome {
+#[cfg(feature = "fiber")]
+pub fn fiber(on: On, [calls, ..]: Sizes) -> Outcome {
     let (requests, answers) = answerer(|done: Sender<usize>| done.send(1));
-    let asks = move || repeat(calls, || capture(|done| requests.send(done)).unwrap());
+    let asks =
+        move || crate::bridge::repeat(calls, || capture(|done| requests.send(done)).unwrap());
     match on {
         #[cfg(feature = "tokio")]
         // SAFETY: the fiber borrows no thread-local.
@@ -53,9 +55,10 @@ pub fn ours(on: On, [calls, ..]: Sizes) -> Outcome {
     .unwrap()
 }
 
-pub fn tokio([calls, ..]: Sizes) -> Outcome {
+/// The same two futures for every executor.
+fn both(calls: usize) -> (impl Future<Output = ()>, impl Future<Output = Outcome>) {
     let (requests, answers) = answerer(|done: oneshot::Sender<usize>| done.send(1).unwrap());
-    as_tokio_tasks(answers, async move {
+    (answers, async move {
         let (start, mut events) = (Instant::now(), 0);
         for _ in 0..calls {
             let (done, result) = oneshot::channel();
@@ -64,4 +67,18 @@ pub fn tokio([calls, ..]: Sizes) -> Outcome {
         }
         (events, vec![each(start, calls)])
     })
+}
+
+/// The loop runs both tasks, on every host.
+pub fn spawned(on: On, [calls, ..]: Sizes) -> Outcome {
+    let (answers, asks) = both(calls);
+    on.run(async {
+        let _answers = anyevent::spawn(answers);
+        on.finish(anyevent::spawn(asks)).await
+    })
+}
+
+pub fn tokio([calls, ..]: Sizes) -> Outcome {
+    let (answers, asks) = both(calls);
+    as_tokio_tasks(answers, asks)
 }

@@ -7,7 +7,6 @@
 //! | `ANYEVENT_MODEL` | `native`, `tokio`, `async-io` or `smol`, in any letter case: the default host |
 //! | `ANYEVENT_STRICT` | `1` refuses waits that nest or that freeze a runtime |
 //! | `ANYEVENT_VERBOSE` | `1` prints the chosen host and warnings to standard error |
-//! | `ANYEVENT_NO_IO_URING` | `1` keeps queued connections on epoll, as without the `io-uring` feature |
 //! | `ANYEVENT_MAX_FORKS` | how many `fork_call` jobs run at once (default 10) |
 //! | `BLOCKING_MAX_THREADS` | how many background jobs and look-ups run at once (default 500, at most 10,000) |
 //! | `ANYEVENT_PROTOCOLS` | `ipv4`, `ipv6` or both, comma-separated: address families and their order |
@@ -47,7 +46,6 @@ pub(crate) fn is_ignored() -> bool {
 pub(crate) struct Switch(&'static str, OnceLock<bool>);
 
 pub(crate) static STRICT: Switch = Switch("ANYEVENT_STRICT", OnceLock::new());
-pub(crate) static NO_IO_URING: Switch = Switch("ANYEVENT_NO_IO_URING", OnceLock::new());
 pub(crate) static VERBOSE: Switch = Switch("ANYEVENT_VERBOSE", OnceLock::new());
 
 impl Switch {

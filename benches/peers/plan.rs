@@ -12,7 +12,6 @@ pub type Outcome = (usize, Vec<f64>);
 /// Its peers take 15 seconds a sample, so it has three rounds at most.
 pub const SLOWEST: &str = "600-tasks";
 
-const QUEUED: &str = if cfg!(feature = "io-uring") { "Queued on io_uring" } else { "Queued" };
 const CHANNEL: &str = "Runtime with a channel";
 const REQWEST: &str = "reqwest::blocking";
 
@@ -62,17 +61,16 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
     let scale = |count| if quick { count / 50 } else { count };
     let server = |name, sizes| {
         let targets = vec![
-            (QUEUED, 0, Ratio(0.85, "libev")),
             ("anyevent", 0, Ratio(1.0, "libev")),
+            ("Queued", 0, Ratio(0.85, "libev")),
             ("anyevent on tokio", 0, Ratio(0.98, "tokio")),
             ("anyevent on smol", 0, Ratio(0.67, "smol")),
         ];
         let (floor, tokio) = (rust("bare epoll", server::epoll), rust("tokio", server::tokio));
         let peers = [
-            rust(QUEUED, |sizes| server::queued(On::Native, sizes)),
+            rust("Queued", |sizes| server::queued(On::Native, sizes)),
             #[cfg(feature = "tokio")]
-            rust("Queued on io_uring and tokio", |sizes| server::queued(On::Tokio, sizes)),
-            rust("Queued on epoll", server::queued_on_epoll),
+            rust("Queued on tokio", |sizes| server::queued(On::Tokio, sizes)),
             floor,
             ("libev", C),
             ("libuv", C),

@@ -127,12 +127,6 @@ pub fn queued(on: On, sizes: Sizes) -> Outcome {
     traffic.outcome()
 }
 
-pub fn queued_on_epoll(sizes: Sizes) -> Outcome {
-    // SAFETY: the process has one thread.
-    unsafe { std::env::set_var("ANYEVENT_NO_IO_URING", "1") };
-    queued(On::Native, sizes)
-}
-
 /// The floor for epoll: no timeouts, and no abstraction.
 pub fn epoll(sizes: Sizes) -> Outcome {
     let ((traffic, sockets), poller) =

@@ -23,7 +23,7 @@ mod watcher;
 pub use enter::EnterGuard;
 pub use event_loop::Loop;
 pub(crate) use state::{
-    After, Armed, Callback, Core, Fired, HostRuntime, Key, Part, Parts, Recipe, RunMode, ThreadKey,
+    After, Armed, Callback, Core, Fired, HostRuntime, Part, Parts, Recipe, RunMode, ThreadKey,
     ready,
 };
 pub use state::{Break, WatcherKind, WatcherRef};

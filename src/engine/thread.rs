@@ -87,8 +87,6 @@ pub(crate) struct Context {
     pub(crate) entered: RefCell<Vec<Entry>>,
     /// The loops of the futures that the waits on the stack have polled.
     pub(crate) adopted: RefCell<Vec<Arc<Core>>>,
-    /// Sends what this thread's callbacks have held back. See [`flush`].
-    pub(crate) unflushed: Cell<Option<fn()>>,
     own: RefCell<Option<Loop>>,
     /// The loops with local watchers of this thread, which must drop their callbacks.
     pinned: RefCell<Vec<Arc<Core>>>,
@@ -105,7 +103,6 @@ impl Context {
             waits: Cell::new(Waits::NONE),
             entered: RefCell::new(Vec::new()),
             adopted: RefCell::new(Vec::new()),
-            unflushed: Cell::new(None),
             own: RefCell::new(None),
             pinned: RefCell::new(Vec::new()),
         }
@@ -223,14 +220,6 @@ fn clear() {
     }
     // This runs user code, which may fill the context again and so ask for a rerun.
     drop(rest);
-}
-
-/// Sends what this thread's callbacks have held back. It comes before a turn's end and before any wait.
-#[inline]
-pub(crate) fn flush() {
-    if let Some(flush) = with(|context| context.unflushed.take()) {
-        flush();
-    }
 }
 
 /// For the destructor of a thread-local.

@@ -67,10 +67,6 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
         &self.polled.io
     }
 
-    pub(super) fn number_unless_timed(&self) -> Option<fd::RawFd> {
-        self.polled.timeout.is_none().then(|| fd::number(self.get_ref()))
-    }
-
     /// Gives back what it wraps, still non-blocking.
     pub fn into_inner(self) -> T {
         self.polled.into_inner()

@@ -7,7 +7,6 @@ pub(crate) mod clock;
 pub(crate) mod counter;
 pub(crate) mod inotify;
 mod interest;
-pub(crate) mod ring;
 #[cfg(unix)]
 mod unix;
 pub(crate) mod wall_clock;

@@ -13,7 +13,7 @@ mod io;
 mod life;
 mod loops;
 mod periodic;
-mod queued_batches;
+mod queued_callbacks;
 mod queued_reads;
 mod queued_writes;
 #[cfg(unix)]

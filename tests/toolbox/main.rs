@@ -23,6 +23,4 @@ mod pipes;
 mod reaping;
 #[cfg(unix)]
 mod redirects;
-#[cfg(target_os = "linux")]
-mod ring;
 mod sockets;

@@ -4,7 +4,6 @@ use std::sync::atomic::Ordering;
 
 use super::owner::Owner;
 use crate::engine::state::{Locked, State};
-use crate::engine::thread;
 use crate::sync::AtomicBool;
 use crate::sys::clock;
 
@@ -39,11 +38,6 @@ impl<'a> Owner<'a> {
             {
                 state = self.call(state, index, 0);
                 count += 1;
-            } else if thread::with(|context| context.unflushed.get().is_some()) {
-                // This may wake more tasks.
-                drop(state);
-                thread::flush();
-                state = self.core.lock();
             } else {
                 return state;
             }

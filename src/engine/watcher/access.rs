@@ -228,31 +228,7 @@ impl WatcherRef {
 
     /// Has the watcher's source look again, if the watcher is active or about to be.
     pub(crate) fn recheck(&self) {
-        self.core.recheck(&[self.key]);
-    }
-
-    #[inline]
-    pub(crate) fn key(&self) -> Key {
-        self.key
-    }
-
-    /// Where the watcher was made.
-    pub(crate) fn site(&self) -> Option<Site> {
-        self.with(|state, index| state.sites.get(state.slots[index].site))
-    }
-
-    pub(crate) fn downgrade(&self) -> WeakWatcher {
-        WeakWatcher { core: Arc::downgrade(&self.core), key: self.key }
-    }
-}
-
-impl Core {
-    /// Has these of its watchers [recheck](WatcherRef::recheck).
-    #[inline]
-    pub(crate) fn recheck(&self, keys: &[Key]) {
-        let state = &mut *self.lock();
-        for &key in keys {
-            let Some(index) = state.slots.find(key) else { continue };
+        self.with(|state, index| {
             if state.slots[index].has(flag::ACTIVE) {
                 state.fire(index, ready::RECHECK);
                 if state.slots[index].kind == WatcherKind::Task {
@@ -262,7 +238,16 @@ impl Core {
             } else {
                 state.slots[index].ready |= ready::RECHECK;
             }
-        }
+        });
+    }
+
+    /// Where the watcher was made.
+    pub(crate) fn site(&self) -> Option<Site> {
+        self.with(|state, index| state.sites.get(state.slots[index].site))
+    }
+
+    pub(crate) fn downgrade(&self) -> WeakWatcher {
+        WeakWatcher { core: Arc::downgrade(&self.core), key: self.key }
     }
 }
 

@@ -1,12 +1,12 @@
 //! Ends a connection: after a close, with its last handle, or with its loop.
 
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::driver::{Run, acquire};
 use super::linger::Linger;
-use super::state::{Batched, Link, Notice, Phase, State, Transport};
+use super::state::{Link, Notice, Phase, State, Transport};
 use crate::bridge::{call_as_owner, job_condvar, post, start_sendable};
 use crate::engine::Options;
 use crate::engine::thread::{self, How};
@@ -19,7 +19,7 @@ impl Link {
     pub(super) fn close_now(self: &Arc<Self>) {
         let home = self.lock().home.clone();
         if let Some(owner) = acquire(&home) {
-            owner.serve(|| Run::new(self, &home).close());
+            owner.serve(|| self.with_context(|cx| Run::new(self).close(cx)));
         }
         let state = self.lock();
         if state.phase > Phase::Closing && !state.owes_calls() {
@@ -94,14 +94,14 @@ impl Link {
 
 impl Run<'_> {
     /// Gives up the stream, if a close has begun. Returns whether it has.
-    pub(super) fn close(&mut self) -> bool {
-        let (link, mut state) = (self.link, self.lock());
-        let is_due = state.phase == Phase::Closing && state.writing.batched != Batched::Sending;
-        let Some(mut transport) = is_due.then(|| self.transport()).flatten() else {
-            return self.pass(state);
+    pub(super) fn close(&mut self, cx: &mut Context<'_>) -> bool {
+        let (link, mut state) = (self.link, self.link.lock());
+        let Some(mut transport) =
+            (state.phase == Phase::Closing).then(|| self.transport()).flatten()
+        else {
+            return false;
         };
         state.phase = Phase::Lingering;
-        let ring = state.receiving.ring.take();
         let (home, limit, writing) = (state.home.clone(), state.linger, &mut state.writing);
         let Transport { stream, input, read_timer, write_timer } = &mut *transport;
         let (mut stream, is_reading) = (stream.take(), input.end.is_none());
@@ -109,14 +109,13 @@ impl Run<'_> {
         let timers = (std::mem::take(read_timer), std::mem::take(write_timer));
         let has_failed = writing.failure.is_some();
         drop((state, transport, timers));
-        ring.into_iter().for_each(|ring| ring.release(link, false));
 
         let mut result = Some(Ok(()));
         let _current = thread::enter(&home, How::Entered);
         home.guarded("a stream's `Drop`", || {
             let Some(stream) = stream.filter(|_| !has_failed) else { return };
             let mut linger = Linger::new(stream, is_reading);
-            result = match self.with_context(|cx| linger.poll_sent(cx)) {
+            result = match linger.poll_sent(cx) {
                 // A stream that would have to wait on a closed loop says so.
                 Poll::Ready(Err(error)) if error.kind() == ErrorKind::Closed => None,
                 Poll::Ready(sent) => Some(sent),

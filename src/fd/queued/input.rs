@@ -31,21 +31,6 @@ impl Input {
         Ok(())
     }
 
-    /// As `append`, and leaves `bytes` empty.
-    pub(super) fn take(&mut self, bytes: &mut Vec<u8>) -> Result<()> {
-        if self.bytes().is_empty() {
-            std::mem::swap(&mut self.buffer, bytes);
-            self.start = 0;
-        } else {
-            self.append(bytes)?;
-        }
-        bytes.clear();
-        if bytes.capacity() > KEPT {
-            *bytes = Vec::new();
-        }
-        Ok(())
-    }
-
     pub(super) fn consume(&mut self, count: usize) {
         self.start += count;
         self.position += count as u64;

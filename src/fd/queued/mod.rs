@@ -1,6 +1,5 @@
 //! A connection with a queue of reads and a queue of writes.
 
-mod batch;
 mod close;
 mod decoder;
 mod driver;
@@ -8,7 +7,6 @@ mod foreign;
 mod input;
 mod linger;
 mod reads;
-mod ring;
 mod silence;
 mod state;
 mod stream;
@@ -60,11 +58,10 @@ use crate::{CondVar, Error, Result, condvar, host};
 ///
 /// # Writes
 ///
-/// A write begins at once. From a connection's callback it may be held back until that callback waits or
-/// the loop's turn ends, so that many go in one system call. If it fails, the error goes to
-/// [`on_error`](Self::on_error) and to any [`flush`](Self::flush), or without those to the loop's
-/// [error hook](crate::Loop::set_error_hook). Reads then get what has already come, and after that the
-/// same error.
+/// A write begins at once, or inside one of this connection's callbacks when that returns. If it fails,
+/// the error goes to [`on_error`](Self::on_error) and to any [`flush`](Self::flush), or without those
+/// to the loop's [error hook](crate::Loop::set_error_hook). Reads then get what has already come, and
+/// after that the same error.
 ///
 /// # Its life
 ///
@@ -98,13 +95,9 @@ impl Queued {
     /// Queues bytes to send. See [`Queued`] for an example.
     #[track_caller]
     pub fn push_write(&self, bytes: impl Into<Vec<u8>>) {
-        let (bytes, mut state) = (bytes.into(), self.link.lock());
-        let was_idle = !state.writing.is_busy;
-        state.push_write(bytes, Location::caller());
-        if !batch::join(&self.link, &mut state, was_idle) {
-            drop(state);
-            self.link.send_now();
-        }
+        let bytes = bytes.into();
+        self.link.lock().push_write(bytes, Location::caller());
+        self.link.send_now();
     }
 
     /// Shuts the sending side down after the writes that are queued. A later write is an error.
@@ -240,8 +233,7 @@ impl Queued {
     /// ```
     #[doc(alias = "rbuf")]
     pub fn unread(&self) -> Vec<u8> {
-        let transport = self.link.transport.lock();
-        [transport.input.bytes(), &self.link.lock().receiving.bytes].concat()
+        self.link.transport.lock().input.bytes().to_vec()
     }
 
     /// Calls `callback` for each message that no queued read has asked for. It replaces any earlier one.

@@ -3,14 +3,12 @@
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::SeqCst;
-use std::task::Poll;
+use std::task::{Context, Poll};
 
 use super::decoder::Unread;
 use super::driver::Run;
 use super::input::Input;
 use super::state::{Notice, Read, State, Transport};
-use super::stream::Stream;
-use crate::sys::fd::RawFd;
 use crate::{Error, ErrorKind, Result};
 
 impl Read {
@@ -65,7 +63,7 @@ impl Outcome {
 impl Run<'_> {
     /// Calls the first read or `on_read`, if it can be. Returns whether anything has changed.
     pub(super) fn deliver(&mut self) -> bool {
-        let (link, mut state) = (self.link, self.lock());
+        let (link, mut state) = (self.link, self.link.lock());
         if let Some(failure) = state.reading.failure.clone() {
             let Some(mut read) = state.reading.queue.pop_front() else { return false };
             let failure = Err(failure.with_location(read.site));
@@ -82,9 +80,7 @@ impl Run<'_> {
         let Some(mut read) = queued.or_else(standing) else {
             // A failure that no read is there to get is one for `on_error`.
             let has_failed = matches!(input.end, Some(Err(_))) && input.bytes().is_empty();
-            let has_failed =
-                has_failed && fail(&mut state, Outcome::lacking(input, write_failure), false);
-            return self.pass(state) || has_failed;
+            return has_failed && fail(&mut state, Outcome::lacking(input, write_failure), false);
         };
         drop(state);
 
@@ -97,12 +93,9 @@ impl Run<'_> {
             Ok(None) => Outcome::lacking(input, write_failure),
             Err(error) => Outcome::Failed { error, is_news: true },
         };
-        let has_ended = input.end.is_some();
         drop(transport);
 
         let mut state = link.lock();
-        self.expects_wake =
-            !has_ended && state.receiving.token.is_some() && state.receiving.bytes.is_empty();
         match outcome {
             Outcome::Decoded if is_queued => {
                 self.call(state, read.site, move |link| read.reader.call(link, Ok(())));
@@ -129,8 +122,8 @@ impl Run<'_> {
     }
 
     /// Reads once, if anybody wants more. Returns whether anything has changed.
-    pub(super) fn receive(&mut self) -> bool {
-        let (link, mut state) = (self.link, self.lock());
+    pub(super) fn receive(&mut self, cx: &mut Context<'_>) -> bool {
+        let (link, state) = (self.link, self.link.lock());
         let Some(mut transport) = self.transport() else { return false };
         let Transport { stream, input, read_timer, .. } = &mut *transport;
         let reading = &state.reading;
@@ -140,35 +133,18 @@ impl Run<'_> {
         let is_idle = is_open && input.bytes().is_empty();
         self.is_listening = is_wanted || (is_idle && reading.on_end.is_some());
         let may_fail = is_idle && state.on_error.is_set();
-        let stream = stream.as_mut().filter(|_| self.is_listening || may_fail);
         let (timeout, write_failure) = (reading.timeout, state.writing.failure.clone());
-
-        let receiving = &mut state.receiving;
-        if stream.is_some() && (!receiving.bytes.is_empty() || receiving.failure.is_some()) {
-            let taken = match receiving.failure.take_if(|_| receiving.bytes.is_empty()) {
-                Some(failure) => Err(failure),
-                None => input.take(&mut receiving.bytes),
-            };
-            input.end = taken.err().map(|error| Err(error.with_location(link.site)));
-            read_timer.is_stale = true;
-            return !self.pass(state);
-        }
-        // After a failed write, only an ordinary read can tell that nothing more has come.
-        let wants_ring = self.is_listening && write_failure.is_none();
-        let (is_in_ring, socket) =
-            (receiving.token.is_some(), receiving.socket.filter(|_| wants_ring));
         drop(state);
 
-        if is_in_ring && !wants_ring {
-            link.stop_receiving();
-        }
-        let Some(stream) = stream.filter(|_| wants_ring || !is_in_ring) else {
+        let Some(stream) = stream.as_mut().filter(|_| self.is_listening || may_fail) else {
             read_timer.stop();
             input.shrink();
             return false;
         };
-        let may_read = !is_in_ring && link.may_read.swap(false, SeqCst);
-        let poll = if may_read { self.read(stream, socket, input) } else { Poll::Pending };
+        let mut poll = Poll::Pending;
+        if link.may_read.swap(false, SeqCst) {
+            poll = stream.poll_read(cx, |bytes| input.append(bytes));
+        }
         input.end = match (poll, write_failure) {
             (Poll::Ready(Ok(true)), _) => {
                 link.may_read.store(true, SeqCst);
@@ -180,30 +156,11 @@ impl Run<'_> {
             (Poll::Pending, Some(failure)) => Some(Err(failure)),
             (Poll::Pending, None) => {
                 input.shrink();
-                read_timer
-                    .check(link, self.home, timeout.filter(|_| is_wanted), "read")
-                    .err()
-                    .map(Err)
+                read_timer.poll(cx, timeout.filter(|_| is_wanted), "read").map(Err)
             }
         }
         .map(|end| end.map_err(|error| error.with_location(link.site)));
         input.end.is_some()
-    }
-
-    /// If nothing has come, the ring receives for `socket` from now on, or else the stream wakes us.
-    fn read(
-        &self,
-        stream: &mut Stream,
-        socket: Option<RawFd>,
-        input: &mut Input,
-    ) -> Poll<Result<bool>> {
-        if let Some(socket) = socket {
-            let poll = stream.try_read(|bytes| input.append(bytes));
-            if poll.is_ready() || self.link.start_receiving(self.home, socket) {
-                return poll;
-            }
-        }
-        self.with_context(|cx| stream.poll_read(cx, |bytes| input.append(bytes)))
     }
 }
 

@@ -16,7 +16,6 @@ use smallvec::SmallVec;
 use super::Queued;
 use super::decoder::{Decoder, Unread};
 use super::input::Input;
-use super::ring::{self, Receiving};
 use super::silence::Silence;
 use super::stream::{Shutdown, Stream};
 use crate::engine::Core;
@@ -57,7 +56,6 @@ pub(super) struct State {
     pub(super) phase: Phase,
     pub(super) linger: Duration,
     pub(super) reading: Reading,
-    pub(super) receiving: Receiving,
     pub(super) writing: Writing,
     pub(super) notices: VecDeque<Notice>,
     pub(super) on_error: Standing<OnError>,
@@ -72,8 +70,6 @@ pub(super) struct Driving {
     /// How many callbacks are on a stack.
     pub(super) calls: usize,
     pub(super) keeps_alive: bool,
-    /// It does so only for a write, and must run again when that has ended.
-    pub(super) only_writes: bool,
 }
 
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
@@ -108,7 +104,6 @@ pub(super) struct Writing {
     pub(super) wants_shutdown: bool,
     /// A write, a flush or a shutdown is still to be done.
     pub(super) is_busy: bool,
-    pub(super) batched: Batched,
     pub(super) flushes: Vec<Sender<()>>,
     pub(super) on_drain: Standing<OnDrain>,
     /// `on_drain` is to be called once nothing is left to do.
@@ -117,16 +112,6 @@ pub(super) struct Writing {
     pub(super) failure: Option<Error>,
     /// The program has been told why its writes are refused.
     pub(super) is_told: bool,
-}
-
-/// Whether the queue of writes is left to a [batch](super::batch).
-#[derive(Clone, Copy, Default, Eq, PartialEq)]
-pub(super) enum Batched {
-    #[default]
-    No,
-    Listed,
-    /// The batch has its first chunk, and the number of its socket.
-    Sending,
 }
 
 impl Reading {
@@ -224,7 +209,6 @@ impl<T: Send, F: FnMut(&Queued, Result<T>) + Send> Reader for (Decoder<T>, Optio
 
 impl Link {
     pub(super) fn new(stream: Stream, home: Arc<Core>, site: Site) -> Self {
-        let socket = ring::is_enabled().then(|| stream.socket()).flatten();
         let state = State {
             home,
             driving: Driving::default(),
@@ -234,7 +218,6 @@ impl Link {
             phase: Phase::Open,
             linger: Duration::from_secs(30),
             reading: Reading::default(),
-            receiving: Receiving { socket, ..Receiving::default() },
             writing: Writing { limit: 1 << 30, ..Writing::default() },
             notices: VecDeque::new(),
             on_error: Standing::Unset,
@@ -249,22 +232,14 @@ impl Link {
         }
     }
 
-    #[inline(always)]
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
-        if self.process.has_forked() {
-            self.leave_to_parent(&mut state);
-        }
-        state
-    }
-
-    #[cold]
-    fn leave_to_parent(&self, state: &mut State) {
-        if !std::mem::replace(&mut state.is_inherited, true) {
+        if self.process.has_forked() && !std::mem::replace(&mut state.is_inherited, true) {
             let inherited = Error::inherited("this connection").with_location(self.site);
             state.begin_close(inherited.clone());
             state.end_writes(Err(inherited));
         }
+        state
     }
 
     /// Holds a standing callback that has been taken out of `place`, and puts it back when dropped.
@@ -307,13 +282,6 @@ impl State {
         !self.reading.queue.is_empty() || !self.notices.is_empty()
     }
 
-    /// Whether only the stream could give it something to do.
-    pub(super) fn is_at_rest(&self) -> bool {
-        let writing = &self.writing;
-        let writes = (writing.is_busy && writing.batched == Batched::No) || writing.is_drain_due();
-        self.phase == Phase::Open && !self.owes_calls() && !self.reading.on_read.is_set() && !writes
-    }
-
     pub(super) fn takes_writes(&self) -> bool {
         self.phase == Phase::Open && !self.writing.wants_shutdown && self.writing.failure.is_none()
     }
@@ -346,14 +314,10 @@ impl State {
     /// Everything has been sent, or nothing more can be.
     pub(super) fn end_writes(&mut self, result: Result<()>) {
         let writing = &mut self.writing;
-        (writing.unsent, writing.is_busy) = (0, false);
-        writing.chunks.clear();
-        writing.chunks.shrink_to(4);
+        (writing.chunks, writing.unsent, writing.is_busy) = Default::default();
         writing.owes_drain &= result.is_ok();
-        if !writing.flushes.is_empty() {
-            let flushed = writing.flushes.drain(..).map(|it| Notice::Flushed(it, result.clone()));
-            self.notices.extend(flushed);
-        }
+        let flushed = writing.flushes.drain(..).map(|it| Notice::Flushed(it, result.clone()));
+        self.notices.extend(flushed);
         writing.failure = writing.failure.take().or(result.err());
     }
 

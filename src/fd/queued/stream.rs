@@ -4,7 +4,6 @@ use std::any::Any;
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::io;
-use std::io::ErrorKind::{Interrupted, WouldBlock};
 use std::net::TcpStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
@@ -14,15 +13,12 @@ use futures_io::{AsyncRead, AsyncWrite};
 use scopeguard::ScopeGuard;
 
 use crate::fd::Handle;
-use crate::sys::fd::{self, LocalStream, RawFd};
+use crate::sys::fd::LocalStream;
 use crate::sys::fork::Process;
 use crate::{Error, Result};
 
 /// The most that one read takes.
-pub(super) const CHUNK: usize = 64 << 10;
-
-pub(super) const READ_FAILED: &str = "cannot read from the stream";
-pub(super) const WRITE_FAILED: &str = "cannot write to the stream";
+const CHUNK: usize = 64 << 10;
 
 thread_local! {
     /// Reads land here first, so that an idle connection holds no buffer.
@@ -66,13 +62,6 @@ impl Stream {
         is_plain(&*self.io.0)
     }
 
-    /// The number of a plain socket, unless its handle has a timeout to keep.
-    pub(super) fn socket(&self) -> Option<RawFd> {
-        let io: &dyn Any = &*self.io.0;
-        let tcp = io.downcast_ref().and_then(Handle::<TcpStream>::number_unless_timed);
-        tcp.or_else(|| io.downcast_ref().and_then(Handle::<LocalStream>::number_unless_timed))
-    }
-
     /// Whether something that the program has asked for is still to be done.
     pub(super) fn has_work(&self) -> bool {
         !self.chunks.is_empty() || self.needs_flush || self.shutdown == Shutdown::Required
@@ -93,41 +82,26 @@ impl Stream {
         cx: &mut Context<'_>,
         take: impl FnOnce(&[u8]) -> Result<()>,
     ) -> Poll<Result<bool>> {
-        read_into_scratch(take, |scratch| {
-            self.call(cx, READ_FAILED, |io, cx| {
-                io.poll_read(cx, scratch).map_ok(|count| scratch[..count].len())
-            })
-        })
-    }
-
-    /// As `poll_read` for a plain socket, except that nobody is woken when more comes.
-    pub(super) fn try_read(&self, take: impl FnOnce(&[u8]) -> Result<()>) -> Poll<Result<bool>> {
-        let io: &dyn Any = &*self.io.0;
-        read_into_scratch(take, |scratch| {
-            let read = match (
-                io.downcast_ref::<Handle<TcpStream>>(),
-                io.downcast_ref::<Handle<LocalStream>>(),
-            ) {
-                (Some(tcp), _) => fd::read(tcp.get_ref(), scratch),
-                (_, Some(local)) => fd::read(local.get_ref(), scratch),
-                _ => Err(WouldBlock.into()),
-            };
-            match read {
-                Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => Poll::Pending,
-                read => Poll::Ready(read.map_err(|error| Error::io(READ_FAILED, error))),
-            }
-        })
+        let mut scratch = SCRATCH.try_with(Cell::take).unwrap_or_default();
+        scratch.resize(CHUNK, 0);
+        let read = self.call(cx, "cannot read from the stream", |io, cx| {
+            io.poll_read(cx, &mut scratch).map_ok(|count| scratch[..count].len())
+        });
+        let taken =
+            read.map(|read| read.and_then(|count| take(&scratch[..count]).map(|()| count > 0)));
+        let _ = SCRATCH.try_with(|kept| kept.set(scratch));
+        taken
     }
 
     /// Makes one write, flush or shutdown. Returns how many bytes went, or `None` if all is done.
     pub(super) fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<usize>>> {
+        const FAILED: &str = "cannot write to the stream";
         if let Some(chunk) = self.chunks.pop_front() {
             let rest = &chunk[self.written..];
-            let poll =
-                self.call(cx, WRITE_FAILED, |io, cx| match ready!(io.poll_write(cx, rest))? {
-                    0 => Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                    count => Poll::Ready(Ok(rest[..count].len())),
-                });
+            let poll = self.call(cx, FAILED, |io, cx| match ready!(io.poll_write(cx, rest))? {
+                0 => Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                count => Poll::Ready(Ok(rest[..count].len())),
+            });
             if let Poll::Ready(Ok(count)) = poll {
                 (self.written, self.needs_flush) = ((self.written + count) % chunk.len(), true);
             }
@@ -136,7 +110,7 @@ impl Stream {
             }
             return poll.map_ok(Some);
         } else if self.needs_flush {
-            ready!(self.call(cx, WRITE_FAILED, |io, cx| io.poll_flush(cx)))?;
+            ready!(self.call(cx, FAILED, |io, cx| io.poll_flush(cx)))?;
             self.needs_flush = false;
         } else if matches!(self.shutdown, Shutdown::Required | Shutdown::Optional) {
             ready!(self.call(cx, "cannot shut the stream down", |io, cx| io.poll_close(cx)))?;
@@ -154,7 +128,7 @@ impl Stream {
         poll: impl FnOnce(Pin<&mut dyn Duplex>, &mut Context<'_>) -> Poll<io::Result<R>>,
     ) -> Poll<Result<R>> {
         match catch_unwind(AssertUnwindSafe(|| poll(Pin::new(&mut *self.io.0), cx))) {
-            Ok(Poll::Ready(Err(error))) if error.kind() == Interrupted => {
+            Ok(Poll::Ready(Err(error))) if error.kind() == io::ErrorKind::Interrupted => {
                 cx.waker().wake_by_ref();
                 Poll::Pending
             }
@@ -164,18 +138,6 @@ impl Stream {
             Err(payload) => Poll::Ready(Err(Error::panicked("the stream", payload))),
         }
     }
-}
-
-fn read_into_scratch(
-    take: impl FnOnce(&[u8]) -> Result<()>,
-    read: impl FnOnce(&mut [u8]) -> Poll<Result<usize>>,
-) -> Poll<Result<bool>> {
-    let mut scratch = SCRATCH.try_with(Cell::take).unwrap_or_default();
-    scratch.resize(CHUNK, 0);
-    let taken = read(&mut scratch)
-        .map(|read| read.and_then(|count| take(&scratch[..count]).map(|()| count > 0)));
-    let _ = SCRATCH.try_with(|kept| kept.set(scratch));
-    taken
 }
 
 fn is_plain(io: &dyn Duplex) -> bool {

@@ -154,7 +154,7 @@ pub(super) fn closes_on_exec(number: RawFd) -> io::Result<bool> {
 }
 
 /// Takes those of the numbers 0 to 2 that are free, so that what is opened meanwhile does not get them.
-#[allow(dead_code, reason = "some builds have neither tokio nor a ring")]
+#[cfg(feature = "tokio")]
 pub(crate) fn occupy_standard_numbers() -> Vec<std::fs::File> {
     let free = (0..3).filter(|&number| closes_on_exec(number).is_err());
     free.filter_map(|_| std::fs::File::open("/dev/null").ok()).collect()

@@ -47,7 +47,6 @@ pub(super) fn serve(
     loops: &[Arc<Core>],
     limit: u64,
 ) -> Result<()> {
-    thread::flush();
     let id = Arc::as_ptr(parker).addr();
     let owners: SmallVec<[_; 2]> =
         loops.iter().filter_map(|core| core.try_acquire(Some((id, waker.clone())))).collect();

@@ -63,8 +63,6 @@ impl Fallback {
         if self.0.is_none() && is_all_hosted(target, cx) {
             return Ok(());
         }
-        // Another executor may be about to block a callback.
-        thread::flush();
         let mut unserved = SmallVec::<[Arc<Core>; 2]>::new();
         let poller = self.poller(cx);
         // A condvar that has left a runtime may still need the loop that it was polled beside there.

@@ -1,4 +1,4 @@
-//! Writes from a connection's callback, which a ring holds back to send them together.
+//! What one connection's callback does to another, and what it waits for.
 
 use std::io::{Read, Write};
 

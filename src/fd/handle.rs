@@ -3,6 +3,7 @@
 use std::fmt;
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -70,6 +71,12 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
     /// Gives back what it wraps, still non-blocking.
     pub fn into_inner(self) -> T {
         self.polled.into_inner()
+    }
+}
+
+impl<T> Handle<T> {
+    pub(super) fn share_unless_timed(&self) -> Option<Arc<T>> {
+        self.polled.timeout.is_none().then(|| self.polled.io.clone())
     }
 }
 

@@ -19,6 +19,8 @@ mod moving;
 mod names;
 #[cfg(unix)]
 mod pipes;
+#[cfg(target_os = "linux")]
+mod plain_sockets;
 #[cfg(unix)]
 mod reaping;
 #[cfg(unix)]

@@ -1,7 +1,7 @@
 //! Ends a connection: after a close, with its last handle, or with its loop.
 
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::Poll;
 use std::time::Duration;
 
 use super::driver::{Run, acquire};
@@ -19,7 +19,7 @@ impl Link {
     pub(super) fn close_now(self: &Arc<Self>) {
         let home = self.lock().home.clone();
         if let Some(owner) = acquire(&home) {
-            owner.serve(|| self.with_context(|cx| Run::new(self).close(cx)));
+            owner.serve(|| Run::new(self, &home).close());
         }
         let state = self.lock();
         if state.phase > Phase::Closing && !state.owes_calls() {
@@ -94,28 +94,28 @@ impl Link {
 
 impl Run<'_> {
     /// Gives up the stream, if a close has begun. Returns whether it has.
-    pub(super) fn close(&mut self, cx: &mut Context<'_>) -> bool {
-        let (link, mut state) = (self.link, self.link.lock());
-        let Some(mut transport) =
-            (state.phase == Phase::Closing).then(|| self.transport()).flatten()
-        else {
-            return false;
+    pub(super) fn close(&mut self) -> bool {
+        let (link, mut state) = (self.link, self.lock());
+        let is_due = state.phase == Phase::Closing;
+        let Some(mut transport) = is_due.then(|| self.transport()).flatten() else {
+            return self.pass(state);
         };
         state.phase = Phase::Lingering;
+        let readable = state.driving.readable.take();
         let (home, limit, writing) = (state.home.clone(), state.linger, &mut state.writing);
         let Transport { stream, input, read_timer, write_timer } = &mut *transport;
         let (mut stream, is_reading) = (stream.take(), input.end.is_none());
         stream.iter_mut().for_each(|stream| writing.hand_over(stream));
         let timers = (std::mem::take(read_timer), std::mem::take(write_timer));
         let has_failed = writing.failure.is_some();
-        drop((state, transport, timers));
+        drop((state, transport, timers, readable));
 
         let mut result = Some(Ok(()));
         let _current = thread::enter(&home, How::Entered);
         home.guarded("a stream's `Drop`", || {
             let Some(stream) = stream.filter(|_| !has_failed) else { return };
             let mut linger = Linger::new(stream, is_reading);
-            result = match linger.poll_sent(cx) {
+            result = match self.with_context(|cx| linger.poll_sent(cx)) {
                 // A stream that would have to wait on a closed loop says so.
                 Poll::Ready(Err(error)) if error.kind() == ErrorKind::Closed => None,
                 Poll::Ready(sent) => Some(sent),

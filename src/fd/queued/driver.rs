@@ -22,6 +22,11 @@ const BUDGET: usize = 128;
 /// One spell of work on a connection, by a thread that owns its loop.
 pub(super) struct Run<'a> {
     pub(super) link: &'a Arc<Link>,
+    pub(super) home: &'a Arc<Core>,
+    /// The lock, on its way from one step to the next.
+    state: Option<MutexGuard<'a, State>>,
+    /// Nothing more can come from the stream without a wake.
+    pub(super) expects_wake: bool,
     /// The watcher that was fired in case a callback waits.
     spare: Option<WatcherRef>,
     /// Whether the program waits for the peer.
@@ -67,7 +72,7 @@ impl Link {
     }
 
     /// Has one of the watchers run, as soon as it can. It starts none.
-    fn fire(&self) {
+    pub(super) fn fire(&self) {
         match self.free_driver() {
             Some(driver) => driver.recheck(),
             None => {
@@ -102,8 +107,8 @@ impl Link {
 
     fn start_driver(self: &Arc<Self>, home: &Arc<Core>) -> Result<Watcher> {
         let link = scopeguard::guard(self.clone(), |link| link.check_drivers());
-        let handler = Handler::new(move |_| {
-            link.run();
+        let handler = Handler::new(move |fired| {
+            Run::new(&link, fired.core).finish();
             After::Delivered
         });
         let options = Options { keepalive: false, ..Options::JOB };
@@ -123,7 +128,8 @@ impl Link {
         let watchers = std::mem::take(&mut state.driving.watchers);
         state.driving.generation += 1;
         state.driving.keeps_alive = false;
-        drop(state);
+        let readable = state.driving.readable.take();
+        drop((state, readable));
         watchers.iter().for_each(WatcherRef::stop);
         // The stream's wakes go nowhere from now on.
         self.mark_ready();
@@ -134,50 +140,24 @@ impl Link {
         self.may_write.store(true, SeqCst);
     }
 
-    /// Takes steps until nothing changes, or other watchers are due.
     pub(super) fn run(self: &Arc<Self>) {
-        let mut run = Run::new(self);
-        self.with_context(|cx| {
-            for steps in 1_usize.. {
-                let has_changed = run.close(cx)
-                    || run.deliver()
-                    || (run.send(cx) | run.notify() | run.receive(cx))
-                    // That may swallow a wake, and so everything is looked at once more.
-                    || run.spare.take().is_some_and(|spare| spare.clear_pending())
-                    || run.settle();
-                if !has_changed {
-                    return;
-                } else if steps % BUDGET == 0 && !self.lock().driving.watchers.is_empty() {
-                    run.send(cx);
-                    run.spare.inspect(|spare| _ = spare.clear_pending());
-                    return self.fire();
-                }
-            }
-        });
+        let home = self.lock().home.clone();
+        Run::new(self, &home).finish();
     }
 
     /// Sends what can be sent, here and now, unless another thread serves the loop.
     pub(super) fn send_now(self: &Arc<Self>) {
-        let (home, mut run) = (self.home(), Run::new(self));
+        let home = self.home();
         if self.lock().driving.calls == 0
             && let Some(owner) = acquire(&home)
         {
-            owner.serve(|| self.with_context(|cx| run.send(cx)));
+            owner.serve(|| Run::new(self, &home).send());
         }
         let state = self.lock();
         if state.writing.is_busy || state.writing.is_drain_due() || !state.notices.is_empty() {
             drop(state);
             self.schedule();
         }
-    }
-
-    pub(super) fn with_context<R>(
-        self: &Arc<Self>,
-        action: impl FnOnce(&mut Context<'_>) -> R,
-    ) -> R {
-        let (waker, home) = (Waker::from(self.clone()), self.lock().home.clone());
-        let _polling = thread::polling(&waker, Some(&home));
-        action(&mut Context::from_waker(&waker))
     }
 }
 
@@ -198,8 +178,63 @@ impl Wake for Link {
 }
 
 impl<'a> Run<'a> {
-    pub(super) fn new(link: &'a Arc<Link>) -> Self {
-        Self { link, spare: None, is_listening: false, was_locked_out: Cell::new(false) }
+    pub(super) fn new(link: &'a Arc<Link>, home: &'a Arc<Core>) -> Self {
+        Self {
+            link,
+            home,
+            state: None,
+            expects_wake: false,
+            spare: None,
+            is_listening: false,
+            was_locked_out: Cell::new(false),
+        }
+    }
+
+    /// Takes steps until nothing changes, or other watchers are due.
+    fn finish(mut self) {
+        for steps in 1_usize.. {
+            let has_changed = self.close()
+                || self.deliver()
+                || (self.send() | self.notify() | self.receive())
+                // That may swallow a wake, and so everything is looked at once more.
+                || self.recall_spare()
+                || self.settle();
+            if !has_changed {
+                return;
+            } else if steps % BUDGET == 0 && !self.lock().driving.watchers.is_empty() {
+                self.send();
+                self.recall_spare();
+                self.state = None;
+                return self.link.fire();
+            }
+        }
+    }
+
+    /// Returns whether it was still pending.
+    fn recall_spare(&mut self) -> bool {
+        let Some(spare) = self.spare.take() else { return false };
+        self.state = None;
+        spare.clear_pending()
+    }
+
+    /// Each step begins with this.
+    #[inline(always)]
+    pub(super) fn lock(&mut self) -> MutexGuard<'a, State> {
+        self.state.take().unwrap_or_else(|| self.link.lock())
+    }
+
+    /// Ends a step by leaving its lock to the next. Returns false.
+    #[inline(always)]
+    pub(super) fn pass(&mut self, state: MutexGuard<'a, State>) -> bool {
+        self.state = Some(state);
+        false
+    }
+
+    /// For polling the stream.
+    pub(super) fn with_context<R>(&self, action: impl FnOnce(&mut Context<'_>) -> R) -> R {
+        let waker = Waker::from(self.link.clone());
+        let _polling = thread::polling(&waker, Some(self.home));
+        action(&mut Context::from_waker(&waker))
     }
 
     /// Somebody else has it if a decoder or the stream waits, or if a thread looks at the unread bytes.
@@ -212,15 +247,20 @@ impl<'a> Run<'a> {
     /// Unlocks `state`, and runs the program's code.
     pub(super) fn call(
         &mut self,
-        mut state: MutexGuard<'_, State>,
+        mut state: MutexGuard<'a, State>,
         site: Site,
         callback: impl FnOnce(&Queued),
     ) {
         state.driving.calls += 1;
-        let has_drivers = !state.driving.watchers.is_empty();
+        let (driving, expects_wake) = (&state.driving, std::mem::take(&mut self.expects_wake));
+        // A wake fires the spare too, so it need only be there if no work is waiting.
+        let can_rest = expects_wake && driving.watchers.len() > driving.calls && state.is_at_rest();
+        let needs_spare = !driving.watchers.is_empty() && !can_rest;
         drop(state);
-        self.spare = has_drivers.then(|| self.link.driver().ok()).flatten();
-        self.spare.iter().for_each(WatcherRef::recheck);
+        if needs_spare {
+            self.spare = self.link.driver().ok();
+            self.spare.iter().for_each(WatcherRef::recheck);
+        }
         let lent = Queued { link: self.link.clone(), is_counted: false };
         // The promise to serve one loop is for the stream, and not for what a callback polls.
         let _plain = thread::scoped(|_, scope| thread::Scope { polling: None, ..scope });
@@ -233,11 +273,12 @@ impl<'a> Run<'a> {
         if state.is_unreferenced() && !state.is_detached {
             state.cancel();
         }
+        self.pass(state);
     }
 
     /// Tells the program one thing, if there is any. Returns whether there was.
     fn notify(&mut self) -> bool {
-        let (link, mut state) = (self.link, self.link.lock());
+        let (link, mut state) = (self.link, self.lock());
         let is_blocked = |notice: &Notice| {
             matches!((notice, &state.on_error), (Notice::Failed { .. }, Standing::Running))
         };
@@ -257,7 +298,7 @@ impl<'a> Run<'a> {
                     self.call(state, link.site, move |_| home.report(error));
                 }
             },
-            None if state.phase != Phase::Open => return false,
+            None if state.phase != Phase::Open => return self.pass(state),
             None => {
                 let has_ended = || {
                     let input = &self.transport()?.input;
@@ -275,7 +316,7 @@ impl<'a> Run<'a> {
                 {
                     self.call(state, link.site, callback);
                 } else {
-                    return false;
+                    return self.pass(state);
                 }
             }
         }
@@ -284,11 +325,12 @@ impl<'a> Run<'a> {
 
     /// For when nothing is left to do for now. Returns whether that changes anything.
     fn settle(&mut self) -> bool {
+        let mut state = self.lock();
         if self.was_locked_out.get() {
+            drop(state);
             self.link.fire();
             return false;
         }
-        let mut state = self.link.lock();
         let is_busy = self.is_listening || state.writing.is_busy;
         let writes_are_over = state.writing.wants_shutdown || state.writing.failure.is_some();
         let is_over = state.reading.failure.is_some() && writes_are_over;

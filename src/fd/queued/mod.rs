@@ -6,6 +6,7 @@ mod driver;
 mod foreign;
 mod input;
 mod linger;
+mod readable;
 mod reads;
 mod silence;
 mod state;

@@ -3,7 +3,7 @@
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::SeqCst;
-use std::task::{Context, Poll};
+use std::task::Poll;
 
 use super::decoder::Unread;
 use super::driver::Run;
@@ -63,7 +63,7 @@ impl Outcome {
 impl Run<'_> {
     /// Calls the first read or `on_read`, if it can be. Returns whether anything has changed.
     pub(super) fn deliver(&mut self) -> bool {
-        let (link, mut state) = (self.link, self.link.lock());
+        let (link, mut state) = (self.link, self.lock());
         if let Some(failure) = state.reading.failure.clone() {
             let Some(mut read) = state.reading.queue.pop_front() else { return false };
             let failure = Err(failure.with_location(read.site));
@@ -80,7 +80,9 @@ impl Run<'_> {
         let Some(mut read) = queued.or_else(standing) else {
             // A failure that no read is there to get is one for `on_error`.
             let has_failed = matches!(input.end, Some(Err(_))) && input.bytes().is_empty();
-            return has_failed && fail(&mut state, Outcome::lacking(input, write_failure), false);
+            let has_failed =
+                has_failed && fail(&mut state, Outcome::lacking(input, write_failure), false);
+            return self.pass(state) || has_failed;
         };
         drop(state);
 
@@ -93,9 +95,12 @@ impl Run<'_> {
             Ok(None) => Outcome::lacking(input, write_failure),
             Err(error) => Outcome::Failed { error, is_news: true },
         };
+        let has_ended = input.end.is_some();
         drop(transport);
 
         let mut state = link.lock();
+        self.expects_wake =
+            !has_ended && state.driving.readable.is_some() && !link.may_read.load(SeqCst);
         match outcome {
             Outcome::Decoded if is_queued => {
                 self.call(state, read.site, move |link| read.reader.call(link, Ok(())));
@@ -122,8 +127,8 @@ impl Run<'_> {
     }
 
     /// Reads once, if anybody wants more. Returns whether anything has changed.
-    pub(super) fn receive(&mut self, cx: &mut Context<'_>) -> bool {
-        let (link, state) = (self.link, self.link.lock());
+    pub(super) fn receive(&mut self) -> bool {
+        let (link, mut state) = (self.link, self.lock());
         let Some(mut transport) = self.transport() else { return false };
         let Transport { stream, input, read_timer, .. } = &mut *transport;
         let reading = &state.reading;
@@ -133,21 +138,24 @@ impl Run<'_> {
         let is_idle = is_open && input.bytes().is_empty();
         self.is_listening = is_wanted || (is_idle && reading.on_end.is_some());
         let may_fail = is_idle && state.on_error.is_set();
+        let stream = stream.as_mut().filter(|_| self.is_listening || may_fail);
         let (timeout, write_failure) = (reading.timeout, state.writing.failure.clone());
-        drop(state);
-
-        let Some(stream) = stream.as_mut().filter(|_| self.is_listening || may_fail) else {
+        let Some(stream) = stream else {
+            // While it is quiet it stays, so that a client's next read costs no registration.
+            let readable = state.driving.readable.take_if(|_| link.may_read.load(SeqCst));
+            drop((state, readable));
             read_timer.stop();
             input.shrink();
             return false;
         };
-        let mut poll = Poll::Pending;
-        if link.may_read.swap(false, SeqCst) {
-            poll = stream.poll_read(cx, |bytes| input.append(bytes));
-        }
+        let is_watched = state.driving.readable.is_some();
+        drop(state);
+
+        // After a failed write, only a read can tell that nothing more has come.
+        let may_read = link.may_read.swap(false, SeqCst) || write_failure.is_some();
+        let poll = if may_read { self.read(stream, is_watched, input) } else { Poll::Pending };
         input.end = match (poll, write_failure) {
             (Poll::Ready(Ok(true)), _) => {
-                link.may_read.store(true, SeqCst);
                 read_timer.is_stale = true;
                 return true;
             }
@@ -156,7 +164,10 @@ impl Run<'_> {
             (Poll::Pending, Some(failure)) => Some(Err(failure)),
             (Poll::Pending, None) => {
                 input.shrink();
-                read_timer.poll(cx, timeout.filter(|_| is_wanted), "read").map(Err)
+                read_timer
+                    .check(link, self.home, timeout.filter(|_| is_wanted), "read")
+                    .err()
+                    .map(Err)
             }
         }
         .map(|end| end.map_err(|error| error.with_location(link.site)));

@@ -22,7 +22,7 @@ use crate::engine::Core;
 use crate::error::Site;
 use crate::sync::{Mutex, MutexGuard};
 use crate::sys::fork::Process;
-use crate::{Error, ErrorKind, Result, Sender, WatcherRef};
+use crate::{Error, ErrorKind, Result, Sender, Watcher, WatcherRef};
 
 /// Writes are joined up to this size, to save system calls.
 const JOINED: usize = 16 << 10;
@@ -70,6 +70,8 @@ pub(super) struct Driving {
     /// How many callbacks are on a stack.
     pub(super) calls: usize,
     pub(super) keeps_alive: bool,
+    /// Fires while a plain socket has something to read, for as long as that is wanted.
+    pub(super) readable: Option<Watcher>,
 }
 
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
@@ -232,14 +234,22 @@ impl Link {
         }
     }
 
+    #[inline(always)]
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
-        if self.process.has_forked() && !std::mem::replace(&mut state.is_inherited, true) {
+        if self.process.has_forked() {
+            self.leave_to_parent(&mut state);
+        }
+        state
+    }
+
+    #[cold]
+    fn leave_to_parent(&self, state: &mut State) {
+        if !std::mem::replace(&mut state.is_inherited, true) {
             let inherited = Error::inherited("this connection").with_location(self.site);
             state.begin_close(inherited.clone());
             state.end_writes(Err(inherited));
         }
-        state
     }
 
     /// Holds a standing callback that has been taken out of `place`, and puts it back when dropped.
@@ -282,6 +292,12 @@ impl State {
         !self.reading.queue.is_empty() || !self.notices.is_empty()
     }
 
+    /// Whether only the stream could give it something to do.
+    pub(super) fn is_at_rest(&self) -> bool {
+        let writes = self.writing.is_busy || self.writing.is_drain_due();
+        self.phase == Phase::Open && !self.owes_calls() && !self.reading.on_read.is_set() && !writes
+    }
+
     pub(super) fn takes_writes(&self) -> bool {
         self.phase == Phase::Open && !self.writing.wants_shutdown && self.writing.failure.is_none()
     }
@@ -314,10 +330,14 @@ impl State {
     /// Everything has been sent, or nothing more can be.
     pub(super) fn end_writes(&mut self, result: Result<()>) {
         let writing = &mut self.writing;
-        (writing.chunks, writing.unsent, writing.is_busy) = Default::default();
+        (writing.unsent, writing.is_busy) = (0, false);
+        writing.chunks.clear();
+        writing.chunks.shrink_to(4);
         writing.owes_drain &= result.is_ok();
-        let flushed = writing.flushes.drain(..).map(|it| Notice::Flushed(it, result.clone()));
-        self.notices.extend(flushed);
+        if !writing.flushes.is_empty() {
+            let flushed = writing.flushes.drain(..).map(|it| Notice::Flushed(it, result.clone()));
+            self.notices.extend(flushed);
+        }
         writing.failure = writing.failure.take().or(result.err());
     }
 

@@ -1,7 +1,7 @@
 //! Hands the queued writes to the stream.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::task::{Context, Poll};
+use std::task::Poll;
 
 use super::driver::Run;
 use super::state::Transport;
@@ -11,14 +11,14 @@ const BUDGET: usize = 16;
 
 impl Run<'_> {
     /// Sends what can be sent now. Returns whether anything has changed.
-    pub(super) fn send(&mut self, cx: &mut Context<'_>) -> bool {
-        (0..BUDGET).take_while(|_| self.send_once(cx)).count() > 0
+    pub(super) fn send(&mut self) -> bool {
+        (0..BUDGET).take_while(|_| self.send_once()).count() > 0
     }
 
-    fn send_once(&mut self, cx: &mut Context<'_>) -> bool {
-        let (link, mut state) = (self.link, self.link.lock());
+    fn send_once(&mut self) -> bool {
+        let (link, mut state) = (self.link, self.lock());
         if !state.writing.is_busy && state.writing.failure.is_none() {
-            return false;
+            return self.pass(state);
         }
         let Some(mut transport) = self.transport() else { return false };
         let Transport { stream: Some(stream), write_timer, .. } = &mut *transport else {
@@ -41,11 +41,11 @@ impl Run<'_> {
         drop(state);
 
         let may_write = link.may_write.swap(false, SeqCst);
-        let sent = match if may_write { stream.poll_send(cx) } else { Poll::Pending } {
-            Poll::Ready(result) => result,
-            Poll::Pending => match write_timer.poll(cx, timeout, "written") {
-                Some(late) => Err(late),
-                None => return false,
+        let sent = match may_write.then(|| self.with_context(|cx| stream.poll_send(cx))) {
+            Some(Poll::Ready(result)) => result,
+            _ => match write_timer.check(link, self.home, timeout, "written") {
+                Err(late) => Err(late),
+                Ok(()) => return false,
             },
         };
         link.may_write.store(true, SeqCst);
@@ -56,6 +56,6 @@ impl Run<'_> {
             Ok(count) => state.writing.unsent -= count.unwrap_or(0),
             Err(error) => state.fail_writes(error.with_location(link.site)),
         }
-        true
+        !self.pass(state)
     }
 }

@@ -5,8 +5,10 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
 use futures_core::FusedFuture;
+use scopeguard::ScopeGuard;
 
-use super::condvar::{CondVar, Sender, condvar};
+use super::condvar::{CondVar, Sender, condvar, oneshot};
+use super::oneshot::{ORIGINAL, Oneshot};
 use crate::error::{Error, ErrorKind, Mark, Result, Suspects};
 use crate::wait::{UserCode, Wait};
 
@@ -143,12 +145,21 @@ impl<C: IntoFuture> Wait<C> {
     ) -> Result<Result<T, E>> {
         let (frame, cancel) = self.open(UserCode::Block)?;
         let cancel = pin!(cancel);
-        let ((sender, mut result), mark) = (condvar(), Mark::now());
+        let ((sender, shared), mark) = (oneshot(), Mark::now());
+        let shared = scopeguard::guard(shared, |shared| shared.remove_receiver(ORIGINAL));
         let guard = match frame.start(|| block(sender))? {
             Ok(guard) => guard,
             Err(error) => return Ok(Err(error)),
         };
         let suspects = mark.made_since();
-        result.recv_in(&frame, cancel).map(Ok).map_err(|error| explain(error, guard, &suspects))
+        let mut waited;
+        let result = match Oneshot::try_unwrap(ScopeGuard::into_inner(shared)) {
+            Ok(result) => result,
+            Err(shared) => {
+                waited = CondVar::receiving(shared);
+                waited.recv_in(&frame, cancel)
+            }
+        };
+        result.map(Ok).map_err(|error| explain(error, guard, &suspects))
     }
 }

@@ -27,9 +27,16 @@ use crate::wait::{Fallback, Frame, UserCode, Wait};
 #[inline]
 #[track_caller]
 pub fn condvar<T>() -> (Sender<T>, CondVar<T>) {
+    let (sender, shared) = oneshot();
+    (sender, CondVar::receiving(shared))
+}
+
+/// The second is counted as the receiver.
+#[inline]
+#[track_caller]
+pub(super) fn oneshot<T>() -> (Sender<T>, Arc<Oneshot<T>>) {
     let shared = Arc::new(Oneshot::new(Location::caller()));
-    let (key, fallback) = (Some(ORIGINAL), Fallback::default());
-    (Sender(shared.clone()), CondVar { shared, key, origin: None, fallback })
+    (Sender(shared.clone()), shared)
 }
 
 /// Gives a [`CondVar`] its result. The first result wins, and later ones are harmless.
@@ -198,6 +205,11 @@ impl<T> CondVar<T> {
     pub fn is_ready(&self) -> bool {
         self.fail_if_inherited();
         self.shared.is_ready()
+    }
+
+    #[inline]
+    pub(super) fn receiving(shared: Arc<Oneshot<T>>) -> Self {
+        Self { shared, key: Some(ORIGINAL), origin: None, fallback: Fallback::default() }
     }
 
     fn fail_if_inherited(&self) {

@@ -224,6 +224,18 @@ impl<T> Oneshot<T> {
         drop((waker, value));
     }
 
+    /// For the only receiver. Once the last sender is gone there is a result, and it needs no lock.
+    #[inline(always)]
+    pub(super) fn try_unwrap(this: Arc<Self>) -> Result<Result<T>, Arc<Self>> {
+        if Arc::strong_count(&this) > 1 {
+            return Err(this);
+        }
+        match Arc::try_unwrap(this)?.state.into_inner().outcome {
+            Outcome::Ready(result) => Ok(result),
+            _ => unreachable!("the last sender leaves a result"),
+        }
+    }
+
     /// The quick way for a condvar that was never cloned and is ready.
     #[inline(always)]
     pub(super) fn take_sole(&self, key: &mut Option<Key>) -> Option<Result<T>> {
@@ -251,19 +263,13 @@ impl<T> Oneshot<T> {
                 Error::new(ErrorKind::InvalidInput, cause).with_location(self.site)
             ));
         };
-        let mut spare = None;
+        // Most pending polls are the first, and cloning beforehand spares those a second lock.
+        let mut spare = (!self.is_ready()).then(|| waker.clone());
         let mut state = self.state.lock();
         if state.is_empty() {
-            if state.waker(receiver).as_ref().is_some_and(|stored| stored.will_wake(waker)) {
-                return Poll::Pending;
-            }
+            std::mem::swap(state.waker(receiver), &mut spare);
             drop(state);
-            spare = Some(waker.clone());
-            state = self.state.lock();
-            if state.is_empty() {
-                std::mem::swap(state.waker(receiver), &mut spare);
-                return Poll::Pending;
-            }
+            return Poll::Pending;
         }
         *key = None;
         let (old, share) = (state.forget(receiver), state.share());

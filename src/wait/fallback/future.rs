@@ -60,7 +60,7 @@ impl Fallback {
     /// For a future that has stored its waker and is about to return `Pending`. Its event comes from
     /// `target`, or if that is `None`, perhaps from the current loop.
     pub(crate) fn serve(&mut self, cx: &Context<'_>, target: Option<&Arc<Core>>) -> Result<()> {
-        if self.0.is_none() && is_all_hosted(target, cx) {
+        if self.0.is_none() && (is_all_hosted(target, cx) || is_polled_by_its_loop(target, cx)) {
             return Ok(());
         }
         let mut unserved = SmallVec::<[Arc<Core>; 2]>::new();
@@ -144,6 +144,24 @@ fn is_all_hosted(target: Option<&Arc<Core>>, cx: &Context<'_>) -> bool {
             Some(core) => core.is_driven() && host::driver_will_run(core, cx.waker()),
             None => host::has_host() && host::doubtful_loop(cx.waker()).is_none(),
         }
+}
+
+/// The common case in a spawned task or a fiber: the loop that polls it is the only one that it needs.
+#[inline]
+fn is_polled_by_its_loop(target: Option<&Arc<Core>>, cx: &Context<'_>) -> bool {
+    thread::with(|context| {
+        let Some(Polling { waker, only: Some(served), .. }) = context.scope.get().polling else {
+            return false;
+        };
+        let is_served = |core: &Arc<Core>| Arc::as_ptr(core).addr() == served;
+        waker == cx.waker().data().addr()
+            && target.is_none_or(is_served)
+            && context
+                .entered
+                .borrow()
+                .last()
+                .is_some_and(|it| !it.is_helper() && is_served(&it.core))
+    })
 }
 
 /// The caller's current loop, unless it is a host's. `make` is for a future whose event

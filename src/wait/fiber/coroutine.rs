@@ -43,7 +43,7 @@ impl Drop for Ending {
 pub(crate) struct Link {
     yielder: Cell<*const Yielder<(), ()>>,
     /// That of whoever polled last.
-    waker: RefCell<Waker>,
+    waker: RefCell<Rc<Waker>>,
     suspensions: Cell<u64>,
     /// Once dropped: how many waits have failed since.
     refusals: Cell<Option<u32>>,
@@ -86,7 +86,7 @@ impl<R> Coroutine<R> {
         let stack = pooled.ok().flatten().map_or_else(|| DefaultStack::new(stack_size), Ok)?;
         let link = Rc::new(Link {
             yielder: Cell::new(ptr::null()),
-            waker: RefCell::new(Waker::noop().clone()),
+            waker: RefCell::new(Rc::new(Waker::noop().clone())),
             suspensions: Cell::new(0),
             refusals: Cell::new(None),
             dropped_in_panic: Cell::new(false),
@@ -119,7 +119,9 @@ impl<R> Coroutine<R> {
     /// Runs it until it waits, and then has `waker` woken; or until it ends.
     pub(crate) fn resume(&mut self, waker: &Waker) -> Option<std::thread::Result<R>> {
         let inner = self.inner.as_mut()?;
-        self.link.waker.borrow_mut().clone_from(waker);
+        if !self.link.waker.borrow().will_wake(waker) {
+            self.link.waker.replace(Rc::new(waker.clone()));
+        }
         let _scope = thread::scoped(|_, scope| Scope { in_fiber: true, nested: false, ..scope });
         let (waits, entries) = thread::with(|context| {
             let mut entered = context.entered.borrow_mut();
@@ -196,9 +198,8 @@ pub(crate) fn with_current<R>(action: impl FnOnce(&Link) -> R) -> Option<R> {
 }
 
 impl Link {
-    /// It costs nothing if `copy` wakes the same task already.
-    pub(super) fn copy_waker(&self, copy: &mut Waker) {
-        copy.clone_from(&self.waker.borrow());
+    pub(super) fn waker(&self) -> Rc<Waker> {
+        self.waker.borrow().clone()
     }
 
     pub(super) fn suspensions(&self) -> u64 {

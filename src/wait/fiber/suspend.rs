@@ -25,10 +25,8 @@ impl Frame {
 
     fn suspend_in(&self, link: &Link, poll: Poller<'_>) -> Result<()> {
         let (mut timer, mut fallback) = (None, Fallback::default());
-        let mut waker = Waker::noop().clone();
         loop {
-            link.copy_waker(&mut waker);
-            let suspensions = link.suspensions();
+            let (waker, suspensions) = (link.waker(), link.suspensions());
             let mut cx = Context::from_waker(&waker);
             if poll(&mut cx).is_ready() {
                 return Ok(());

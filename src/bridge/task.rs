@@ -110,7 +110,7 @@ fn start<F: Future>(
         let (future, sender, home) =
             (Some(Box::pin(future)), sender.clone(), Arc::downgrade(&core));
         let handler = handler(Task { future, sender, waker: None, repoll: None, home, site });
-        Watcher::task(core, handler, options, site)
+        Watcher::task(core, handler, Options { polls_future: true, ..options }, site)
     });
     let watcher =
         started.inspect(|watcher| watcher.recheck()).map_err(|error| sender.complete(Err(error)));
@@ -128,11 +128,14 @@ struct Task<F: Future> {
 }
 
 impl<F: Future> Task<F> {
-    fn poll(&mut self, fired: Fired) -> After {
+    fn poll(&mut self, mut fired: Fired) -> After {
         let Some(future) = &mut self.future else { return After::Spent };
         let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher().downgrade()).into());
         let blocked = thread::with(|context| context.waits.get().depth > 0);
-        let entered = EnteredRuntime::if_needed(true, blocked);
+        let entered = match fired.batch.take() {
+            Some(batch) => EnteredRuntime::for_a_batch(batch, blocked),
+            None => EnteredRuntime::if_needed(true, blocked),
+        };
         let mut poll = |waker: &Waker| {
             let _polling = thread::polling(waker, Some(fired.core));
             future.as_mut().poll(&mut Context::from_waker(waker))

@@ -53,6 +53,8 @@ pub(crate) struct Entry {
     pub(crate) core: Arc<Core>,
     pub(crate) how: How,
     token: u64,
+    /// See [`take_spare`].
+    spare: Option<Arc<Core>>,
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -297,7 +299,7 @@ pub(crate) fn enter(core: &Arc<Core>, how: How) -> Entered {
     with(|context| {
         context.hook();
         let token = context.fresh();
-        context.entered.borrow_mut().push(Entry { core: core.clone(), how, token });
+        context.entered.borrow_mut().push(Entry { core: core.clone(), how, token, spare: None });
         Entered { token, _this_thread: PhantomData }
     })
 }
@@ -314,6 +316,26 @@ impl Drop for Entered {
         });
         drop(entry);
     }
+}
+
+/// A reference to the loop entered last that [`keep_spare`] has kept, if that is `core`.
+///
+/// An event or a wake needs one only for a moment, and each new one costs two atomic operations.
+#[inline]
+pub(crate) fn take_spare(core: *const Core) -> Option<Arc<Core>> {
+    with(|context| {
+        context.entered.borrow_mut().last_mut()?.spare.take_if(|it| Arc::as_ptr(it) == core)
+    })
+}
+
+/// Drops `core`, unless it can be the spare for as long as its loop stays entered.
+#[inline]
+pub(crate) fn keep_spare(core: Arc<Core>) {
+    let unwanted = with(|context| match context.entered.borrow_mut().last_mut() {
+        Some(entry) if Arc::ptr_eq(&entry.core, &core) => entry.spare.replace(core),
+        _ => Some(core),
+    });
+    drop(unwanted);
 }
 
 /// Puts the previous scope back.

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::sync::Arc;
 use std::task::Waker;
 
-use crate::engine::{Core, HostRuntime, thread};
+use crate::engine::{BatchGuard, Core, HostRuntime, thread};
 use crate::error::{Error, Result};
 
 pub(crate) fn is_in_runtime() -> bool {
@@ -74,6 +74,10 @@ pub(crate) struct EnteredRuntime;
 impl EnteredRuntime {
     #[inline]
     pub(crate) fn if_needed(_: bool, _: bool) -> Option<Self> {
+        None
+    }
+
+    pub(crate) fn for_a_batch(_: &mut BatchGuard, _: bool) -> Option<Self> {
         None
     }
 

@@ -33,7 +33,8 @@ pub trait Kind: Sized + 'static {
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 pub struct Event<K: Kind> {
-    watcher: WatcherRef,
+    /// Empty only as it is dropped.
+    watcher: Option<WatcherRef>,
     fed: bool,
     pub(super) data: K::Data,
 }
@@ -42,7 +43,7 @@ impl<K: Kind> Event<K> {
     /// The watcher that fired, so that a callback can stop or reset itself.
     #[inline]
     pub fn watcher(&self) -> &WatcherRef {
-        &self.watcher
+        self.watcher.as_ref().expect("only `drop` takes it")
     }
 
     /// Whether the program made it up, by [`feed`](WatcherRef::feed) or the like. It may also stand
@@ -70,7 +71,11 @@ impl<K: Kind> Event<K> {
                 if is_compound && watcher.is_withdrawn() {
                     return After::Skipped;
                 }
-                on_event(Self { watcher, fed: ready & crate::engine::ready::FED != 0, data })
+                on_event(Self {
+                    watcher: Some(watcher),
+                    fed: ready & crate::engine::ready::FED != 0,
+                    data,
+                })
             }
             Ok(None) => After::Skipped,
             Err(error) => {
@@ -78,6 +83,15 @@ impl<K: Kind> Event<K> {
                 on_error(&fired.watcher(), error.with_location(site));
                 After::Spent
             }
+        }
+    }
+}
+
+impl<K: Kind> Drop for Event<K> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(watcher) = self.watcher.take() {
+            watcher.recycle();
         }
     }
 }

@@ -12,7 +12,13 @@ on_every_host!(
     slow_tasks_let_the_loop_poll,
     a_woken_task_overtakes_no_event
 );
-tests!(quick_tasks_share_a_poll, a_break_leaves_woken_tasks_for_later);
+tests!(
+    quick_tasks_share_a_poll,
+    a_break_leaves_woken_tasks_for_later,
+    the_helper_is_entered_for_futures_alone,
+    a_task_in_a_batch_can_wait
+);
+lone_tests!(a_supplied_helper_serves_the_next_poll);
 
 /// Two tasks call `step` in turn, until it returns false.
 fn rally(step: impl Fn() -> bool + Clone + Send + 'static) -> CondVar<()> {
@@ -95,4 +101,60 @@ fn a_break_leaves_woken_tasks_for_later() -> Result<()> {
     assert!(current.run()? && ran.get() == 0);
     assert!(!current.run()? && ran.get() == 1);
     Ok(())
+}
+
+fn has_runtime() -> bool {
+    tokio::runtime::Handle::try_current().is_ok()
+}
+
+fn the_helper_is_entered_for_futures_alone() -> Result<()> {
+    let ((link, _peer), steps, drains) = (link_and_peer(), Count::default(), Count::default());
+    let counter = drains.clone();
+    link.on_drain(move |_| {
+        assert!(!has_runtime());
+        counter.bump();
+    });
+    let counter = steps.clone();
+    let over = rally(move || {
+        assert!(has_runtime());
+        counter.bump();
+        if counter.get() % 7 == 0 {
+            link.push_write("");
+        }
+        counter.get() < 500
+    });
+    over.recv()?;
+    assert!(steps.get() == 500 && drains.get() >= 500 / 7 && !has_runtime());
+    Ok(())
+}
+
+fn a_task_in_a_batch_can_wait() -> Result<()> {
+    let steps = Count::default();
+    let counter = steps.clone();
+    let over = rally(move || {
+        counter.bump();
+        if counter.get() % 10 == 0 {
+            let inner = Count::default();
+            rally(move || (inner.bump(), has_runtime() && inner.get() < 20).1).recv().unwrap();
+            await_value(async { tokio::time::sleep(ZERO).await }).unwrap();
+        }
+        has_runtime() && counter.get() < 100
+    });
+    over.recv()?;
+    assert!(steps.get() == 100 && !has_runtime());
+    Ok(())
+}
+
+fn a_supplied_helper_serves_the_next_poll() -> Result<()> {
+    let (runtime, steps) = (multi_thread(1), Count::default());
+    let (supplied, counter) = (runtime.handle().clone(), steps.clone());
+    let over = rally(move || {
+        counter.bump();
+        assert_eq!(tokio::runtime::Handle::current().id() == supplied.id(), counter.get() > 20);
+        if counter.get() == 20 {
+            host::set_helper_runtime(supplied.clone()).unwrap();
+        }
+        counter.get() < 40
+    });
+    over.recv().map(|()| assert_eq!(steps.get(), 40))
 }

@@ -47,14 +47,14 @@ pub(crate) struct Fired<'a> {
     pub(crate) live: Option<Live>,
     /// Why the engine had to stop the watcher.
     pub(crate) error: Option<Error>,
+    /// For a future that is one of several in a row.
+    pub(crate) batch: Option<&'a mut BatchGuard>,
 }
 
-impl Fired<'_> {
-    #[inline]
-    pub(crate) fn watcher(&self) -> WatcherRef {
-        WatcherRef { core: self.core.clone(), key: self.key }
-    }
+/// What a future's poll has set up for itself and for those that follow it at once.
+pub(crate) type BatchGuard = Option<Box<dyn Any>>;
 
+impl Fired<'_> {
     pub(crate) fn is_fed(&self) -> bool {
         self.ready & ready::FED != 0
     }

@@ -97,6 +97,8 @@ pub(in crate::engine) mod flag {
     pub(crate) const WITHDRAWN: u16 = 1 << 13;
     /// Works for a job of this process, and so stops in a forked child.
     pub(crate) const PER_PROCESS: u16 = 1 << 14;
+    /// Its callback polls a spawned future.
+    pub(crate) const FUTURE: u16 = 1 << 15;
 
     pub(crate) const BUSY: u16 = RUNNING | HELD;
 }

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use super::owner::Owner;
 use crate::engine::state::{
-    After, Callback, Core, Data, Fired, LEVELS, Locked, NONE, State, WatcherKind, flag, ready,
+    After, BatchGuard, Callback, Core, Data, Fired, LEVELS, Locked, NONE, State, WatcherKind, flag,
+    ready,
 };
 use crate::engine::thread;
 use crate::error::Error;
@@ -30,7 +31,7 @@ impl<'a> Owner<'a> {
                 state = self.finish_deferred(state);
                 let State { queue, slots, .. } = &mut *state;
                 let Some(index) = queue.pop(slots, level, ends[level]) else { break };
-                state = self.call(state, index, 0);
+                state = self.call(state, index, 0, None);
             }
         }
         (state, true)
@@ -54,6 +55,7 @@ impl<'a> Owner<'a> {
         mut locked: Locked<'a>,
         index: u32,
         kept: u8,
+        batch: Option<&mut BatchGuard>,
     ) -> Locked<'a> {
         let state = &mut *locked;
         let key = state.slots.key(index);
@@ -79,6 +81,7 @@ impl<'a> Owner<'a> {
             recipe: None,
             live: None,
             error: None,
+            batch,
         };
         if let Data::Compound(compound) = &slot.data {
             (fired.recipe, fired.live) = (Some(compound.recipe.clone()), compound.live.clone());

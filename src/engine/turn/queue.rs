@@ -73,13 +73,12 @@ impl Queue {
         None
     }
 
-    /// Takes the slot that would run next, if it is a task's.
+    /// The slot that would run next, and its level.
     #[inline]
-    pub(super) fn pop_task(&mut self, slots: &mut Slots) -> Option<u32> {
+    pub(super) fn peek(&self, slots: &Slots) -> Option<(u32, usize)> {
         let level = self.occupied.trailing_zeros() as usize;
         let mut entries = self.levels.get(level)?.entries.iter();
-        let next = entries.find_map(|&found| resolve(slots, level, found))?;
-        (slots[next].kind == WatcherKind::Task).then(|| self.pop(slots, level, u64::MAX))?
+        Some((entries.find_map(|&found| resolve(slots, level, found))?, level))
     }
 
     #[inline]

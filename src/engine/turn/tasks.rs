@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use super::owner::Owner;
-use crate::engine::state::{Locked, State};
+use crate::engine::state::{Locked, State, WatcherKind, flag};
 use crate::sync::AtomicBool;
 use crate::sys::clock;
 
@@ -27,16 +27,24 @@ impl<'a> Owner<'a> {
     /// It stops early at an event of another kind, and once the waiter is `woken`.
     #[inline]
     pub(super) fn run_woken_tasks(&self, mut state: Locked<'a>, woken: &AtomicBool) -> Locked<'a> {
-        let mut count = 0;
+        let (mut count, mut guard) = (0, None);
         loop {
             state = self.finish_deferred(state);
-            if state.queue.occupied() != 0
-                && !woken.load(Ordering::Relaxed)
-                && state.has_time_for_tasks(count)
-                && let State { queue, slots, .. } = &mut *state
-                && let Some(index) = queue.pop_task(slots)
-            {
-                state = self.call(state, index, 0);
+            let next = state.queue.peek(&state.slots).filter(|&(index, _)| {
+                state.slots[index].kind == WatcherKind::Task
+                    && !woken.load(Ordering::Relaxed)
+                    && state.has_time_for_tasks(count)
+            });
+            let is_future = next.is_some_and(|(index, _)| state.slots[index].has(flag::FUTURE));
+            if !is_future && guard.is_some() {
+                drop(state);
+                self.core.guarded("leaving a runtime", || drop(guard.take()));
+                state = self.core.lock();
+            } else if let Some((index, level)) = next {
+                let State { queue, slots, .. } = &mut *state;
+                queue.pop(slots, level, u64::MAX);
+                // A guard is allocated, which a task or two would not repay.
+                state = self.call(state, index, 0, (is_future && count >= 2).then_some(&mut guard));
                 count += 1;
             } else {
                 return state;

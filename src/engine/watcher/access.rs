@@ -241,6 +241,12 @@ impl WatcherRef {
         });
     }
 
+    /// Drops it, and keeps its reference to the loop for the next event or wake.
+    #[inline]
+    pub(crate) fn recycle(self) {
+        thread::keep_spare(self.core);
+    }
+
     /// Where the watcher was made.
     pub(crate) fn site(&self) -> Option<Site> {
         self.with(|state, index| state.sites.get(state.slots[index].site))
@@ -248,6 +254,14 @@ impl WatcherRef {
 
     pub(crate) fn downgrade(&self) -> WeakWatcher {
         WeakWatcher { core: Arc::downgrade(&self.core), key: self.key }
+    }
+}
+
+impl Fired<'_> {
+    #[inline]
+    pub(crate) fn watcher(&self) -> WatcherRef {
+        let core = thread::take_spare(Arc::as_ptr(self.core)).unwrap_or_else(|| self.core.clone());
+        WatcherRef { core, key: self.key }
     }
 }
 
@@ -260,8 +274,10 @@ pub(crate) struct WeakWatcher {
 
 impl WeakWatcher {
     pub(crate) fn recheck(&self) {
-        if let Some(core) = self.core.upgrade() {
-            WatcherRef { core, key: self.key }.recheck();
+        if let Some(core) = thread::take_spare(self.core.as_ptr()).or_else(|| self.core.upgrade()) {
+            let watcher = WatcherRef { core, key: self.key };
+            watcher.recheck();
+            watcher.recycle();
         }
     }
 }

@@ -256,7 +256,7 @@ impl WatcherRef {
         let slot = &mut state.slots[index];
         slot.ready = made_up(slot);
         state.depth += 1;
-        owner.call(state, index, pending).leave_turn();
+        owner.call(state, index, pending, None).leave_turn();
         Ok(())
     }
 

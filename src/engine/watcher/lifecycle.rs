@@ -48,6 +48,7 @@ pub(crate) struct Options {
     pub(crate) role: Role,
     /// It stops in a forked child.
     pub(crate) per_process: bool,
+    pub(crate) polls_future: bool,
 }
 
 impl Options {
@@ -57,6 +58,7 @@ impl Options {
         start: true,
         role: Role::Callback,
         per_process: false,
+        polls_future: false,
     };
     pub(crate) const JOB: Self = Self { per_process: true, ..Self::DEFAULT };
     pub(crate) const HELPER: Self =
@@ -89,6 +91,7 @@ impl State {
             Role::Helper => flag::HIDDEN,
         } | if options.keepalive { flag::KEEPALIVE } else { 0 };
         slot.set(flag::PER_PROCESS, options.per_process);
+        slot.set(flag::FUTURE, options.polls_future);
         if self.slots.len() == 1 && !self.ownership.listeners.is_empty() {
             self.wake_listeners(|when| when == When::Populated);
         }

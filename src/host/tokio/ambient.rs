@@ -63,18 +63,25 @@ pub(super) fn check_thread() -> Result<()> {
 /// Keeps a runtime entered for the crate. Guards must be dropped in the reverse of their order.
 pub(super) struct Guard {
     _guard: EnterGuard<'static>,
-    _handle: Arc<Handle>,
+    _handle: Option<Arc<Handle>>,
     outer: Option<Entry>,
 }
 
 impl Guard {
     pub(super) fn enter(handle: Arc<Handle>, named: bool) -> Result<Self> {
+        // SAFETY: only `_guard` keeps the borrow, and it is dropped before the `Arc`.
+        let mut guard = Self::enter_lasting(unsafe { &*Arc::as_ptr(&handle) }, named)?;
+        guard._handle = Some(handle);
+        Ok(guard)
+    }
+
+    #[inline]
+    pub(super) fn enter_lasting(handle: &'static Handle, named: bool) -> Result<Self> {
         check_thread()?;
         let entry = Entry { id: handle.id(), named, ambient: ambient() };
-        // SAFETY: the guard borrows from the `Arc`'s contents, and is dropped before the `Arc`.
-        let guard = unsafe { &*Arc::as_ptr(&handle) }.enter();
+        let guard = handle.enter();
         let outer = INNERMOST.with(|outer| outer.replace(Some(entry)));
-        Ok(Self { _guard: guard, _handle: handle, outer })
+        Ok(Self { _guard: guard, _handle: None, outer })
     }
 }
 

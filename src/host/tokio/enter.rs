@@ -9,11 +9,11 @@ use tokio::task::coop::unconstrained;
 
 use super::ambient::{Entry, Guard, ambient, check_thread, has_threads};
 use super::forks::is_inherited;
-use super::helper::{HelperRuntime, helper};
+use super::helper::{HelperRuntime, helper, usual_helper};
 use super::hosting::Hosting;
 use super::loops::loop_of;
 use super::scheduler::is_crowded;
-use crate::engine::thread;
+use crate::engine::{BatchGuard, thread};
 use crate::error::{Error, ErrorKind, Result, panic_message};
 
 /// A helper that is entered on this thread, or why it could not be.
@@ -24,14 +24,34 @@ impl EnteredRuntime {
     ///
     /// `for_future` says that they are likely, so that having no runtime at all counts too.
     /// `blocking` says that this thread's own scheduler will stand still.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn if_needed(for_future: bool, blocking: bool) -> Option<Self> {
         let current = Handle::try_current();
-        current.map_or(for_future, |it| !is_usable(&it, for_future, blocking)).then(|| {
-            // A supplied helper will not do if it is the very runtime that the thread is in.
-            let helper = helper(|supplied| ambient().is_none_or(|it| it.id() != supplied.id()));
-            Self(helper.and_then(|handle| Guard::enter(handle, false)))
-        })
+        current.map_or(for_future, |it| !is_usable(&it, for_future, blocking)).then(Self::shared)
+    }
+
+    fn shared() -> Self {
+        if let Some(handle) = usual_helper() {
+            return Self(Guard::enter_lasting(handle, false));
+        }
+        // A supplied helper will not do if it is the very runtime that the thread is in.
+        let helper = helper(|supplied| ambient().is_none_or(|it| it.id() != supplied.id()));
+        Self(helper.and_then(|handle| Guard::enter(handle, false)))
+    }
+
+    /// As `if_needed` for a future, except that the usual helper stays entered in `batch`.
+    #[inline]
+    pub(crate) fn for_a_batch(batch: &mut BatchGuard, blocking: bool) -> Option<Self> {
+        if batch.is_some() && usual_helper().is_some() {
+            return None;
+        }
+        *batch = None;
+        let entered = Self::if_needed(true, blocking)?;
+        if entered.0.is_err() || usual_helper().is_none() {
+            return Some(entered);
+        }
+        *batch = Some(Box::new(entered));
+        None
     }
 
     /// Enters `helper`, whichever runtime the thread is in.

@@ -2,7 +2,8 @@
 
 use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, MutexGuard, Weak};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, MutexGuard, OnceLock, Weak};
 
 use tokio::runtime::{self, Handle, Runtime};
 
@@ -46,6 +47,17 @@ fn helper_loop() -> Result<Arc<Core>> {
         Some(core) => Ok(core),
         None => loop_of(&*helper(|_| true)?),
     }
+}
+
+/// The first helper that was started, and in which process.
+static FIRST: OnceLock<(Handle, Process)> = OnceLock::new();
+static HAS_BEEN_SUPPLIED: AtomicBool = AtomicBool::new(false);
+
+/// What [`helper`] would return, where that can be told without its lock. Each poll of a task asks.
+#[inline]
+pub(super) fn usual_helper() -> Option<&'static Handle> {
+    let (handle, process) = FIRST.get()?;
+    (!process.has_forked() && !HAS_BEEN_SUPPLIED.load(Ordering::Relaxed)).then_some(handle)
 }
 
 struct Helpers {
@@ -93,6 +105,7 @@ pub fn set_helper_runtime(handle: Handle) -> Result<()> {
     check_process(&handle)?;
     // Its loop proves that it has both drivers, and tells when it shuts down.
     let alive = Arc::downgrade(&loop_of(&handle)?);
+    HAS_BEEN_SUPPLIED.store(true, Ordering::Relaxed);
     let old = helpers().supplied.replace((Arc::new(handle), alive));
     drop(old);
     Ok(())
@@ -123,6 +136,7 @@ pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Hand
         Err(payload) => return Err(Error::panicked("starting the helper tokio runtime", payload)),
     };
     let handle = Arc::new(runtime.handle().clone());
+    FIRST.get_or_init(|| (runtime.handle().clone(), Process::current()));
     helpers.own = Some((handle.clone(), ManuallyDrop::new(runtime), Noted::new(&handle)));
     Ok(handle)
 }

@@ -54,15 +54,19 @@ fn main() {
     let url = format!("postgres://postgres@{server}/postgres?sslmode=disable");
     println!("| Threads | `Blocking` | postgres | Ratio |\n|---|---|---|---|");
     for threads in [1, 8] {
-        let mut sides = [ours, theirs].map(|connect| Vec::from_iter((0..threads).map(|_| connect(&url))));
+        let mut sides =
+            [ours, theirs].map(|connect| Vec::from_iter((0..threads).map(|_| connect(&url))));
         let round = |number: usize| {
             let mut times = [0.0; 2];
             [number % 2, 1 - number % 2].map(|side| times[side] = sample(&mut sides[side]));
             times
         };
         let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
-        let [ours, theirs] = [0, 1].map(|side| quartiles(rounds.iter().map(|times| times[side]))[1]);
+        let [ours, theirs] =
+            [0, 1].map(|side| quartiles(rounds.iter().map(|times| times[side]))[1]);
         let [low, ratio, high] = quartiles(rounds.iter().map(|[ours, theirs]| ours / theirs));
-        println!("| {threads} | {ours:.1} µs | {theirs:.1} µs | {ratio:.2} ({low:.2} to {high:.2}) |");
+        println!(
+            "| {threads} | {ours:.1} µs | {theirs:.1} µs | {ratio:.2} ({low:.2} to {high:.2}) |"
+        );
     }
 }

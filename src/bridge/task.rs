@@ -128,7 +128,7 @@ struct Task<F: Future> {
 }
 
 impl<F: Future> Task<F> {
-    fn poll(&mut self, mut fired: Fired) -> After {
+    fn poll(&mut self, fired: &mut Fired) -> After {
         let Some(future) = &mut self.future else { return After::Spent };
         let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher().downgrade()).into());
         let blocked = thread::with(|context| context.waits.get().depth > 0);

@@ -56,26 +56,20 @@ impl<K: Kind> Event<K> {
     /// Passes on the event of a firing, if it is one. An error is handed back with its watcher.
     #[inline]
     pub(super) fn deliver(
-        mut fired: Fired,
+        fired: &mut Fired,
         on_event: impl FnOnce(Self) -> After,
         on_error: impl FnOnce(&WatcherRef, crate::Error),
     ) -> After {
-        match fired.error.take().map_or_else(|| K::interpret(&fired), Err) {
+        match fired.error.take().map_or_else(|| K::interpret(fired), Err) {
             Ok(Some(data)) => {
-                let watcher = fired.watcher();
-                let Fired { ready, recipe, live, .. } = fired;
-                let is_compound = recipe.is_some();
+                let (watcher, is_compound) = (fired.watcher(), fired.recipe.is_some());
                 // A long callback must not keep a stopped watcher's handler or descriptors.
-                drop((recipe, live));
+                (fired.recipe, fired.live) = (None, None);
                 // Deciding may have taken long, or have run the program's code.
                 if is_compound && watcher.is_withdrawn() {
                     return After::Skipped;
                 }
-                on_event(Self {
-                    watcher: Some(watcher),
-                    fed: ready & crate::engine::ready::FED != 0,
-                    data,
-                })
+                on_event(Self { watcher: Some(watcher), fed: fired.is_fed(), data })
             }
             Ok(None) => After::Skipped,
             Err(error) => {

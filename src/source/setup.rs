@@ -137,7 +137,7 @@ fn report(watcher: &WatcherRef, error: Error) {
 }
 
 #[inline]
-fn each<K: Kind>(mut callback: impl FnMut(Event<K>)) -> impl FnMut(Fired) -> After {
+fn each<K: Kind>(mut callback: impl FnMut(Event<K>)) -> impl FnMut(&mut Fired) -> After {
     move |fired| {
         let call = |event| {
             callback(event);
@@ -148,7 +148,7 @@ fn each<K: Kind>(mut callback: impl FnMut(Event<K>)) -> impl FnMut(Fired) -> Aft
 }
 
 #[inline]
-fn first<K: Kind>(callback: impl FnOnce(Event<K>)) -> impl FnMut(Fired) -> After {
+fn first<K: Kind>(callback: impl FnOnce(Event<K>)) -> impl FnMut(&mut Fired) -> After {
     let mut callback = Some(callback);
     move |fired| {
         let call = |event: Event<K>| {

@@ -29,8 +29,8 @@ impl Isolation {
         let has_locals = inner.reserved_for() == Some(thread::key());
         let outer = if has_locals { thread::home()? } else { host::current()? };
         inner.end_with_last_watcher();
-        let handler = Handler::new(move |mut fired| {
-            match fired.error.take().map_or_else(|| Embedding::sweep(&fired), Err) {
+        let handler = Handler::new(move |fired| {
+            match fired.error.take().map_or_else(|| Embedding::sweep(fired), Err) {
                 Ok(_) if !inner.is_empty() => return After::Delivered,
                 Ok(_) => {}
                 Err(error) => fired.core.report(error),

@@ -7,7 +7,7 @@ use super::event::{After, Fired};
 type Word = MaybeUninit<*mut ()>;
 
 struct VTable {
-    call: unsafe fn(*mut Word, Fired) -> After,
+    call: unsafe fn(*mut Word, &mut Fired) -> After,
     drop: Option<unsafe fn(*mut Word)>,
     /// The word is a `Box` of one byte or more.
     boxed: bool,
@@ -24,7 +24,7 @@ unsafe impl Send for Callback {}
 
 impl Callback {
     #[inline]
-    pub(crate) fn new(closure: impl FnMut(Fired) -> After + Send + 'static) -> Self {
+    pub(crate) fn new(closure: impl FnMut(&mut Fired) -> After + Send + 'static) -> Self {
         // SAFETY: the closure is `Send`.
         unsafe { Self::new_local(closure) }
     }
@@ -42,7 +42,7 @@ impl Callback {
     ///
     /// Only this thread may call or drop the result, unless the closure is `Send`.
     #[inline]
-    pub(in crate::engine) unsafe fn new_local<F: FnMut(Fired) -> After + 'static>(
+    pub(in crate::engine) unsafe fn new_local<F: FnMut(&mut Fired) -> After + 'static>(
         closure: F,
     ) -> Self {
         match const { (fits::<F>(), size_of::<F>()) } {
@@ -53,7 +53,7 @@ impl Callback {
     }
 
     #[inline]
-    fn inline<F: FnMut(Fired) -> After + 'static, const BOXED: bool>(closure: F) -> Self {
+    fn inline<F: FnMut(&mut Fired) -> After + 'static, const BOXED: bool>(closure: F) -> Self {
         assert!(fits::<F>());
         let mut word = Word::uninit();
         // SAFETY: `F` fits a word, in size and alignment.
@@ -75,7 +75,7 @@ impl Callback {
     }
 
     #[inline]
-    pub(in crate::engine) fn call(&mut self, fired: Fired) -> After {
+    pub(in crate::engine) fn call(&mut self, fired: &mut Fired) -> After {
         // SAFETY: the word and the table belong together.
         unsafe { (self.vtable.call)(&mut self.word, fired) }
     }

@@ -74,21 +74,12 @@ impl<'a> Owner<'a> {
         slot.set(flag::WITHDRAWN, false);
         // Held from the start, because the consumer may ask for more before the callback returns.
         slot.set(if slot.has(flag::PULL) { flag::BUSY } else { flag::RUNNING }, true);
-        let mut fired = Fired {
-            core: self.core,
-            key,
-            ready: std::mem::take(&mut slot.ready),
-            recipe: None,
-            live: None,
-            error: None,
-            batch,
+        let ready = std::mem::take(&mut slot.ready);
+        let (recipe, live) = match &slot.data {
+            Data::Compound(compound) => (Some(compound.recipe.clone()), compound.live.clone()),
+            _ => (None, None),
         };
-        if let Data::Compound(compound) = &slot.data {
-            (fired.recipe, fired.live) = (Some(compound.recipe.clone()), compound.live.clone());
-        }
-        if fired.ready & ready::ERROR != 0 {
-            fired.error = state.errors.remove(&index);
-        }
+        let error = if ready & ready::ERROR != 0 { state.errors.remove(&index) } else { None };
         if slot.has(flag::PULL) {
             state.clock.task_woken();
         }
@@ -99,7 +90,9 @@ impl<'a> Owner<'a> {
         drop(locked);
 
         self.core.launching.store(NONE, Ordering::Relaxed);
-        let after = catch_unwind(AssertUnwindSafe(|| callback.call(fired)));
+        let after = catch_unwind(AssertUnwindSafe(|| {
+            callback.call(&mut Fired { core: self.core, key, ready, recipe, live, error, batch })
+        }));
         let after = after.unwrap_or_else(|payload| {
             self.report_panic(index, payload);
             After::Skipped

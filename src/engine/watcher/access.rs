@@ -22,12 +22,12 @@ pub(crate) struct Handler {
 
 impl Handler {
     #[inline]
-    pub(crate) fn new(closure: impl FnMut(Fired) -> After + Send + 'static) -> Self {
+    pub(crate) fn new(closure: impl FnMut(&mut Fired) -> After + Send + 'static) -> Self {
         Self { callback: Callback::new(closure), local: false, _this_thread: PhantomData }
     }
 
     #[inline]
-    pub(crate) fn local(closure: impl FnMut(Fired) -> After + 'static) -> Self {
+    pub(crate) fn local(closure: impl FnMut(&mut Fired) -> After + 'static) -> Self {
         // SAFETY: the handler stays on this thread until a slot takes it, flagged `LOCAL`, on a
         // loop pinned to this thread. `Owner::call` and `State::dispose` respect that flag, and the
         // thread keeps the loop alive until it has dropped all such callbacks itself.

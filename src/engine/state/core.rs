@@ -65,7 +65,7 @@ impl Core {
             Err(error) => return Err(Error::io("cannot open a poller for the loop", error)),
         };
         Ok(Arc::new_cyclic(|this| Self {
-            state: Mutex::new(State::new(poller.clone())),
+            state: Mutex::new(State::new(this.clone(), poller.clone())),
             poller,
             changed: Condvar::default(),
             launching: AtomicU32::new(NONE),
@@ -85,7 +85,7 @@ impl Core {
         if guard.process.has_forked() {
             guard.after_fork();
         }
-        Locked { core: self, guard: ManuallyDrop::new(guard) }
+        Locked { guard: ManuallyDrop::new(guard) }
     }
 
     pub(crate) fn is_driven(&self) -> bool {
@@ -212,16 +212,23 @@ impl Core {
 }
 
 /// The locked state. Unlocking carries out the deferred work.
+///
+/// With a second field it would not be passed in registers, which costs a tenth of an event's time.
 pub(in crate::engine) struct Locked<'a> {
-    core: &'a Core,
     /// An `Option` would cost a test at each of the engine's many accesses.
     guard: ManuallyDrop<MutexGuard<'a, State>>,
 }
 
-impl Locked<'_> {
+impl<'a> Locked<'a> {
+    #[inline(always)]
+    fn core(&self) -> &'a Core {
+        // SAFETY: it points to the `Core` that this state is in, which `lock` has borrowed for `'a`.
+        unsafe { &*self.core.as_ptr() }
+    }
+
     /// Sleeps, unlocked, until a `Deferred::WakeSleepers` or the timeout. It may return early.
     pub(in crate::engine) fn sleep(self, timeout: Duration) -> Self {
-        let core = self.core;
+        let core = self.core();
         if !self.deferred.is_empty() {
             drop(self);
             return core.lock();
@@ -231,7 +238,7 @@ impl Locked<'_> {
         guard.ownership.sleepers += 1;
         let mut guard = core.changed.wait(guard, Some(timeout));
         guard.ownership.sleepers -= 1;
-        Self { core, guard: ManuallyDrop::new(guard) }
+        Self { guard: ManuallyDrop::new(guard) }
     }
 }
 
@@ -254,10 +261,11 @@ impl DerefMut for Locked<'_> {
 impl Drop for Locked<'_> {
     #[inline(always)]
     fn drop(&mut self) {
+        let core = self.core();
         // SAFETY: this is the last use of the field.
         let guard = unsafe { ManuallyDrop::take(&mut self.guard) };
         if !guard.deferred.is_empty() {
-            self.core.unlock_with_deferred(guard);
+            core.unlock_with_deferred(guard);
         }
     }
 }

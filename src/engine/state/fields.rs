@@ -1,13 +1,14 @@
 //! Everything behind a loop's mutex.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 
 use smallvec::SmallVec;
 
 use super::callback::Callback;
 use super::clock::Clock;
+use super::core::Core;
 use super::event::Live;
 use super::key::List;
 use super::ownership::Ownership;
@@ -35,6 +36,8 @@ pub(in crate::engine) enum Deferred {
 }
 
 pub(in crate::engine) struct State {
+    /// The one that it is in.
+    pub(super) core: Weak<Core>,
     pub(in crate::engine) deferred: SmallVec<[Deferred; 2]>,
     pub(in crate::engine) poller: Arc<Poller>,
     pub(in crate::engine) clock: Clock,
@@ -92,10 +95,11 @@ pub(in crate::engine) struct State {
 }
 
 impl State {
-    pub(in crate::engine) fn new(poller: Arc<Poller>) -> Self {
+    pub(in crate::engine) fn new(core: Weak<Core>, poller: Arc<Poller>) -> Self {
         let mut clock = Clock::default();
         clock.start_turn();
         Self {
+            core,
             deferred: SmallVec::new(),
             poller,
             clock,

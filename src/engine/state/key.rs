@@ -2,10 +2,20 @@
 
 use std::num::NonZeroU64;
 
+/// A slot's index and generation. As one word, it lets a handle be passed in registers.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
-pub(crate) struct Key {
-    pub(in crate::engine) index: u32,
-    pub(in crate::engine) generation: u32,
+pub(crate) struct Key(u64);
+
+impl Key {
+    #[inline]
+    pub(super) fn new(index: u32, generation: u32) -> Self {
+        Self(u64::from(generation) << 32 | u64::from(index))
+    }
+
+    #[inline]
+    pub(in crate::engine) fn index(self) -> u32 {
+        self.0 as u32
+    }
 }
 
 /// Slots, by index.

@@ -216,12 +216,12 @@ impl Slots {
 
     #[inline]
     pub(in crate::engine) fn key(&self, index: u32) -> Key {
-        Key { index, generation: self[index].generation }
+        Key::new(index, self[index].generation)
     }
 
     #[inline]
     pub(in crate::engine) fn find(&self, key: Key) -> Option<u32> {
-        (self[key.index].generation == key.generation).then_some(key.index)
+        (self.key(key.index()) == key).then_some(key.index())
     }
 
     /// Every watcher, without the parts of compound ones.

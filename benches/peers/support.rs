@@ -33,11 +33,14 @@ pub fn each(start: Instant, events: usize) -> f64 {
     start.elapsed().as_nanos() as f64 / events as f64
 }
 
+/// The peak resident size, without the program's code.
 pub fn peak_bytes() -> f64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    let kib =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
-    kib.unwrap().parse::<f64>().unwrap() * 1024.0
+    let kib = |name| {
+        let line = status.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+        line.trim_end_matches("kB").trim().parse::<f64>().unwrap()
+    };
+    (kib("VmHWM:") - kib("RssFile:")) * 1024.0
 }
 
 pub fn open_pair() -> (UnixStream, UnixStream) {

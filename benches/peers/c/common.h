@@ -35,13 +35,15 @@ static size_t below(size_t bound) {
 
 static double peak_bytes(void) {
     char line[256];
-    double kib = 0;
+    double peak = 0, code = 0;
     FILE *status = fopen("/proc/self/status", "r");
     require(status != NULL, "/proc/self/status");
-    while (fgets(line, sizeof line, status))
-        sscanf(line, "VmHWM: %lf", &kib);
+    while (fgets(line, sizeof line, status)) {
+        sscanf(line, "VmHWM: %lf", &peak);
+        sscanf(line, "RssFile: %lf", &code);
+    }
     fclose(status);
-    return kib * 1024;
+    return (peak - code) * 1024;
 }
 
 static void open_pair(int ends[2]) {

@@ -58,7 +58,9 @@ fn main() {
             [ours, theirs].map(|connect| Vec::from_iter((0..threads).map(|_| connect(&url))));
         let round = |number: usize| {
             let mut times = [0.0; 2];
-            [number % 2, 1 - number % 2].map(|side| times[side] = sample(&mut sides[side]));
+            for side in [number % 2, 1 - number % 2] {
+                times[side] = sample(&mut sides[side]);
+            }
             times
         };
         let rounds: Vec<_> = (0..ROUNDS).map(round).collect();

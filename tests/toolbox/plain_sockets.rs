@@ -34,7 +34,7 @@ fn settle() -> Result<()> {
 fn listening() -> Result<(Queued, LocalStream, Emitted<Vec<u8>, ()>)> {
     let (link, peer) = link_and_peer();
     let heard = capture_stream(1 << 20, WhenFull::Fail, |emitter| {
-        link.on_read(Decoder::line(), move |_, line| _ = emitter.emit(line));
+        link.on_read(Decoder::line(), move |_, line| emitter.emit(line));
     });
     settle().map(|()| (link, peer, heard))
 }

@@ -23,7 +23,8 @@ pub fn exit(test: impl FnOnce() -> Result<()>) -> ! {
 }
 
 pub fn succeeds(pid: u32) -> Result<()> {
-    assert_eq!(Child::pid(pid).wait()?.status().code(), Some(0));
+    let status = Child::pid(pid).wait()?.status();
+    assert!(status.success(), "the child has failed: {status}");
     Ok(())
 }
 

@@ -1,13 +1,14 @@
 //! Cancels work when it is dropped.
 
 use std::fmt;
-use std::sync::{Arc, Condvar, Mutex};
+use std::sync::Arc;
 
 use super::condvar::{CondVar, Origin, Work};
 use super::task::start_sendable;
-use crate::engine::{Options, STOP_GRACE, ThreadKey, Watcher, WatcherRef, thread};
+use crate::engine::{ForkMutex, Options, STOP_GRACE, ThreadKey, Watcher, WatcherRef, thread};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sync::lock_static;
+use crate::sync::Condvar;
+use crate::sys::clock;
 use crate::wait::drop_in_runtime;
 
 /// Cancels a task, a look-up, an attempt to connect or a command when it is dropped.
@@ -94,8 +95,8 @@ impl<T: Send + 'static> CondVar<T> {
     /// ```
     pub fn on_ready_guarded(self, callback: impl FnOnce(Result<T>) + Send + 'static) -> Guard {
         let (shared, key, origin) = (Arc::downgrade(&self.shared), self.key, self.origin.clone());
-        let stage = Mutex::new(Stage::Waiting(callback));
-        let revocable = Arc::new(Revocable { stage, ended: Condvar::new() });
+        let stage = ForkMutex::new(Stage::Waiting(callback));
+        let revocable = Arc::new(Revocable { stage, ended: Condvar::default() });
         let weak = Arc::downgrade(&revocable);
         self.on_ready(move |result| revocable.call(result));
         Guard::new(move || {
@@ -113,7 +114,7 @@ impl<T: Send + 'static> CondVar<T> {
 
 /// A callback that can be taken back even when its result is on the way.
 struct Revocable<F> {
-    stage: Mutex<Stage<F>>,
+    stage: ForkMutex<Stage<F>>,
     ended: Condvar,
 }
 
@@ -128,10 +129,13 @@ impl<F> Revocable<F> {
     where
         F: FnOnce(A),
     {
+        if self.stage.is_orphaned() {
+            return;
+        }
         let running = Stage::Running(thread::key());
-        let stage = std::mem::replace(&mut *lock_static(&self.stage), running);
+        let stage = std::mem::replace(&mut *self.stage.lock(), running);
         let _at_the_end = scopeguard::guard((), |()| {
-            *lock_static(&self.stage) = Stage::Over;
+            *self.stage.lock() = Stage::Over;
             self.ended.notify_all();
         });
         if let Stage::Waiting(callback) = stage {
@@ -140,11 +144,16 @@ impl<F> Revocable<F> {
     }
 
     fn revoke(&self) -> Option<F> {
-        let is_elsewhere =
-            |stage: &mut Stage<F>| matches!(stage, Stage::Running(it) if *it != thread::key());
-        let waited =
-            self.ended.wait_timeout_while(lock_static(&self.stage), STOP_GRACE, is_elsewhere);
-        match std::mem::replace(&mut *waited.ok()?.0, Stage::Over) {
+        if self.stage.is_orphaned() {
+            return None;
+        }
+        let (mut stage, deadline) = (self.stage.lock(), clock::after(STOP_GRACE));
+        while matches!(*stage, Stage::Running(it) if it != thread::key())
+            && let Some(left) = clock::until(deadline).filter(|left| !left.is_zero())
+        {
+            stage = self.ended.wait(stage, Some(left));
+        }
+        match std::mem::replace(&mut *stage, Stage::Over) {
             Stage::Waiting(callback) => Some(callback),
             _ => None,
         }

@@ -1,6 +1,7 @@
 //! What a condvar's senders and receivers share.
 //!
 //! The outcome leaves `Empty` once, under the lock, and whoever makes it leave then tells everybody.
+//! If a fork has orphaned the lock, the result counts as unwanted in the child.
 //! No user code runs under the lock: not a waker's, and not the value's `Clone` or `Drop`.
 
 use std::sync::Arc;
@@ -9,9 +10,10 @@ use std::task::{Poll, Waker};
 
 use slab::Slab;
 
+use crate::engine::ForkMutex;
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::guarded;
-use crate::sync::{AtomicBool, Mutex, MutexGuard, lock_static};
+use crate::sync::{AtomicBool, MutexGuard, lock_static};
 use crate::sys::fork::Process;
 
 /// Names a receiver. Clones have an index into `Extras::wakers`.
@@ -30,7 +32,7 @@ pub(super) enum Timing {
 }
 
 pub(super) struct Oneshot<T> {
-    state: Mutex<State<T>>,
+    state: ForkMutex<State<T>>,
     /// Set, under the lock, as the outcome leaves `Empty`. Senders need no counting after that.
     decided: AtomicBool,
     pub(super) site: Site,
@@ -122,12 +124,15 @@ impl<T> Oneshot<T> {
     pub(super) fn new(site: Site) -> Self {
         let state =
             State { outcome: Outcome::Empty, senders: 1, receivers: 1, waker: None, extras: None };
-        Self { state: Mutex::new(state), decided: AtomicBool::new(false), site }
+        Self { state: ForkMutex::new(state), decided: AtomicBool::new(false), site }
     }
 
     /// Hands the result back if there is one already, or nobody to receive it.
     #[inline(always)]
     pub(super) fn complete(&self, result: Result<T>) -> Option<Result<T>> {
+        if self.state.is_orphaned() {
+            return Some(result);
+        }
         let state = self.state.lock();
         if !state.is_empty() || state.receivers == 0 {
             return Some(result);
@@ -180,17 +185,22 @@ impl<T> Oneshot<T> {
     }
 
     pub(super) fn is_closed(&self) -> bool {
+        if self.state.is_orphaned() {
+            return true;
+        }
         let state = self.state.lock();
         !state.is_empty() || state.receivers == 0
     }
 
     pub(super) fn add_sender(&self) {
-        self.state.lock().senders += 1;
+        if !self.state.is_orphaned() {
+            self.state.lock().senders += 1;
+        }
     }
 
     #[inline]
     pub(super) fn remove_sender(&self) {
-        if !self.is_ready() {
+        if !self.is_ready() && !self.state.is_orphaned() {
             self.remove_undecided_sender();
         }
     }
@@ -215,6 +225,9 @@ impl<T> Oneshot<T> {
     }
 
     pub(super) fn remove_receiver(&self, key: Key) {
+        if self.state.is_orphaned() {
+            return;
+        }
         let mut state = self.state.lock();
         state.receivers -= 1;
         let waker = state.forget(key);
@@ -296,6 +309,9 @@ impl<T> Oneshot<T> {
 
     /// Takes a callback back. Returns whether that leaves nobody who wants the result.
     pub(super) fn cancel(&self, key: Key) -> bool {
+        if self.state.is_orphaned() {
+            return false;
+        }
         let mut state = self.state.lock();
         let callback = state.extras().callbacks.extract_if(.., |it| it.0 == key).next();
         state.receivers -= usize::from(callback.is_some());

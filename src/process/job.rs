@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::io;
 use std::panic::Location;
 use std::process::ExitStatus;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use crate::sync::lock_static;
+use crate::engine::ForkMutex;
+use crate::sync::{Mutex, MutexGuard};
 use crate::sys::children::Inbox;
 use crate::sys::fd::RawFd;
 use crate::sys::signal::KILL;
@@ -55,7 +56,9 @@ pub(super) struct Job {
     pub(super) limits: Limits,
     site: &'static Location<'static>,
     /// Empty once it has ended.
-    state: Mutex<Option<State>>,
+    state: ForkMutex<Option<State>>,
+    /// Always empty. It stands for `state` in a child whose fork has orphaned that.
+    ended: Mutex<Option<State>>,
 }
 
 struct State {
@@ -102,11 +105,18 @@ impl Job {
             total: 0,
             watchers,
         };
-        Arc::new(Self { child, program, limits, site, state: Mutex::new(Some(state)) })
+        Arc::new(Self {
+            child,
+            program,
+            limits,
+            site,
+            state: ForkMutex::new(Some(state)),
+            ended: Mutex::new(None),
+        })
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<State>> {
-        lock_static(&self.state)
+        if self.state.is_orphaned() { self.ended.lock() } else { self.state.lock() }
     }
 
     /// Counts the parts of the work. The job completes when the last has finished.

@@ -12,9 +12,8 @@ use futures_core::{FusedFuture, FusedStream, Stream};
 
 use super::event::{Event, Kind};
 use super::setup::Setup;
-use crate::engine::{After, Handler, Role, Watcher, WatcherRef};
+use crate::engine::{After, ForkMutex, Handler, Role, Watcher, WatcherRef};
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::sync::Mutex;
 use crate::wait::Fallback;
 
 struct Mailbox<K: Kind> {
@@ -25,10 +24,13 @@ struct Mailbox<K: Kind> {
 }
 
 /// The watcher's end of a mailbox.
-struct Writer<K: Kind>(Arc<Mutex<Mailbox<K>>>);
+struct Writer<K: Kind>(Arc<ForkMutex<Mailbox<K>>>);
 
 impl<K: Kind> Writer<K> {
     fn update(&self, change: impl FnOnce(&mut Mailbox<K>)) {
+        if self.0.is_orphaned() {
+            return;
+        }
         let mut mailbox = self.0.lock();
         change(&mut mailbox);
         let reader = mailbox.reader.take();
@@ -46,7 +48,7 @@ impl<K: Kind> Drop for Writer<K> {
 /// The reader's end.
 struct Reader<K: Kind> {
     watcher: Watcher,
-    mailbox: Arc<Mutex<Mailbox<K>>>,
+    mailbox: Arc<ForkMutex<Mailbox<K>>>,
     fallback: Fallback,
     site: Site,
 }
@@ -54,7 +56,7 @@ struct Reader<K: Kind> {
 impl<K: Kind> Reader<K> {
     #[track_caller]
     fn new(mut setup: Setup<K>) -> Result<Self> {
-        let mailbox = Arc::new(Mutex::new(Mailbox { item: None, reader: None, closed: false }));
+        let mailbox = Arc::new(ForkMutex::new(Mailbox { item: None, reader: None, closed: false }));
         let writer = Writer(mailbox.clone());
         let handler = Handler::new(move |fired| {
             let post = |item| writer.update(|mailbox| mailbox.item = Some(item));

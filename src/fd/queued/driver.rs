@@ -117,6 +117,9 @@ impl Link {
 
     /// A watcher has gone. If that was not our doing, the loop has ended or the process has forked.
     fn check_drivers(self: &Arc<Self>) {
+        if self.is_orphaned() {
+            return;
+        }
         let first = self.lock().driving.watchers.first().cloned();
         if first.is_some_and(|first| !first.is_active()) {
             self.stop_drivers(self.lock());
@@ -141,8 +144,10 @@ impl Link {
     }
 
     pub(super) fn run(self: &Arc<Self>) {
-        let home = self.lock().home.clone();
-        Run::new(self, &home).finish();
+        if !self.is_orphaned() {
+            let home = self.lock().home.clone();
+            Run::new(self, &home).finish();
+        }
     }
 
     /// Sends what can be sent, here and now, unless another thread serves the loop.
@@ -173,7 +178,9 @@ impl Wake for Link {
 
     fn wake_by_ref(self: &Arc<Self>) {
         self.mark_ready();
-        self.fire();
+        if !self.is_orphaned() {
+            self.fire();
+        }
     }
 }
 

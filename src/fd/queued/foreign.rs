@@ -21,7 +21,7 @@ impl Link {
         let (link, mut fallback, mut pause) =
             (Arc::downgrade(self), Fallback::default(), sleep(UNSERVED_AFTER));
         let mut serve = move |cx: &mut Context<'_>| -> Result<()> {
-            let Some(link) = link.upgrade() else { return Ok(()) };
+            let Some(link) = link.upgrade().filter(|it| !it.is_orphaned()) else { return Ok(()) };
             let home = link.lock().home.clone();
             fallback.serve(cx, Some(&home))?;
             while is_read && home.is_pinned_elsewhere() && Pin::new(&mut pause).poll(cx)?.is_ready()

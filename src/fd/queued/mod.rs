@@ -439,7 +439,7 @@ impl Clone for Queued {
 
 impl Drop for Queued {
     fn drop(&mut self) {
-        if !self.is_counted {
+        if !self.is_counted || self.link.is_orphaned() {
             return;
         }
         let mut state = self.link.lock();

@@ -18,7 +18,7 @@ use super::decoder::{Decoder, Unread};
 use super::input::Input;
 use super::silence::Silence;
 use super::stream::{Shutdown, Stream};
-use crate::engine::Core;
+use crate::engine::{Core, ForkMutex};
 use crate::error::Site;
 use crate::sync::{Mutex, MutexGuard};
 use crate::sys::fork::Process;
@@ -28,7 +28,7 @@ use crate::{Error, ErrorKind, Result, Sender, Watcher, WatcherRef};
 const JOINED: usize = 16 << 10;
 
 pub(super) struct Link {
-    state: Mutex<State>,
+    state: ForkMutex<State>,
     pub(super) transport: Mutex<Transport>,
     /// Cleared while the stream is known to be pending in that direction.
     pub(super) may_read: AtomicBool,
@@ -225,7 +225,7 @@ impl Link {
             on_error: Standing::Unset,
         };
         Self {
-            state: Mutex::new(state),
+            state: ForkMutex::new(state),
             transport: Mutex::new(Transport { stream: Some(stream), ..Transport::default() }),
             may_read: AtomicBool::new(true),
             may_write: AtomicBool::new(true),
@@ -241,6 +241,11 @@ impl Link {
             self.leave_to_parent(&mut state);
         }
         state
+    }
+
+    /// Whether another thread was using it at a fork. The child must then leave it as it is.
+    pub(super) fn is_orphaned(&self) -> bool {
+        self.state.is_orphaned()
     }
 
     #[cold]

@@ -14,6 +14,10 @@ pub(crate) mod fork {
             Self(())
         }
 
+        pub(crate) fn generation() -> u32 {
+            0
+        }
+
         pub(crate) fn has_forked(self) -> bool {
             false
         }

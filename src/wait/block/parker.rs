@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Wake, Waker};
 
-use crate::engine::Core;
-use crate::sync::{AtomicBool, Condvar, Mutex};
+use crate::engine::{Core, ForkMutex};
+use crate::sync::{AtomicBool, Condvar};
 use crate::sys::clock;
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ pub(super) struct Parker {
     pub(super) woken: AtomicBool,
     /// Whether the awaited future's waker has been used. `woken` orders it.
     progressed: std::sync::atomic::AtomicBool,
-    sleep: Mutex<Sleep>,
+    sleep: ForkMutex<Sleep>,
     wakeup: Condvar,
 }
 
@@ -73,7 +73,7 @@ impl Parker {
 
     /// Ends the sleep, without counting as the awaited future's progress.
     pub(super) fn interrupt(&self) {
-        if self.woken.swap(true, Ordering::AcqRel) {
+        if self.woken.swap(true, Ordering::AcqRel) || self.sleep.is_orphaned() {
             return;
         }
         let polling = match &*self.sleep.lock() {

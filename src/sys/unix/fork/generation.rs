@@ -14,6 +14,12 @@ impl Process {
         Self(GENERATION.load(Ordering::Relaxed))
     }
 
+    /// Changes in each child, once the crate has anything that a fork concerns.
+    #[inline]
+    pub(crate) fn generation() -> u32 {
+        GENERATION.load(Ordering::Relaxed)
+    }
+
     /// Whether we now run in a forked copy of that process. Async-signal-safe.
     #[inline]
     pub(crate) fn has_forked(self) -> bool {

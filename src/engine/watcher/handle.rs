@@ -264,7 +264,8 @@ impl WatcherRef {
     /// pending, or that its stream has not yielded yet, is forgotten.
     ///
     /// Putting a timer off takes constant time. To save reading the clock, a delay of ten seconds or
-    /// more that a callback sets may count from as late as the end of that turn. See [`WatcherRef`] for an example.
+    /// more that a callback sets may count from as late as the end of that turn. See [`WatcherRef`]
+    /// for an example.
     #[track_caller]
     #[inline]
     pub fn reset(&self, delay: Duration) -> Result<()> {

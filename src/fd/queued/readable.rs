@@ -37,7 +37,7 @@ impl Run<'_> {
         poll
     }
 
-    /// Returns whether the watcher has started. It lasts no longer than those that run the connection.
+    /// Returns whether the watcher has started. It stops with those that run the connection, at the latest.
     fn watch(&self, stream: &Stream) -> bool {
         let (link, Some(trigger)) = (self.link.clone(), stream.when_readable()) else {
             return false;

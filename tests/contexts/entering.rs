@@ -94,10 +94,17 @@ fn a_callback_has_its_hosts_runtime_whoever_serves_it() -> Result<()> {
         })?;
         // Many times, because a runtime with a worker takes some of the turns itself.
         (0..20).try_for_each(|_| serve(&hosted, &ticker))?;
+        // `run_nowait` does nothing while the worker has the turn, which may outlast all of them.
+        let first = loop {
+            match seen.try_recv() {
+                Ok(first) => break first,
+                Err(_) => serve(&hosted, &ticker)?,
+            }
+        };
         drop(ticker);
         // `invoke` takes no turn, and a loop that never has one is reported.
         hosted.run_nowait()?;
-        let seen: std::collections::HashSet<_> = seen.iter().collect();
+        let seen: std::collections::HashSet<_> = seen.iter().chain([first]).collect();
         assert_eq!(seen, [Some(runtime.handle().id())].into());
         assert!(Handle::try_current().is_err());
     }

@@ -19,10 +19,6 @@ lone_tests!(
     a_child_has_a_pool_of_its_own["BLOCKING_MAX_THREADS" = "1", "ANYEVENT_MAX_FORKS" = "1"],
     a_daemons_descriptors_are_left_alone,
     a_child_can_serve_what_other_threads_had,
-    no_job_that_is_in_use_holds_the_child_up,
-    no_command_that_is_in_use_holds_the_child_up,
-    no_stream_that_is_in_use_holds_the_child_up,
-    no_connection_that_is_in_use_holds_the_child_up,
     a_commands_own_callback_can_fork,
     a_daemon_whose_parent_had_a_runtime_keeps_its_descriptors,
     a_callback_on_another_thread_does_not_hold_the_child_up,
@@ -280,62 +276,4 @@ fn a_callback_on_another_thread_does_not_hold_the_child_up() -> Result<()> {
     in_a_child(|| Timer::after(ms(1)).on(&busy).wait().map(|_| assert_eq!(stuck.kind(), None)));
     drop(release);
     server.join().unwrap().map(drop)
-}
-
-/// Forks while other threads repeat `work` on this thread's loop. The C library keeps them in `malloc`
-/// during a fork, and so inside any lock under which they allocate.
-fn fork_during(work: fn() -> Result<()>) -> Result<()> {
-    let (current, is_over) = (Loop::current()?, AtomicBool::new(false));
-    std::thread::scope(|scope| {
-        let repeat = || {
-            let _entered = current.enter();
-            while !is_over.load(SeqCst) {
-                work().unwrap();
-            }
-        };
-        (0..3).for_each(|_| _ = scope.spawn(repeat));
-        let _over = scopeguard::guard((), |()| is_over.store(true, SeqCst));
-        for _ in 0..300 {
-            in_a_child(|| nap(0));
-            current.run_nowait()?;
-        }
-        Result::<()>::Ok(())
-    })?;
-    current.run().map(drop)
-}
-
-fn no_job_that_is_in_use_holds_the_child_up() -> Result<()> {
-    fork_during(|| {
-        let (hold, held) = mpsc::channel::<()>();
-        let job = background::run(move || held.recv().is_ok());
-        (0..200).for_each(|_| drop(job.clone().on_ready_guarded(drop)));
-        drop(hold);
-        job.recv().map(drop)
-    })
-}
-
-fn no_connection_that_is_in_use_holds_the_child_up() -> Result<()> {
-    fork_during(|| {
-        let (link, _peer) = link_and_peer();
-        link.on_error(|_, _| {});
-        let flushes: Vec<_> =
-            (0..20).map(|_| (link.push_write([0; 100]), link.flush()).1).collect();
-        flushes.into_iter().try_for_each(CondVar::recv)
-    })
-}
-
-fn no_stream_that_is_in_use_holds_the_child_up() -> Result<()> {
-    fork_during(|| {
-        let mut ticks = Timer::every(ms(1)).stream()?;
-        (0..500).for_each(|_| _ = ticks.next().now_or_never());
-        Ok(())
-    })
-}
-
-fn no_command_that_is_in_use_holds_the_child_up() -> Result<()> {
-    fork_during(|| {
-        let mut process = act("sleep 100000").kill_on_drop().spawn()?;
-        (0..2000).for_each(|_| _ = (&mut process).now_or_never());
-        Ok(())
-    })
 }

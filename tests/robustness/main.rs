@@ -9,6 +9,8 @@ mod endings;
 #[cfg(unix)]
 mod forked_jobs;
 #[cfg(unix)]
+mod forked_locks;
+#[cfg(unix)]
 mod forked_runtimes;
 #[cfg(unix)]
 mod forks;

@@ -9,17 +9,19 @@ pub fn fork() -> Option<u32> {
     // SAFETY: the process's other threads only wait, and the child ends in `exit`.
     let pid = unsafe { libc::fork() };
     assert!(pid >= 0);
+    if pid == 0 {
+        // SAFETY: it takes only a number. The alarm is the child's watchdog.
+        unsafe { libc::alarm(50) };
+    }
     (pid > 0).then_some(pid as u32)
 }
 
 /// Ends a forked child, with a status that tells whether `test` has passed.
 pub fn exit(test: impl FnOnce() -> Result<()>) -> ! {
-    // SAFETY: the calls take only numbers. The alarm is the child's watchdog.
-    unsafe {
-        libc::alarm(50);
-        let test = AssertUnwindSafe(|| super::without_reports(test).unwrap());
-        libc::_exit(catch_unwind(test).is_err().into())
-    }
+    let test = AssertUnwindSafe(|| super::without_reports(test).unwrap());
+    let has_failed = catch_unwind(test).is_err();
+    // SAFETY: it takes only a number.
+    unsafe { libc::_exit(has_failed.into()) }
 }
 
 pub fn succeeds(pid: u32) -> Result<()> {

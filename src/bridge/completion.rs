@@ -28,9 +28,9 @@ pub(crate) fn finished_job<T: Send + 'static>(result: Result<T>) -> CondVar<T> {
 }
 
 impl<T: Send + 'static> CondVar<T> {
-    /// Says that the watchers of `core` bring the result.
+    /// Says that the watchers of `core` bring the result. In a forked child it fails.
     pub(crate) fn of_loop(self, core: &Arc<Core>) -> Self {
-        self.of(Work::Loop(core.clone()))
+        self.of(Work::Loop(Process::current(), core.clone()))
     }
 
     pub(super) fn of(mut self, work: Work) -> Self {
@@ -40,7 +40,7 @@ impl<T: Send + 'static> CondVar<T> {
 
     fn on_its_loop(&self, work: &Work, callback: Callback<T>) -> Callback<T> {
         let began_on = match work {
-            Work::Loop(core) => Some(core.clone()),
+            Work::Loop(_, core) => Some(core.clone()),
             Work::Task(task) => Some(task.core().clone()),
             Work::Job(_, core) => core.upgrade(),
         };

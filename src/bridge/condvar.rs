@@ -174,8 +174,8 @@ pub(super) struct Origin<T> {
 type OnItsLoop<T> = fn(&CondVar<T>, &Work, Callback<T>) -> Callback<T>;
 
 pub(super) enum Work {
-    /// Some watchers of this loop.
-    Loop(Arc<Core>),
+    /// Some watchers of this loop do it, in this process.
+    Loop(Process, Arc<Core>),
     Task(WatcherRef),
     /// Another thread of this process does it. The loop is the one that was current at its start.
     Job(Process, Weak<Core>),
@@ -185,7 +185,7 @@ impl Work {
     /// The loop that must be served for the result to come.
     fn needs(&self) -> Option<&Arc<Core>> {
         match self {
-            Self::Loop(core) => Some(core),
+            Self::Loop(_, core) => Some(core),
             Self::Task(task) => Some(task.core()),
             Self::Job(..) => None,
         }
@@ -213,7 +213,9 @@ impl<T> CondVar<T> {
     }
 
     fn fail_if_inherited(&self) {
-        if let Some(Origin { work: Work::Job(process, _), .. }) = self.origin.as_deref() {
+        if let Some(origin) = &self.origin
+            && let Work::Job(process, _) | Work::Loop(process, _) = &origin.work
+        {
             self.shared.fail_if_forked(*process);
         }
     }

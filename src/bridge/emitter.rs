@@ -11,10 +11,10 @@ use std::task::{Context, Poll, Waker};
 use futures_core::Stream;
 
 use super::condvar::{Sender, condvar, croaked};
-use crate::engine::{ThreadKey, thread};
+use crate::engine::{Replaceable, ThreadKey, orphaned, thread};
 use crate::error::{Error, ErrorKind, Mark, Result, Site};
 use crate::host::guarded;
-use crate::sync::{Mutex, MutexGuard};
+use crate::sync::MutexGuard;
 use crate::wait::{Fallback, WaitMode};
 
 /// What [`Emitter::emit`] does when the buffer is full. No choice loses a value silently.
@@ -66,32 +66,23 @@ pub fn capture_stream<T, G>(
 ) -> Emitted<T, G> {
     let no_room = || Error::new(ErrorKind::InvalidInput, "a stream's capacity must be at least 1");
     let site = Location::caller();
-    let buffer = Buffer {
-        values: VecDeque::new(),
-        lost: 0,
-        error: (capacity == 0).then(|| no_room().with_location(site)),
-        closed: capacity == 0,
-        emitters: 1,
-        reader: None,
-        reader_thread: thread::key(),
-        blocked: Vec::new(),
-    };
-    let shared = Arc::new(Shared { buffer: Mutex::new(buffer), capacity, when_full, site });
+    let buffer = Buffer::new((capacity == 0).then(|| no_room().with_location(site)));
+    let shared = Arc::new(Shared { buffer: Replaceable::new(buffer), capacity, when_full, site });
     let reading = Reading(shared.clone());
     let mark = Mark::now();
     let mut guard = Some(block(Emitter(shared)));
-    let (suspects, buffer) = (mark.made_since(), reading.0.buffer.lock());
+    let (suspects, buffer) = (mark.made_since(), reading.0.lock());
     let ended_empty = buffer.closed && buffer.values.is_empty() && buffer.error.is_none();
     drop(buffer);
     if ended_empty && !suspects.is_empty() {
         let cause = suspects.found_in(guard.take()).map(|cause| cause.with_location(site));
-        reading.0.buffer.lock().error = cause;
+        reading.0.lock().error = cause;
     }
     Emitted { reading, fallback: Fallback::default(), _guard: guard }
 }
 
 struct Shared<T> {
-    buffer: Mutex<Buffer<T>>,
+    buffer: Replaceable<Buffer<T>>,
     capacity: usize,
     when_full: WhenFull,
     site: Site,
@@ -113,7 +104,27 @@ struct Buffer<T> {
     blocked: Vec<Sender<()>>,
 }
 
+impl<T> Buffer<T> {
+    /// With an `error`, the stream has ended from the start.
+    fn new(error: Option<Error>) -> Self {
+        Self {
+            values: VecDeque::new(),
+            lost: 0,
+            closed: error.is_some(),
+            error,
+            emitters: 1,
+            reader: None,
+            reader_thread: thread::key(),
+            blocked: Vec::new(),
+        }
+    }
+}
+
 impl<T> Shared<T> {
+    fn lock(&self) -> MutexGuard<'_, Buffer<T>> {
+        self.buffer.get_or(|| Buffer::new(Some(orphaned("stream").with_location(self.site)))).lock()
+    }
+
     fn wake_reader(&self, mut buffer: MutexGuard<'_, Buffer<T>>) {
         let reader = buffer.reader.take();
         drop(buffer);
@@ -121,7 +132,7 @@ impl<T> Shared<T> {
     }
 
     fn close(&self, error: Option<Error>) {
-        let mut buffer = self.buffer.lock();
+        let mut buffer = self.lock();
         if !std::mem::replace(&mut buffer.closed, true) {
             buffer.error = error;
         }
@@ -160,7 +171,7 @@ impl<T> Emitter<T> {
     #[track_caller]
     pub fn emit(&self, value: T) {
         let shared = &*self.0;
-        let mut buffer = shared.buffer.lock();
+        let mut buffer = shared.lock();
         let mut dropped = None;
         while !buffer.closed && buffer.values.len() >= shared.capacity {
             let failure = match shared.when_full {
@@ -189,14 +200,14 @@ impl<T> Emitter<T> {
             if let Err(error) = failure.map_or_else(|| has_room.recv(), Err) {
                 return shared.close(Some(error));
             }
-            buffer = shared.buffer.lock();
+            buffer = shared.lock();
         }
         drop((self.push(buffer, value), dropped));
     }
 
     /// Adds a value, or hands it back if the buffer is full or the stream has ended.
     pub fn try_emit(&self, value: T) -> Result<(), T> {
-        self.push(self.0.buffer.lock(), value)
+        self.push(self.0.lock(), value)
     }
 
     fn push(&self, mut buffer: MutexGuard<'_, Buffer<T>>, value: T) -> Result<(), T> {
@@ -222,7 +233,7 @@ impl<T> Emitter<T> {
 
     /// Whether the stream has ended or been dropped.
     pub fn is_closed(&self) -> bool {
-        self.0.buffer.lock().closed
+        self.0.lock().closed
     }
 }
 
@@ -238,15 +249,16 @@ fn blocks_thread() -> bool {
 
 impl<T> Clone for Emitter<T> {
     fn clone(&self) -> Self {
-        self.0.buffer.lock().emitters += 1;
+        self.0.lock().emitters += 1;
         Self(self.0.clone())
     }
 }
 
 impl<T> Drop for Emitter<T> {
     fn drop(&mut self) {
-        let mut buffer = self.0.buffer.lock();
-        buffer.emitters -= 1;
+        let mut buffer = self.0.lock();
+        // A replacement has not counted the emitters that were there before it.
+        buffer.emitters = buffer.emitters.saturating_sub(1);
         if buffer.emitters == 0 {
             drop(buffer);
             self.0.close(None);
@@ -274,7 +286,7 @@ struct Reading<T>(Arc<Shared<T>>);
 impl<T> Drop for Reading<T> {
     fn drop(&mut self) {
         self.0.close(None);
-        let unread = std::mem::take(&mut self.0.buffer.lock().values);
+        let unread = std::mem::take(&mut self.0.lock().values);
         drop(unread);
     }
 }
@@ -287,7 +299,7 @@ impl<T, G> Stream for Emitted<T, G> {
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<T>>> {
         let Self { reading: Reading(shared), fallback, .. } = self.get_mut();
         let mut waker = Some(cx.waker().clone());
-        let mut buffer = shared.buffer.lock();
+        let mut buffer = shared.lock();
         buffer.reader_thread = thread::key();
         let Buffer { values, lost, .. } = &mut *buffer;
         let gap = std::mem::take(values.front_mut().map_or(lost, |(gap, _)| gap));
@@ -315,7 +327,7 @@ impl<T, G> Stream for Emitted<T, G> {
 
 impl<T, G> fmt::Debug for Emitted<T, G> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let buffered = self.reading.0.buffer.lock().values.len();
+        let buffered = self.reading.0.lock().values.len();
         f.debug_struct("Emitted").field("buffered", &buffered).finish()
     }
 }

@@ -6,8 +6,9 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use super::condvar::{CondVar, Sender, condvar};
+use crate::engine::{ForkMutex, orphaned};
 use crate::error::{Error, ErrorKind, Site};
-use crate::sync::Mutex;
+use crate::sync::MutexGuard;
 
 /// Gathers the results of many jobs, in the order in which they began.
 ///
@@ -33,27 +34,44 @@ pub struct Group<T> {
 
 struct Shared<T> {
     sender: Sender<Vec<T>>,
-    /// The results, and how many are missing, counting one for the group itself.
-    progress: Mutex<(Vec<Option<T>>, usize)>,
+    progress: ForkMutex<Progress<T>>,
+    site: Site,
+}
+
+struct Progress<T> {
+    results: Vec<Option<T>>,
+    /// It counts one for the group itself.
+    missing: usize,
 }
 
 impl<T> Shared<T> {
+    /// Fails the group if a fork has orphaned its lock.
+    fn lock(&self) -> Option<MutexGuard<'_, Progress<T>>> {
+        let progress = self.progress.lock();
+        if progress.is_none() {
+            self.sender.complete(Err(orphaned("group").with_location(self.site)));
+        }
+        progress
+    }
+
     #[track_caller]
     fn begin(self: &Arc<Self>) -> Ticket<T> {
-        let (results, missing) = &mut *self.progress.lock();
-        results.push(None);
-        *missing += 1;
-        Ticket { shared: self.clone(), index: results.len() - 1, site: Some(Location::caller()) }
+        let index = self.lock().map_or(0, |mut progress| {
+            progress.results.push(None);
+            progress.missing += 1;
+            progress.results.len() - 1
+        });
+        Ticket { shared: self.clone(), index, site: Some(Location::caller()) }
     }
 
     fn end(&self, result: Option<(usize, T)>) {
-        let mut progress = self.progress.lock();
+        let Some(mut progress) = self.lock() else { return };
         if let Some((index, value)) = result {
-            progress.0[index] = Some(value);
+            progress.results[index] = Some(value);
         }
-        progress.1 -= 1;
-        if progress.1 == 0 {
-            let results = std::mem::take(&mut progress.0);
+        progress.missing -= 1;
+        if progress.missing == 0 {
+            let results = std::mem::take(&mut progress.results);
             drop(progress);
             self.sender.send(results.into_iter().flatten().collect());
         }
@@ -65,7 +83,8 @@ impl<T> Group<T> {
     #[track_caller]
     pub fn new() -> Self {
         let (sender, all) = condvar();
-        Self { shared: Arc::new(Shared { sender, progress: Mutex::new((Vec::new(), 1)) }), all }
+        let progress = ForkMutex::new(Progress { results: Vec::new(), missing: 1 });
+        Self { shared: Arc::new(Shared { sender, progress, site: Location::caller() }), all }
     }
 
     /// Adds a job.
@@ -90,7 +109,7 @@ impl<T> Default for Group<T> {
 
 impl<T> fmt::Debug for Group<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let running = self.shared.progress.lock().1 - 1;
+        let running = self.shared.progress.lock().map_or(0, |progress| progress.missing - 1);
         f.debug_struct("Group").field("running", &running).finish()
     }
 }

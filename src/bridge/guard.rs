@@ -129,25 +129,22 @@ impl<F> Revocable<F> {
     where
         F: FnOnce(A),
     {
-        if self.stage.is_orphaned() {
-            return;
-        }
-        let running = Stage::Running(thread::key());
-        let stage = std::mem::replace(&mut *self.stage.lock(), running);
+        let stage = self.enter(Stage::Running(thread::key()));
         let _at_the_end = scopeguard::guard((), |()| {
-            *self.stage.lock() = Stage::Over;
-            self.ended.notify_all();
+            self.enter(Stage::Over).inspect(|_| self.ended.notify_all());
         });
-        if let Stage::Waiting(callback) = stage {
+        if let Some(Stage::Waiting(callback)) = stage {
             callback(argument);
         }
     }
 
+    /// Returns the stage before.
+    fn enter(&self, stage: Stage<F>) -> Option<Stage<F>> {
+        Some(std::mem::replace(&mut *self.stage.lock()?, stage))
+    }
+
     fn revoke(&self) -> Option<F> {
-        if self.stage.is_orphaned() {
-            return None;
-        }
-        let (mut stage, deadline) = (self.stage.lock(), clock::after(STOP_GRACE));
+        let (mut stage, deadline) = (self.stage.lock()?, clock::after(STOP_GRACE));
         while matches!(*stage, Stage::Running(it) if it != thread::key())
             && let Some(left) = clock::until(deadline).filter(|left| !left.is_zero())
         {

@@ -1,7 +1,7 @@
 //! What a condvar's senders and receivers share.
 //!
 //! The outcome leaves `Empty` once, under the lock, and whoever makes it leave then tells everybody.
-//! If a fork has orphaned the lock, the result counts as unwanted in the child.
+//! If a fork has orphaned the lock, the child's senders find it closed, and its receivers get an error.
 //! No user code runs under the lock: not a waker's, and not the value's `Clone` or `Drop`.
 
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::task::{Poll, Waker};
 
 use slab::Slab;
 
-use crate::engine::ForkMutex;
+use crate::engine::{ForkMutex, orphaned};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::guarded;
 use crate::sync::{AtomicBool, MutexGuard, lock_static};
@@ -130,15 +130,18 @@ impl<T> Oneshot<T> {
     /// Hands the result back if there is one already, or nobody to receive it.
     #[inline(always)]
     pub(super) fn complete(&self, result: Result<T>) -> Option<Result<T>> {
-        if self.state.is_orphaned() {
-            return Some(result);
-        }
-        let state = self.state.lock();
-        if !state.is_empty() || state.receivers == 0 {
-            return Some(result);
-        }
+        let Some(state) = self.lock_if_open() else { return Some(result) };
         self.publish(state, result);
         None
+    }
+
+    #[inline(always)]
+    fn lock_if_open(&self) -> Option<MutexGuard<'_, State<T>>> {
+        self.state.lock().filter(|state| state.is_empty() && state.receivers > 0)
+    }
+
+    fn orphaned(&self) -> Error {
+        orphaned("condvar").with_location(self.site)
     }
 
     #[inline(always)]
@@ -180,33 +183,32 @@ impl<T> Oneshot<T> {
     }
 
     #[inline]
-    pub(super) fn is_ready(&self) -> bool {
+    fn is_decided(&self) -> bool {
         self.decided.load(Ordering::Acquire)
     }
 
+    #[inline]
+    pub(super) fn is_ready(&self) -> bool {
+        self.is_decided() || self.state.is_orphaned()
+    }
+
     pub(super) fn is_closed(&self) -> bool {
-        if self.state.is_orphaned() {
-            return true;
-        }
-        let state = self.state.lock();
-        !state.is_empty() || state.receivers == 0
+        self.lock_if_open().is_none()
     }
 
     pub(super) fn add_sender(&self) {
-        if !self.state.is_orphaned() {
-            self.state.lock().senders += 1;
-        }
+        self.state.lock().into_iter().for_each(|mut state| state.senders += 1);
     }
 
     #[inline]
     pub(super) fn remove_sender(&self) {
-        if !self.is_ready() && !self.state.is_orphaned() {
+        if !self.is_decided() {
             self.remove_undecided_sender();
         }
     }
 
     fn remove_undecided_sender(&self) {
-        let mut state = self.state.lock();
+        let Some(mut state) = self.state.lock() else { return };
         state.senders -= 1;
         if state.senders == 0 && state.is_empty() && state.receivers > 0 {
             let cause = "every sender of this condvar was dropped without a result";
@@ -218,17 +220,14 @@ impl<T> Oneshot<T> {
     }
 
     pub(super) fn add_receiver(&self, clone: fn(&T) -> T) -> Key {
-        let mut state = self.state.lock();
+        let Some(mut state) = self.state.lock() else { return ORIGINAL };
         state.receivers += 1;
         state.extras().clone = Some(clone);
         state.extras().wakers.insert(None)
     }
 
     pub(super) fn remove_receiver(&self, key: Key) {
-        if self.state.is_orphaned() {
-            return;
-        }
-        let mut state = self.state.lock();
+        let Some(mut state) = self.state.lock() else { return };
         state.receivers -= 1;
         let waker = state.forget(key);
         let unwanted = state.receivers == 0 && !state.is_empty();
@@ -252,13 +251,10 @@ impl<T> Oneshot<T> {
     /// The quick way for a condvar that was never cloned and is ready.
     #[inline(always)]
     pub(super) fn take_sole(&self, key: &mut Option<Key>) -> Option<Result<T>> {
-        if *key != Some(ORIGINAL) || !self.is_ready() {
+        if *key != Some(ORIGINAL) || !self.is_decided() {
             return None;
         }
-        let mut state = self.state.lock();
-        if state.extras.is_some() {
-            return None;
-        }
+        let mut state = self.state.lock().filter(|state| state.extras.is_none())?;
         (*key, state.receivers) = (None, 0);
         let outcome = std::mem::replace(&mut state.outcome, Outcome::Taken);
         drop(state);
@@ -277,8 +273,11 @@ impl<T> Oneshot<T> {
             ));
         };
         // Most pending polls are the first, and cloning beforehand spares those a second lock.
-        let mut spare = (!self.is_ready()).then(|| waker.clone());
-        let mut state = self.state.lock();
+        let mut spare = (!self.is_decided()).then(|| waker.clone());
+        let Some(mut state) = self.state.lock() else {
+            *key = None;
+            return Poll::Ready(Err(self.orphaned()));
+        };
         if state.is_empty() {
             std::mem::swap(state.waker(receiver), &mut spare);
             drop(state);
@@ -293,7 +292,9 @@ impl<T> Oneshot<T> {
 
     /// Turns a receiver into a callback.
     pub(super) fn on_ready(&self, key: Key, callback: Callback<T>) {
-        let mut state = self.state.lock();
+        let Some(mut state) = self.state.lock() else {
+            return self.call(callback, Outcome::Ready(Err(self.orphaned())), Timing::AtOnce);
+        };
         // The key stays taken, to name the callback.
         let waker = state.waker(key).take();
         if state.is_empty() {
@@ -309,10 +310,7 @@ impl<T> Oneshot<T> {
 
     /// Takes a callback back. Returns whether that leaves nobody who wants the result.
     pub(super) fn cancel(&self, key: Key) -> bool {
-        if self.state.is_orphaned() {
-            return false;
-        }
-        let mut state = self.state.lock();
+        let Some(mut state) = self.state.lock() else { return false };
         let callback = state.extras().callbacks.extract_if(.., |it| it.0 == key).next();
         state.receivers -= usize::from(callback.is_some());
         let is_last = callback.is_some() && state.receivers == 0;
@@ -323,6 +321,8 @@ impl<T> Oneshot<T> {
     }
 
     pub(super) fn is_cancelled(&self) -> bool {
-        self.state.lock().extras.as_ref().is_some_and(|extras| extras.is_cancelled)
+        self.state
+            .lock()
+            .is_some_and(|state| state.extras.as_ref().is_some_and(|it| it.is_cancelled))
     }
 }

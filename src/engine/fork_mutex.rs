@@ -1,13 +1,19 @@
-//! A lock that can tell when its holder has been left behind by a fork.
+//! Locks that do not wait for a holder which a fork has left behind.
 //!
-//! A child's loop drops the parent's jobs and goes on with its callbacks, and so reaches state that
-//! another thread may have been changing. That thread does not exist there, and never unlocks.
+//! A forked child reaches state that another thread may have been changing. That thread does not exist
+//! there and never unlocks, so the lock is *orphaned*, and its value is never used or dropped.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use crate::error::Error;
 use crate::sync::{Mutex, MutexGuard};
 use crate::sys::fork::{Global, Process};
 
+/// A fork waits for it, so no child finds a check or a replacement half done.
+static CHECKING: Global<()> = Global::new(());
+
+/// A mutex that refuses once it is orphaned.
 pub(crate) struct ForkMutex<T> {
     inner: Mutex<T>,
     /// The generation of the last process in which it has been seen free.
@@ -20,27 +26,29 @@ impl<T> ForkMutex<T> {
         Self { inner: Mutex::new(value), checked: AtomicU32::new(Process::generation()) }
     }
 
+    /// Returns `None` if it is orphaned.
     #[inline(always)]
-    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
-        // Each holder must have asked, or it would be taken for the parent's.
-        self.is_orphaned();
-        self.inner.lock()
+    pub(crate) fn lock(&self) -> Option<MutexGuard<'_, T>> {
+        if self.is_orphaned() { None } else { Some(self.inner.lock()) }
     }
 
-    /// Whether another thread held it at a fork, so that `lock` would never return.
     #[inline(always)]
     pub(crate) fn is_orphaned(&self) -> bool {
-        self.checked.load(Ordering::Acquire) != Process::generation() && !self.check()
+        !self.is_checked() && !self.check()
     }
 
+    #[inline(always)]
+    fn is_checked(&self) -> bool {
+        self.checked.load(Ordering::Acquire) == Process::generation()
+    }
+
+    /// Nobody in this process locks it before this has succeeded, so a holder must be the parent's.
     #[cold]
     fn check(&self) -> bool {
-        static CHECKING: Global<()> = Global::new(());
-        let (_alone, now) = (CHECKING.lock(), Process::generation());
-        let is_free =
-            self.checked.load(Ordering::Relaxed) == now || self.inner.try_lock().is_some();
+        let _alone = CHECKING.lock();
+        let is_free = self.is_checked() || self.inner.try_lock().is_some();
         if is_free {
-            self.checked.store(now, Ordering::Release);
+            self.checked.store(Process::generation(), Ordering::Release);
         }
         is_free
     }
@@ -51,8 +59,45 @@ impl<T> ForkMutex<T> {
     }
 }
 
-impl<T: Default> Default for ForkMutex<T> {
+/// A mutex whose value is replaced once it is orphaned, for state that its users cannot do without.
+pub(crate) struct Replaceable<T> {
+    own: ForkMutex<T>,
+    replacement: OnceLock<Box<Self>>,
+}
+
+impl<T> Replaceable<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self { own: ForkMutex::new(value), replacement: OnceLock::new() }
+    }
+
+    /// The mutex for this process. `replacement` makes its value, if need be.
+    #[inline(always)]
+    pub(crate) fn get_or(&self, replacement: impl Fn() -> T) -> &Mutex<T> {
+        if self.own.is_checked() { &self.own.inner } else { self.after_fork(&replacement) }
+    }
+
+    #[cold]
+    fn after_fork(&self, make: &dyn Fn() -> T) -> &Mutex<T> {
+        if let Some(replacement) = self.replacement.get() {
+            return replacement.after_fork(make);
+        } else if !self.own.is_orphaned() {
+            return &self.own.inner;
+        }
+        let (made, alone) = (Box::new(Self::new(make())), CHECKING.lock());
+        let unneeded = self.replacement.set(made);
+        drop((alone, unneeded));
+        self.after_fork(make)
+    }
+}
+
+impl<T: Default> Default for Replaceable<T> {
     fn default() -> Self {
         Self::new(T::default())
     }
+}
+
+/// For whoever waits for the `thing` whose lock is orphaned.
+#[cold]
+pub(crate) fn orphaned(thing: &str) -> Error {
+    Error::inherited(&format!("this {thing}, which another thread was using at the fork,"))
 }

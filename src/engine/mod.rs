@@ -23,7 +23,7 @@ mod watcher;
 
 pub use enter::EnterGuard;
 pub use event_loop::Loop;
-pub(crate) use fork_mutex::ForkMutex;
+pub(crate) use fork_mutex::{ForkMutex, Replaceable, orphaned};
 pub(crate) use state::{
     After, Armed, BatchGuard, Callback, Core, Fired, HostRuntime, Part, Parts, Recipe, RunMode,
     ThreadKey, ready,

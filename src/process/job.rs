@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use crate::engine::ForkMutex;
-use crate::sync::{Mutex, MutexGuard};
+use crate::engine::Replaceable;
+use crate::sync::MutexGuard;
 use crate::sys::children::Inbox;
 use crate::sys::fd::RawFd;
 use crate::sys::signal::KILL;
@@ -56,9 +56,7 @@ pub(super) struct Job {
     pub(super) limits: Limits,
     site: &'static Location<'static>,
     /// Empty once it has ended.
-    state: ForkMutex<Option<State>>,
-    /// Always empty. It stands for `state` in a child whose fork has orphaned that.
-    ended: Mutex<Option<State>>,
+    state: Replaceable<Option<State>>,
 }
 
 struct State {
@@ -105,18 +103,11 @@ impl Job {
             total: 0,
             watchers,
         };
-        Arc::new(Self {
-            child,
-            program,
-            limits,
-            site,
-            state: ForkMutex::new(Some(state)),
-            ended: Mutex::new(None),
-        })
+        Arc::new(Self { child, program, limits, site, state: Replaceable::new(Some(state)) })
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<State>> {
-        if self.state.is_orphaned() { self.ended.lock() } else { self.state.lock() }
+        self.state.get_or(|| None).lock()
     }
 
     /// Counts the parts of the work. The job completes when the last has finished.

@@ -12,7 +12,7 @@ use futures_core::{FusedFuture, FusedStream, Stream};
 
 use super::event::{Event, Kind};
 use super::setup::Setup;
-use crate::engine::{After, ForkMutex, Handler, Role, Watcher, WatcherRef};
+use crate::engine::{After, ForkMutex, Handler, Role, Watcher, WatcherRef, orphaned};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::wait::Fallback;
 
@@ -28,10 +28,7 @@ struct Writer<K: Kind>(Arc<ForkMutex<Mailbox<K>>>);
 
 impl<K: Kind> Writer<K> {
     fn update(&self, change: impl FnOnce(&mut Mailbox<K>)) {
-        if self.0.is_orphaned() {
-            return;
-        }
-        let mut mailbox = self.0.lock();
+        let Some(mut mailbox) = self.0.lock() else { return };
         change(&mut mailbox);
         let reader = mailbox.reader.take();
         drop(mailbox);
@@ -75,7 +72,9 @@ impl<K: Kind> Reader<K> {
     fn poll(&mut self, cx: &Context<'_>) -> Poll<Option<Result<Event<K>>>> {
         let mut waker = None;
         loop {
-            let mut mailbox = self.mailbox.lock();
+            let Some(mut mailbox) = self.mailbox.lock() else {
+                return Poll::Ready(Some(Err(orphaned("source").with_location(self.site))));
+            };
             if let Some(item) = mailbox.item.take() {
                 return Poll::Ready(Some(item));
             } else if mailbox.closed {
@@ -102,7 +101,7 @@ impl<K: Kind> Reader<K> {
 impl<K: Kind> Drop for Reader<K> {
     fn drop(&mut self) {
         // Nobody is left to be told that the watcher goes.
-        let reader = self.mailbox.lock().reader.take();
+        let reader = self.mailbox.lock().and_then(|mut mailbox| mailbox.reader.take());
         drop(reader);
     }
 }

@@ -72,10 +72,8 @@ impl Link {
     fn linger(self: &Arc<Self>, linger: Linger, limit: Duration) {
         let (link, (sender, sent)) = (self.clone(), job_condvar());
         sent.on_ready(move |result| {
-            if !link.is_orphaned() {
-                link.end_close(result);
-                link.run();
-            }
+            link.end_close(result);
+            link.run();
         });
         // Without a helper, the current loop is better than none.
         let _helper = RuntimeGuard::for_a_value(Helper::shared().ok().as_ref());

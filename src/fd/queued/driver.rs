@@ -84,8 +84,13 @@ impl Link {
 
     pub(super) fn driver(self: &Arc<Self>) -> Result<WatcherRef> {
         loop {
-            if let Some(driver) = self.free_driver() {
-                return Ok(driver);
+            match self.free_driver() {
+                // One that another thread was running at a fork has gone without being dropped.
+                Some(driver) if self.process.has_forked() && !driver.is_active() => {
+                    self.stop_drivers(self.lock());
+                }
+                Some(driver) => return Ok(driver),
+                None => {}
             }
             let state = self.lock();
             let (count, generation) = (state.driving.watchers.len(), state.driving.generation);
@@ -98,7 +103,7 @@ impl Link {
             let mut state = self.lock();
             if (state.driving.watchers.len(), state.driving.generation) == (count, generation) {
                 state.driving.watchers.push(WatcherRef::clone(&watcher));
-                std::mem::swap(&mut state.home, &mut home);
+                self.swap_home(&mut state, &mut home);
                 drop(state);
                 return Ok(watcher.into_detached());
             }
@@ -117,9 +122,6 @@ impl Link {
 
     /// A watcher has gone. If that was not our doing, the loop has ended or the process has forked.
     fn check_drivers(self: &Arc<Self>) {
-        if self.is_orphaned() {
-            return;
-        }
         let first = self.lock().driving.watchers.first().cloned();
         if first.is_some_and(|first| !first.is_active()) {
             self.stop_drivers(self.lock());
@@ -144,10 +146,8 @@ impl Link {
     }
 
     pub(super) fn run(self: &Arc<Self>) {
-        if !self.is_orphaned() {
-            let home = self.lock().home.clone();
-            Run::new(self, &home).finish();
-        }
+        let home = self.lock().home.clone();
+        Run::new(self, &home).finish();
     }
 
     /// Sends what can be sent, here and now, unless another thread serves the loop.
@@ -178,9 +178,7 @@ impl Wake for Link {
 
     fn wake_by_ref(self: &Arc<Self>) {
         self.mark_ready();
-        if !self.is_orphaned() {
-            self.fire();
-        }
+        self.fire();
     }
 }
 
@@ -246,7 +244,7 @@ impl<'a> Run<'a> {
 
     /// Somebody else has it if a decoder or the stream waits, or if a thread looks at the unread bytes.
     pub(super) fn transport(&self) -> Option<MutexGuard<'a, Transport>> {
-        let transport = self.link.transport.try_lock();
+        let transport = self.link.transport().try_lock();
         self.was_locked_out.set(self.was_locked_out.get() || transport.is_none());
         transport
     }
@@ -276,7 +274,7 @@ impl<'a> Run<'a> {
             home.report(Error::panicked("a connection's callback", payload).with_location(site));
         }
         let mut state = self.link.lock();
-        state.driving.calls -= 1;
+        state.driving.calls = state.driving.calls.saturating_sub(1);
         if state.is_unreferenced() && !state.is_detached {
             state.cancel();
         }

@@ -21,7 +21,7 @@ impl Link {
         let (link, mut fallback, mut pause) =
             (Arc::downgrade(self), Fallback::default(), sleep(UNSERVED_AFTER));
         let mut serve = move |cx: &mut Context<'_>| -> Result<()> {
-            let Some(link) = link.upgrade().filter(|it| !it.is_orphaned()) else { return Ok(()) };
+            let Some(link) = link.upgrade() else { return Ok(()) };
             let home = link.lock().home.clone();
             fallback.serve(cx, Some(&home))?;
             while is_read && home.is_pinned_elsewhere() && Pin::new(&mut pause).poll(cx)?.is_ready()
@@ -45,14 +45,14 @@ impl Link {
 
     /// Moves to the current loop, and returns whether it has. `on_read` and `on_end` keep it where it is.
     fn leave_if_unserved(self: &Arc<Self>, home: &Arc<Core>) -> Result<bool> {
-        let (current, Some(_owner)) = (host::current()?, home.acquire_if_unserved()) else {
+        let (mut current, Some(_owner)) = (host::current()?, home.acquire_if_unserved()) else {
             return Ok(false);
         };
         let mut state = self.lock();
         if state.reading.has_listener() || !Arc::ptr_eq(&state.home, home) {
             return Ok(false);
         }
-        state.home = current;
+        self.swap_home(&mut state, &mut current);
         self.stop_drivers(state);
         self.schedule();
         Ok(true)

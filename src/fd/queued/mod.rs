@@ -234,7 +234,7 @@ impl Queued {
     /// ```
     #[doc(alias = "rbuf")]
     pub fn unread(&self) -> Vec<u8> {
-        self.link.transport.lock().input.bytes().to_vec()
+        self.link.transport().lock().input.bytes().to_vec()
     }
 
     /// Calls `callback` for each message that no queued read has asked for. It replaces any earlier one.
@@ -439,11 +439,11 @@ impl Clone for Queued {
 
 impl Drop for Queued {
     fn drop(&mut self) {
-        if !self.is_counted || self.link.is_orphaned() {
+        if !self.is_counted {
             return;
         }
         let mut state = self.link.lock();
-        state.handles -= 1;
+        state.handles = state.handles.saturating_sub(1);
         let (is_last, is_detached) = (state.is_unreferenced(), state.is_detached);
         drop(state);
         match (is_last, is_detached) {

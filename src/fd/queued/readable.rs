@@ -44,7 +44,8 @@ impl Run<'_> {
         };
         let handler = Handler::new(move |fired| {
             // While a decoder waits nobody can read, and this would fire in every turn.
-            let is_stuck = link.may_read.swap(true, SeqCst) && link.transport.try_lock().is_none();
+            let is_stuck =
+                link.may_read.swap(true, SeqCst) && link.transport().try_lock().is_none();
             if is_stuck || fired.error.is_some() {
                 let watcher = link.lock().driving.readable.take();
                 drop(watcher);

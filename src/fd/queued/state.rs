@@ -18,18 +18,23 @@ use super::decoder::{Decoder, Unread};
 use super::input::Input;
 use super::silence::Silence;
 use super::stream::{Shutdown, Stream};
-use crate::engine::{Core, ForkMutex};
+use crate::engine::{Core, Replaceable};
 use crate::error::Site;
 use crate::sync::{Mutex, MutexGuard};
-use crate::sys::fork::Process;
+use crate::sys::fork::{Global, Process};
 use crate::{Error, ErrorKind, Result, Sender, Watcher, WatcherRef};
 
 /// Writes are joined up to this size, to save system calls.
 const JOINED: usize = 16 << 10;
 
+/// A fork waits for it.
+static MOVING: Global<()> = Global::new(());
+
 pub(super) struct Link {
-    state: ForkMutex<State>,
-    pub(super) transport: Mutex<Transport>,
+    state: Replaceable<State>,
+    transport: Replaceable<Transport>,
+    /// A copy of `State::home`, for a replacement. It is locked only under `MOVING`.
+    home: Mutex<Arc<Core>>,
     /// Cleared while the stream is known to be pending in that direction.
     pub(super) may_read: AtomicBool,
     pub(super) may_write: AtomicBool,
@@ -211,22 +216,10 @@ impl<T: Send, F: FnMut(&Queued, Result<T>) + Send> Reader for (Decoder<T>, Optio
 
 impl Link {
     pub(super) fn new(stream: Stream, home: Arc<Core>, site: Site) -> Self {
-        let state = State {
-            home,
-            driving: Driving::default(),
-            handles: 1,
-            is_detached: false,
-            is_inherited: false,
-            phase: Phase::Open,
-            linger: Duration::from_secs(30),
-            reading: Reading::default(),
-            writing: Writing { limit: 1 << 30, ..Writing::default() },
-            notices: VecDeque::new(),
-            on_error: Standing::Unset,
-        };
         Self {
-            state: ForkMutex::new(state),
-            transport: Mutex::new(Transport { stream: Some(stream), ..Transport::default() }),
+            state: Replaceable::new(State::new(home.clone())),
+            transport: Replaceable::new(Transport { stream: Some(stream), ..Transport::default() }),
+            home: Mutex::new(home),
             may_read: AtomicBool::new(true),
             may_write: AtomicBool::new(true),
             process: Process::current(),
@@ -236,16 +229,30 @@ impl Link {
 
     #[inline(always)]
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
-        let mut state = self.state.lock();
+        let replacement = || State::new(self.with_home(|home| home.clone()));
+        let mut state = self.state.get_or(replacement).lock();
         if self.process.has_forked() {
             self.leave_to_parent(&mut state);
         }
         state
     }
 
-    /// Whether another thread was using it at a fork. The child must then leave it as it is.
-    pub(super) fn is_orphaned(&self) -> bool {
-        self.state.is_orphaned()
+    #[inline(always)]
+    pub(super) fn transport(&self) -> &Mutex<Transport> {
+        self.transport.get_or(Transport::default)
+    }
+
+    /// Exchanges the connection's loop with `home`.
+    pub(super) fn swap_home(&self, state: &mut State, home: &mut Arc<Core>) {
+        if !Arc::ptr_eq(&state.home, home) {
+            self.with_home(|copy| copy.clone_from(home));
+            std::mem::swap(&mut state.home, home);
+        }
+    }
+
+    fn with_home<R>(&self, action: impl FnOnce(&mut Arc<Core>) -> R) -> R {
+        let _no_fork = MOVING.lock();
+        action(&mut self.home.lock())
     }
 
     #[cold]
@@ -271,6 +278,23 @@ impl Link {
 }
 
 impl State {
+    /// In a forked child it replaces an orphaned one, and so counts too few handles and calls.
+    fn new(home: Arc<Core>) -> Self {
+        Self {
+            home,
+            driving: Driving::default(),
+            handles: 1,
+            is_detached: false,
+            is_inherited: false,
+            phase: Phase::Open,
+            linger: Duration::from_secs(30),
+            reading: Reading::default(),
+            writing: Writing { limit: 1 << 30, ..Writing::default() },
+            notices: VecDeque::new(),
+            on_error: Standing::Unset,
+        }
+    }
+
     /// Fails the reads with `why`, and refuses further writes.
     pub(super) fn begin_close(&mut self, why: Error) {
         self.phase = self.phase.max(Phase::Closing);

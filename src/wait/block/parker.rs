@@ -7,15 +7,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Wake, Waker};
 
-use crate::engine::{Core, ForkMutex};
-use crate::sync::{AtomicBool, Condvar};
+use crate::engine::{Core, Replaceable};
+use crate::sync::{AtomicBool, Condvar, MutexGuard};
 use crate::sys::clock;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 enum Sleep {
     #[default]
     None,
-    Parked,
+    /// On some systems a `Condvar` serves only one mutex, so a replaced lock needs a new one.
+    Parked(Arc<Condvar>),
     /// In this loop's poller.
     Polling(Arc<Core>),
 }
@@ -25,11 +26,14 @@ pub(super) struct Parker {
     pub(super) woken: AtomicBool,
     /// Whether the awaited future's waker has been used. `woken` orders it.
     progressed: std::sync::atomic::AtomicBool,
-    sleep: ForkMutex<Sleep>,
-    wakeup: Condvar,
+    sleep: Replaceable<Sleep>,
 }
 
 impl Parker {
+    fn lock(&self) -> MutexGuard<'_, Sleep> {
+        self.sleep.get_or(Sleep::default).lock()
+    }
+
     #[inline]
     pub(super) fn is_woken(&self) -> bool {
         self.woken.load(Ordering::Acquire)
@@ -42,12 +46,12 @@ impl Parker {
 
     /// Sleeps until a wake or the deadline.
     pub(super) fn park(&self, deadline: u64) {
-        let mut sleep = self.sleep.lock();
-        let before = std::mem::replace(&mut *sleep, Sleep::Parked);
+        let (wakeup, mut sleep) = (Arc::<Condvar>::default(), self.lock());
+        let before = std::mem::replace(&mut *sleep, Sleep::Parked(wakeup.clone()));
         while !self.is_woken() {
             match clock::until(deadline) {
                 Some(left) if left.is_zero() => break,
-                left => sleep = self.wakeup.wait(sleep, left),
+                left => sleep = wakeup.wait(sleep, left),
             }
         }
         *sleep = before;
@@ -55,9 +59,9 @@ impl Parker {
 
     /// Has wakes interrupt this loop's poll while `action` runs.
     pub(super) fn polling<R>(&self, core: &Arc<Core>, action: impl FnOnce() -> R) -> R {
-        *self.sleep.lock() = Sleep::Polling(core.clone());
+        *self.lock() = Sleep::Polling(core.clone());
         let result = action();
-        *self.sleep.lock() = Sleep::None;
+        *self.lock() = Sleep::None;
         result
     }
 
@@ -73,17 +77,14 @@ impl Parker {
 
     /// Ends the sleep, without counting as the awaited future's progress.
     pub(super) fn interrupt(&self) {
-        if self.woken.swap(true, Ordering::AcqRel) || self.sleep.is_orphaned() {
+        if self.woken.swap(true, Ordering::AcqRel) {
             return;
         }
-        let polling = match &*self.sleep.lock() {
-            Sleep::None => return,
-            Sleep::Parked => None,
-            Sleep::Polling(core) => Some(core.clone()),
-        };
-        match polling {
-            Some(core) => core.interrupt(),
-            None => self.wakeup.notify_all(),
+        let sleep = self.lock().clone();
+        match sleep {
+            Sleep::None => {}
+            Sleep::Parked(wakeup) => wakeup.notify_all(),
+            Sleep::Polling(core) => core.interrupt(),
         }
     }
 }

@@ -7,15 +7,15 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::panic::Location;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 
-use crate::engine::thread;
+use crate::engine::{Replaceable, thread};
 use crate::host;
-use crate::sync::lock_static;
+use crate::sync::MutexGuard;
 
 /// The wakers that have not been used, in the order in which their futures came.
-type Wakers = Mutex<BTreeMap<u64, Waker>>;
+type Wakers = Replaceable<BTreeMap<u64, Waker>>;
 
 thread_local!(static WAKERS: RefCell<Weak<Wakers>> = const { RefCell::new(Weak::new()) });
 
@@ -36,17 +36,17 @@ impl Dependent {
     }
 
     pub(super) fn was_woken(&self) -> bool {
-        !lock_static(&self.wakers).contains_key(&self.key)
+        !lock(&self.wakers).contains_key(&self.key)
     }
 
     pub(super) fn set_waker(&self, waker: Waker) {
-        let old = lock_static(&self.wakers).insert(self.key, waker);
+        let old = lock(&self.wakers).insert(self.key, waker);
         drop(old);
     }
 
     /// For a future that no wait polls any more.
     pub(super) fn wake_the_rest(self) {
-        let mut all = std::mem::take(&mut *lock_static(&self.wakers));
+        let mut all = std::mem::take(&mut *lock(&self.wakers));
         all.remove(&self.key);
         all.into_values().for_each(wake);
     }
@@ -54,10 +54,14 @@ impl Dependent {
 
 impl Drop for Dependent {
     fn drop(&mut self) {
-        let own = lock_static(&self.wakers).remove(&self.key);
+        let own = lock(&self.wakers).remove(&self.key);
         drop(own);
         wake_latest(&self.wakers);
     }
+}
+
+fn lock(wakers: &Wakers) -> MutexGuard<'_, BTreeMap<u64, Waker>> {
+    wakers.get_or(BTreeMap::new).lock()
 }
 
 #[inline]
@@ -72,7 +76,7 @@ pub(in crate::wait) fn wake_a_dependent() {
 }
 
 fn wake_latest(wakers: &Wakers) {
-    let latest = lock_static(wakers).pop_last();
+    let latest = lock(wakers).pop_last();
     latest.into_iter().for_each(|(_, waker)| wake(waker));
 }
 

@@ -3,6 +3,10 @@
 #[path = "common/runner.rs"]
 #[allow(dead_code, unused_macros, unused_imports)]
 mod common;
+#[cfg(unix)]
+#[path = "common/forks.rs"]
+#[allow(dead_code)]
+mod forks;
 #[path = "common/reports.rs"]
 #[allow(dead_code)]
 mod reports;
@@ -17,8 +21,10 @@ use futures::channel::mpsc;
 use futures::{AsyncReadExt, AsyncWriteExt, StreamExt};
 
 common::tests!(every_style_of_wait_works, a_wrapped_connection_is_always_served);
-#[cfg(not(feature = "smol"))]
 common::lone_tests!(
+    #[cfg(unix)]
+    a_fork_is_noticed_before_there_is_a_loop,
+    #[cfg(not(feature = "smol"))]
     a_compiled_out_model_is_reported ["ANYEVENT_MODEL" = "Smol"] prints "built without its `smol` feature",
 );
 
@@ -76,6 +82,22 @@ fn a_wrapped_connection_is_always_served() -> Result<()> {
     smol::block_on(smol::spawn(async move { in_a_task(9) }))?;
     let helper = anyevent::Wait::new().on_helper();
     helper.capture(|done| postpone(move || done.complete(in_the_helper(10))))
+}
+
+#[cfg(unix)]
+fn a_fork_is_noticed_before_there_is_a_loop() -> Result<()> {
+    let (sender, answer) = anyevent::condvar::<()>();
+    forks::during(
+        || drop(answer.clone()),
+        || {
+            forks::in_a_child(|| {
+                sender.send(());
+                assert!(answer.is_ready());
+                Ok(())
+            });
+            Ok(())
+        },
+    )
 }
 
 #[cfg(not(feature = "smol"))]

@@ -23,6 +23,8 @@ pub(crate) struct ForkMutex<T> {
 impl<T> ForkMutex<T> {
     #[inline]
     pub(crate) fn new(value: T) -> Self {
+        // This begins the counting of forks, if no loop has yet.
+        Process::current();
         Self { inner: Mutex::new(value), checked: AtomicU32::new(Process::generation()) }
     }
 

@@ -22,22 +22,6 @@ lone_tests!(
     a_connections_callback_can_fork_while_it_is_shared,
 );
 
-/// Calls `forking` many times, while other threads repeat `work`. The C library keeps them in `malloc`
-/// during a fork, and so inside any lock under which they allocate.
-fn during(work: impl Fn() + Sync, mut forking: impl FnMut() -> Result<()>) -> Result<()> {
-    let is_over = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        let repeat = || {
-            while !is_over.load(SeqCst) {
-                work();
-            }
-        };
-        (0..3).for_each(|_| _ = scope.spawn(repeat));
-        let _over = scopeguard::guard((), |()| is_over.store(true, SeqCst));
-        (0..200).try_for_each(|_| forking())
-    })
-}
-
 /// The children only wait, and `work` is on this thread's loop.
 fn fork_during(work: fn() -> Result<()>) -> Result<()> {
     let current = Loop::current()?;

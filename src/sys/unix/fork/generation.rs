@@ -9,6 +9,7 @@ static GENERATION: AtomicU32 = AtomicU32::new(0);
 pub(crate) struct Process(pub(super) u32);
 
 impl Process {
+    #[inline]
     pub(crate) fn current() -> Self {
         super::handlers::install();
         Self(GENERATION.load(Ordering::Relaxed))

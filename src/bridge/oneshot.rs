@@ -122,9 +122,14 @@ impl<T> Outcome<T> {
 impl<T> Oneshot<T> {
     #[inline]
     pub(super) fn new(site: Site) -> Self {
-        let state =
-            State { outcome: Outcome::Empty, senders: 1, receivers: 1, waker: None, extras: None };
-        Self { state: ForkMutex::new(state), decided: AtomicBool::new(false), site }
+        let state = || State {
+            outcome: Outcome::Empty,
+            senders: 1,
+            receivers: 1,
+            waker: None,
+            extras: None,
+        };
+        Self { state: ForkMutex::new_with(state), decided: AtomicBool::new(false), site }
     }
 
     /// Hands the result back if there is one already, or nobody to receive it.

@@ -23,9 +23,15 @@ pub(crate) struct ForkMutex<T> {
 impl<T> ForkMutex<T> {
     #[inline]
     pub(crate) fn new(value: T) -> Self {
+        Self::new_with(|| value)
+    }
+
+    /// Makes the value in place, where `new` would have to copy it.
+    #[inline(always)]
+    pub(crate) fn new_with(make: impl FnOnce() -> T) -> Self {
         // This begins the counting of forks, if no loop has yet.
         Process::current();
-        Self { inner: Mutex::new(value), checked: AtomicU32::new(Process::generation()) }
+        Self { checked: AtomicU32::new(Process::generation()), inner: Mutex::new(make()) }
     }
 
     /// Returns `None` if it is orphaned.

@@ -53,6 +53,6 @@ pub fn during(work: impl Fn() + Sync, mut forking: impl FnMut() -> Result<()>) -
         };
         (0..3).for_each(|_| _ = scope.spawn(repeat));
         let _over = scopeguard::guard((), |()| is_over.store(true, SeqCst));
-        (0..200).try_for_each(|_| forking())
+        (0..300).try_for_each(|_| forking())
     })
 }

@@ -12,6 +12,7 @@ mod error;
 pub mod fd;
 #[cfg(feature = "fiber")]
 pub mod fiber;
+mod fork;
 pub mod host;
 #[cfg(feature = "idn")]
 pub mod idn;

@@ -11,8 +11,9 @@ use std::sync::{Arc, LazyLock};
 use super::pool;
 use crate::bridge::job_condvar;
 use crate::error::panic_message;
+use crate::fork::{Global, PrivateFd, gate};
 use crate::sys::children::Inbox;
-use crate::sys::fork::{Global, PrivateFd, fork_a_job, gate};
+use crate::sys::fork::fork_a_job;
 use crate::{Child, CondVar, Error, ErrorKind, Result, Sender, Wait, env, sys};
 
 /// The last byte of a child's reply.

@@ -5,7 +5,8 @@ use std::panic::Location;
 use std::sync::{Arc, Condvar, LazyLock, PoisonError};
 use std::time::Duration;
 
-use crate::sys::fork::{Global, Process};
+use crate::fork::Global;
+use crate::sys::fork::Process;
 use crate::sys::library::keep_loaded;
 use crate::{Error, Result, env, host, report, sys};
 

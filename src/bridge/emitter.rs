@@ -11,8 +11,9 @@ use std::task::{Context, Poll, Waker};
 use futures_core::Stream;
 
 use super::condvar::{Sender, condvar, croaked};
-use crate::engine::{Replaceable, ThreadKey, orphaned, thread};
+use crate::engine::{ThreadKey, thread};
 use crate::error::{Error, ErrorKind, Mark, Result, Site};
+use crate::fork::{ForkMutex, orphaned};
 use crate::host::guarded;
 use crate::sync::MutexGuard;
 use crate::wait::{Fallback, WaitMode};
@@ -67,7 +68,7 @@ pub fn capture_stream<T, G>(
     let no_room = || Error::new(ErrorKind::InvalidInput, "a stream's capacity must be at least 1");
     let site = Location::caller();
     let buffer = Buffer::new((capacity == 0).then(|| no_room().with_location(site)));
-    let shared = Arc::new(Shared { buffer: Replaceable::new(buffer), capacity, when_full, site });
+    let shared = Arc::new(Shared { buffer: ForkMutex::new(buffer), capacity, when_full, site });
     let reading = Reading(shared.clone());
     let mark = Mark::now();
     let mut guard = Some(block(Emitter(shared)));
@@ -82,7 +83,7 @@ pub fn capture_stream<T, G>(
 }
 
 struct Shared<T> {
-    buffer: Replaceable<Buffer<T>>,
+    buffer: ForkMutex<Buffer<T>>,
     capacity: usize,
     when_full: WhenFull,
     site: Site,
@@ -122,7 +123,9 @@ impl<T> Buffer<T> {
 
 impl<T> Shared<T> {
     fn lock(&self) -> MutexGuard<'_, Buffer<T>> {
-        self.buffer.get_or(|| Buffer::new(Some(orphaned("stream").with_location(self.site)))).lock()
+        self.buffer
+            .or_replace(|| Buffer::new(Some(orphaned("stream").with_location(self.site))))
+            .lock()
     }
 
     fn wake_reader(&self, mut buffer: MutexGuard<'_, Buffer<T>>) {

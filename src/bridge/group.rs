@@ -6,8 +6,8 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use super::condvar::{CondVar, Sender, condvar};
-use crate::engine::{ForkMutex, orphaned};
 use crate::error::{Error, ErrorKind, Site};
+use crate::fork::{ForkMutex, orphaned};
 use crate::sync::MutexGuard;
 
 /// Gathers the results of many jobs, in the order in which they began.

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::condvar::{CondVar, Origin, Work};
 use super::task::start_sendable;
-use crate::engine::{ForkMutex, Options, STOP_GRACE, ThreadKey, Watcher, WatcherRef, thread};
+use crate::engine::{Options, STOP_GRACE, ThreadKey, Watcher, WatcherRef, thread};
 use crate::error::{Error, ErrorKind, Result};
+use crate::fork::ForkMutex;
 use crate::sync::Condvar;
 use crate::sys::clock;
 use crate::wait::drop_in_runtime;

@@ -10,8 +10,8 @@ use std::task::{Poll, Waker};
 
 use slab::Slab;
 
-use crate::engine::{ForkMutex, orphaned};
 use crate::error::{Error, ErrorKind, Result, Site};
+use crate::fork::{ForkMutex, orphaned};
 use crate::host::guarded;
 use crate::sync::{AtomicBool, MutexGuard, lock_static};
 use crate::sys::fork::Process;

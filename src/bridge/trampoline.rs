@@ -12,8 +12,8 @@ use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::sync::Arc;
 
 use crate::error::{Error, ErrorKind, Site};
+use crate::fork::Global;
 use crate::host;
-use crate::sys::fork::Global;
 use crate::sys::library::keep_loaded;
 
 static TABLE: Global<Table> = Global::new(Table { closures: BTreeMap::new(), last: 0 });

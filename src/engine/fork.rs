@@ -40,6 +40,12 @@ impl State {
                     let _ = self.set_parts(index, Parts::new());
                     self.fire(index, ready::RECHECK);
                 }
+                // These open the descriptor that they share again, and look for what they have missed.
+                _ if matches!(slot.kind, WatcherKind::Stat | WatcherKind::Periodic)
+                    && slot.has(flag::ACTIVE) =>
+                {
+                    self.fire(index, ready::RECHECK);
+                }
                 _ => {}
             }
         }

@@ -12,7 +12,6 @@
 mod enter;
 mod event_loop;
 mod fork;
-mod fork_mutex;
 mod recover;
 mod state;
 pub(crate) mod thread;
@@ -23,7 +22,6 @@ mod watcher;
 
 pub use enter::EnterGuard;
 pub use event_loop::Loop;
-pub(crate) use fork_mutex::{ForkMutex, Replaceable, orphaned};
 pub(crate) use state::{
     After, Armed, BatchGuard, Callback, Core, Fired, HostRuntime, Part, Parts, Recipe, RunMode,
     ThreadKey, ready,

@@ -7,9 +7,9 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use crate::error::Site;
+use crate::fork::PerProcess;
 use crate::source::following::Following;
 use crate::sys::fd::RawFd;
-use crate::sys::fork::Process;
 use crate::sys::poller::WRITE;
 use crate::{Error, ErrorKind, Io, Result, Setup, Source, Timer};
 
@@ -23,7 +23,7 @@ pub(crate) struct Polled<T> {
     number: RawFd,
     pub(super) timeout: Option<Duration>,
     /// The one process that has the descriptor, if it is a job's.
-    process: Option<Process>,
+    process: Option<PerProcess<()>>,
     site: Site,
 }
 
@@ -38,7 +38,7 @@ struct Direction {
 
 impl<T: Send + Sync + 'static> Polled<T> {
     #[track_caller]
-    pub(crate) fn new(number: RawFd, io: T, process: Option<Process>) -> Self {
+    pub(crate) fn new(number: RawFd, io: T, process: Option<PerProcess<()>>) -> Self {
         let ((reading, writing), site) = (Default::default(), Location::caller());
         Self { reading, writing, io: Arc::new(io), number, timeout: None, process, site }
     }
@@ -68,10 +68,8 @@ impl<T: Send + Sync + 'static> Polled<T> {
         mut call: impl FnMut(&T) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
         let Self { reading, writing, io, timeout, number, process, site } = self;
-        if process.is_some_and(Process::has_forked) {
-            return Poll::Ready(Err(Error::inherited("this command's pipe")
-                .with_location(site)
-                .into()));
+        if let Some(process) = process {
+            process.try_get("this command's pipe").map_err(|error| error.with_location(site))?;
         }
         let (this, other) = if interest == WRITE { (writing, reading) } else { (reading, writing) };
         if this.streak == BUDGET {

@@ -10,7 +10,8 @@ use super::interface::Host;
 use super::tokio;
 use crate::engine::{Core, Loop, thread};
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::sys::fork::{Global, Process};
+use crate::fork::Global;
+use crate::sys::fork::Process;
 use crate::{env, report};
 
 /// A built-in way to choose the current loop. It parses from the values of `ANYEVENT_MODEL`.

@@ -9,9 +9,9 @@ use std::task::{Context, Poll};
 use super::interface::{Host, Sleeper};
 use crate::engine::{Core, Loop, Step};
 use crate::error::{Error, ErrorKind, Result};
+use crate::fork::PerProcess;
 use crate::report;
 use crate::sys::clock::{self, FAR, NEVER};
-use crate::sys::fork::Process;
 use crate::sys::library::keep_loaded;
 
 pub(crate) fn host_of(core: &Core) -> Option<Arc<Box<dyn Host>>> {
@@ -32,9 +32,10 @@ fn ask<T>(host: &dyn Host, action: impl FnOnce() -> Result<T>) -> Result<T> {
 pub(crate) struct HostedTurns {
     core: Arc<Core>,
     host: Arc<Box<dyn Host>>,
-    /// Boxed, so that it has an address to name this listener by. Empty only in `Drop`.
-    registration: Option<Box<Registration>>,
-    process: Process,
+    /// Dropping it in a forked child would change the reactor that is shared with the parent.
+    registration: PerProcess<Box<Registration>>,
+    /// Its name among the loop's listeners: the address of the box.
+    id: usize,
 }
 
 struct Registration {
@@ -84,28 +85,21 @@ impl Registration {
 impl HostedTurns {
     #[track_caller]
     pub(crate) fn new(core: Arc<Core>, host: Arc<Box<dyn Host>>) -> Result<Self> {
-        let registration = Some(Box::new(Registration::new(&core, &**host)?));
-        Ok(Self { core, host, registration, process: Process::current() })
-    }
-
-    fn id(&self) -> usize {
-        self.registration
-            .as_deref()
-            .map_or(0, |registration| std::ptr::from_ref(registration).addr())
+        let registration = Box::new(Registration::new(&core, &**host)?);
+        let id = std::ptr::from_ref(&*registration).addr();
+        Ok(Self { core, host, registration: PerProcess::new(registration), id })
     }
 
     /// Takes one turn, and has the task woken for the next.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Result<()> {
-        let id = self.id();
-        let Some(registration) = self.registration.as_mut().filter(|_| !self.process.has_forked())
-        else {
+        let Some(registration) = self.registration.get_mut() else {
             return Err(Error::new(ErrorKind::Unsupported, "a host does not survive a fork"));
         };
         // Consumed before the turn, so that whatever comes during it counts as new.
         if std::mem::take(&mut registration.waiting) {
             registration.poll_readable(cx)?;
         }
-        let again = match self.core.drive(id, cx.waker())?.0 {
+        let again = match self.core.drive(self.id, cx.waker())?.0 {
             Step::Again => true,
             Step::Standby => false,
             Step::Pause(deadline) => registration.poll_deadline(cx, deadline),
@@ -126,11 +120,7 @@ impl HostedTurns {
 
 impl Drop for HostedTurns {
     fn drop(&mut self) {
-        self.core.unlisten(self.id());
-        if self.process.has_forked() {
-            // Its `Drop` would change the reactor that we share with the parent.
-            std::mem::forget(self.registration.take());
-        }
+        self.core.unlisten(self.id);
     }
 }
 
@@ -142,7 +132,7 @@ pub struct Driver(Option<HostedTurns>);
 impl Driver {
     fn close(&mut self, cause: Option<Error>) {
         // After a fork the loop lives on, served by the child's waits.
-        if let Some(turns) = self.0.take().filter(|turns| !turns.process.has_forked()) {
+        if let Some(turns) = self.0.take().filter(|turns| turns.registration.get().is_some()) {
             let text = format!("the loop is closed: its {} host has shut down", turns.host.name());
             let closed = Error::new(ErrorKind::Closed, text);
             turns.core.close(cause.into_iter().fold(closed, Error::with_source));

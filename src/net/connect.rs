@@ -15,10 +15,10 @@ use std::time::Duration;
 use socket2::{SockAddr, SockRef, Socket, Type};
 
 use crate::fd::Handle;
+use crate::fork::PerProcess;
 use crate::source::following::{first_event, sleep, within};
 use crate::sys::errors;
 use crate::sys::fd::{AsFd, OwnedFd, PrivateSocket, try_clone};
-use crate::sys::fork::Process;
 use crate::{Error, ErrorKind, Guard, Io, Result, await_value, spawn};
 
 /// Connects to a host, as [`resolve`](super::resolve) understands it, over TCP.
@@ -174,12 +174,12 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> IntoFuture for Connect<S> 
     type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let (site, process) = (self.site, Process::current());
+        let (site, process) = (self.site, PerProcess::new(()));
         Box::pin(async move {
             let mut running = pin!(self.run());
-            let result = poll_fn(|cx| match process.has_forked() {
-                true => Poll::Ready(Err(Error::inherited("this attempt to connect"))),
-                false => running.as_mut().poll(cx),
+            let result = poll_fn(|cx| {
+                process.try_get("this attempt to connect")?;
+                running.as_mut().poll(cx)
             });
             result.await.map_err(|error| error.with_location(site))
         })

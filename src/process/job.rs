@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use crate::engine::Replaceable;
+use crate::fork::ForkMutex;
 use crate::sync::MutexGuard;
 use crate::sys::children::Inbox;
 use crate::sys::fd::RawFd;
@@ -56,7 +56,7 @@ pub(super) struct Job {
     pub(super) limits: Limits,
     site: &'static Location<'static>,
     /// Empty once it has ended.
-    state: Replaceable<Option<State>>,
+    state: ForkMutex<Option<State>>,
 }
 
 struct State {
@@ -103,11 +103,11 @@ impl Job {
             total: 0,
             watchers,
         };
-        Arc::new(Self { child, program, limits, site, state: Replaceable::new(Some(state)) })
+        Arc::new(Self { child, program, limits, site, state: ForkMutex::new(Some(state)) })
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<State>> {
-        self.state.get_or(|| None).lock()
+        self.state.or_replace(|| None).lock()
     }
 
     /// Counts the parts of the work. The job completes when the last has finished.

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use super::redirect::{Chunks, Pump, Redirect};
 use super::relay::Prefixed;
+use crate::fork::gate;
 use crate::sys::children::Inbox;
 use crate::sys::command::{self, OwnedFile};
 use crate::sys::fd::RawFd;
-use crate::sys::fork::gate;
 use crate::sys::pipe::{ChildEnd, Pipe};
 use crate::sys::{errors, fifo};
 use crate::{Error, ErrorKind, Result};

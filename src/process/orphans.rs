@@ -4,8 +4,8 @@
 
 use std::sync::Arc;
 
+use crate::fork::Global;
 use crate::sys::children::Inbox;
-use crate::sys::fork::Global;
 use crate::{Child, Error, Loop, Result, Source, Watcher, report, sys};
 
 static REAPER: Global<Option<Loop>> = Global::per_process();

@@ -10,8 +10,8 @@ use std::task::{Context, Poll, ready};
 use futures_core::Stream;
 
 use crate::fd::Polled;
+use crate::fork::PerProcess;
 use crate::sys::command::{NULL_DEVICE, OwnedFile};
-use crate::sys::fork::Process;
 use crate::sys::pipe::{ChildEnd, Pipe};
 use crate::sys::poller::READ;
 use crate::{Error, Result};
@@ -219,7 +219,7 @@ impl Chunks {
 
 #[track_caller]
 pub(super) fn polled(pipe: Pipe) -> Polled<Pipe> {
-    Polled::new(pipe.raw(), pipe, Some(Process::current()))
+    Polled::new(pipe.raw(), pipe, Some(PerProcess::new(())))
 }
 
 impl Stream for Chunks {

@@ -10,11 +10,11 @@ use super::event::{Event, Kind};
 use super::setup::source;
 use crate::engine::{Armed, Fired, Part, Recipe, Trigger, WatcherKind, WatcherRef, ready};
 use crate::error::{Error, ErrorKind, Result};
+use crate::fork::PrivateFd;
 use crate::sync::lock_static;
 use crate::sys::children::{Inbox, Notice, Report};
 use crate::sys::clock::NOW;
 use crate::sys::errors;
-use crate::sys::fork::PrivateFd;
 use crate::sys::signal::{self, Caught};
 
 /// Fires when a child process exits, and reaps it. The watcher then stops.

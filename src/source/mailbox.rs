@@ -12,8 +12,9 @@ use futures_core::{FusedFuture, FusedStream, Stream};
 
 use super::event::{Event, Kind};
 use super::setup::Setup;
-use crate::engine::{After, ForkMutex, Handler, Role, Watcher, WatcherRef, orphaned};
+use crate::engine::{After, Handler, Role, Watcher, WatcherRef};
 use crate::error::{Error, ErrorKind, Result, Site};
+use crate::fork::{ForkMutex, orphaned};
 use crate::wait::Fallback;
 
 struct Mailbox<K: Kind> {

@@ -11,9 +11,9 @@ use super::setup::source;
 use super::shared_fd::{FdState, Subscriber, is_missing};
 use crate::engine::{Armed, Fired, Part, Parts, Recipe, Trigger, WatcherKind, WatcherRef, ready};
 use crate::error::{Error, ErrorKind, Result};
+use crate::fork::PrivateFd;
 use crate::report;
 use crate::sync::lock_static;
-use crate::sys::fork::PrivateFd;
 use crate::sys::{clock, wall_clock};
 
 /// How often to compare the clocks where the system does not announce jumps.
@@ -103,7 +103,7 @@ impl Scheduled {
     fn parts(&self, watcher: &WatcherRef, next: Option<SystemTime>) -> Parts {
         *lock_static(&self.next) = next;
         let Some(next) = next else { return Parts::new() };
-        let hears_jumps = self.jumps.open(watcher.core());
+        let hears_jumps = self.jumps.open(watcher);
         if let Some(error) = hears_jumps.as_ref().err().filter(|error| !is_missing(error)) {
             report::warn(format_args!(
                 "jumps of the clock may be noticed {RECHECK:?} late: {error}"

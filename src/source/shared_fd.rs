@@ -2,7 +2,7 @@
 
 use std::io;
 use std::panic::Location;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use slab::Slab;
 
@@ -11,7 +11,8 @@ use crate::engine::{
     WeakWatcher, ready,
 };
 use crate::error::{Error, Result};
-use crate::sys::fork::{ForkSafe, PrivateFd};
+use crate::fork::{PerProcess, PrivateFd};
+use crate::sync::lock_static;
 
 /// Whether the system has no such descriptor at all, which is not worth a warning.
 pub(super) fn is_missing(error: &Error) -> bool {
@@ -29,7 +30,7 @@ pub(super) trait FdState: Default + Send + 'static {
 }
 
 #[derive(Default)]
-pub(super) struct SharedFd<T: FdState>(ForkSafe<Inner<T>>);
+pub(super) struct SharedFd<T: FdState>(Mutex<Inner<T>>);
 
 #[derive(Default)]
 struct Inner<T> {
@@ -40,7 +41,14 @@ struct Inner<T> {
 struct OpenFd<T> {
     fd: Arc<PrivateFd>,
     state: T,
-    _watchers: [Watcher; 2],
+    /// Detached, so that a forked child removes it without dropping this.
+    reader: WatcherRef,
+}
+
+impl<T> Drop for OpenFd<T> {
+    fn drop(&mut self) {
+        self.reader.stop();
+    }
 }
 
 impl<T: FdState> SharedFd<T> {
@@ -50,8 +58,9 @@ impl<T: FdState> SharedFd<T> {
         self.recheck(|_| None);
     }
 
-    fn recheck(&self, concerned: impl FnOnce(&mut Inner<T>) -> Option<Vec<usize>>) {
-        let mut inner = self.0.lock();
+    /// Has the subscribers that `concerned` names look again, or all if it returns `None`.
+    fn recheck(&self, concerned: fn(&mut Inner<T>) -> Option<Vec<usize>>) {
+        let mut inner = lock_static(&self.0);
         let watchers: Vec<_> = match concerned(&mut inner) {
             Some(ids) => {
                 ids.into_iter().filter_map(|id| inner.subscribers.get(id).cloned()).collect()
@@ -62,82 +71,78 @@ impl<T: FdState> SharedFd<T> {
         watchers.iter().for_each(WeakWatcher::recheck);
     }
 
-    fn open_fd(self: &Arc<Self>, core: &Arc<Core>) -> Result<OpenFd<T>> {
+    fn open_fd(shared: Weak<Self>, core: &Arc<Core>) -> Result<OpenFd<T>> {
         let fd = Arc::new(T::open()?);
-        let start = |trigger, options, shared: Weak<Self>| {
-            let handler = Handler::new(move |_| {
-                shared.upgrade().inspect(|shared| shared.read_events());
-                After::Delivered
-            });
-            Watcher::new(core.clone(), trigger, handler, options, Location::caller())
-        };
-        let io = Trigger::Io {
-            owner: Callback::owning(fd.clone()),
-            fd: fd.raw(),
-            interest: ready::READ,
-        };
-        let watchers = [
-            start(
-                (WatcherKind::Io, io),
-                Options { per_process: true, ..Options::HELPER },
-                Arc::downgrade(self),
-            )?,
-            start((WatcherKind::Fork, Trigger::Phase), Options::HELPER, Arc::downgrade(self))?,
-        ];
-        Ok(OpenFd { fd, state: T::default(), _watchers: watchers })
-    }
-
-    fn read_events(&self) {
-        let mut inherited = None;
-        self.recheck(|inner| {
-            inherited = inner.open.take_if(|open| open.fd.is_inherited());
-            inner.open.as_mut().and_then(|open| open.state.read(&open.fd))
+        let handler = Handler::new(move |_| {
+            if let Some(shared) = shared.upgrade() {
+                shared.recheck(|inner| inner.open.as_mut().and_then(|it| it.state.read(&it.fd)));
+            }
+            After::Delivered
         });
+        let owner = Callback::owning(fd.clone());
+        let trigger = (WatcherKind::Io, Trigger::Io { owner, fd: fd.raw(), interest: ready::READ });
+        let options = Options { per_process: true, ..Options::HELPER };
+        let reader = Watcher::new(core.clone(), trigger, handler, options, Location::caller())?;
+        Ok(OpenFd { fd, state: T::default(), reader: reader.into_detached() })
     }
 }
 
-/// One watcher's use of its loop's descriptor. It is asked to recheck on news, and after a fork.
-pub(super) struct Subscriber<T: FdState> {
+/// One watcher's use of the descriptor. In a forked child it subscribes anew, to the child's own.
+pub(super) struct Subscriber<T: FdState>(Mutex<PerProcess<Subscription<T>>>);
+
+struct Subscription<T: FdState> {
     shared: Arc<SharedFd<T>>,
-    pub(super) id: usize,
+    id: usize,
+}
+
+impl<T: FdState> Subscription<T> {
+    fn new(watcher: &WatcherRef) -> PerProcess<Self> {
+        let shared = watcher.core().extension(SharedFd::<T>::default);
+        let id = lock_static(&shared.0).subscribers.insert(watcher.downgrade());
+        PerProcess::new(Self { shared, id })
+    }
+}
+
+impl<T: FdState> Drop for Subscription<T> {
+    fn drop(&mut self) {
+        lock_static(&self.shared.0).subscribers.remove(self.id);
+    }
 }
 
 impl<T: FdState> Subscriber<T> {
     pub(super) fn join(watcher: &WatcherRef) -> Self {
-        let shared = watcher.core().extension(SharedFd::<T>::default);
-        let id = shared.0.lock().subscribers.insert(watcher.downgrade());
-        Self { shared, id }
+        Self(Mutex::new(Subscription::new(watcher)))
     }
 
-    /// Opens the descriptor, if it is not open.
-    pub(super) fn open(&self, core: &Arc<Core>) -> Result<()> {
-        if self.with(|_, _| ()).is_some() {
+    /// Opens the descriptor for `watcher`, which is the one that has joined, unless it is open.
+    pub(super) fn open(&self, watcher: &WatcherRef) -> Result<()> {
+        let mut subscription = lock_static(&self.0);
+        let shared = loop {
+            match subscription.get() {
+                Some(subscription) => break subscription.shared.clone(),
+                None => *subscription = Subscription::new(watcher),
+            }
+        };
+        drop(subscription);
+        if lock_static(&shared.0).open.is_some() {
             return Ok(());
         }
-        // Made unlocked, because starting a watcher may run a waker.
-        let mut open = Some(self.shared.open_fd(core)?);
-        let mut inner = self.shared.0.lock();
-        let inherited = inner.open.as_ref().is_some_and(|old| old.fd.is_inherited());
-        if inner.open.is_none() || inherited {
-            std::mem::swap(&mut inner.open, &mut open);
+        // Made and dropped unlocked, because starting or stopping a watcher may run a waker.
+        let mut open = Some(SharedFd::open_fd(Arc::downgrade(&shared), watcher.core())?);
+        let mut inner = lock_static(&shared.0);
+        if inner.open.is_none() {
+            inner.open = open.take();
         }
         drop(inner);
-        if inherited {
-            self.shared.recheck(|_| None);
-        }
         Ok(())
     }
 
-    /// Uses the descriptor, if it is open.
-    pub(super) fn with<R>(&self, action: impl FnOnce(&PrivateFd, &mut T) -> R) -> Option<R> {
-        let mut inner = self.shared.0.lock();
-        let open = inner.open.as_mut().filter(|open| !open.fd.is_inherited())?;
-        Some(action(&open.fd, &mut open.state))
-    }
-}
-
-impl<T: FdState> Drop for Subscriber<T> {
-    fn drop(&mut self) {
-        self.shared.0.lock().subscribers.remove(self.id);
+    /// Calls `action` with the descriptor, its state and this subscriber's number, if it is open.
+    pub(super) fn with<R>(&self, action: impl FnOnce(&PrivateFd, &mut T, usize) -> R) -> Option<R> {
+        let subscription = lock_static(&self.0);
+        let Subscription { shared, id } = subscription.get()?;
+        let mut inner = lock_static(&shared.0);
+        let open = inner.open.as_mut()?;
+        Some(action(&open.fd, &mut open.state, *id))
     }
 }

@@ -76,7 +76,7 @@ impl Stat {
 
     /// Looks at the path, after making sure that any later change is noticed.
     fn look(&self, watches: &Watches, watcher: &WatcherRef) -> (Option<Metadata>, Parts) {
-        let complete = watches.renew(watcher.core(), &self.path, self.follows_links);
+        let complete = watches.renew(watcher, &self.path, self.follows_links);
         let interval = self.interval.or((!complete).then_some(INTERVAL));
         let poll = interval
             .map(|interval| Part::At(watcher.core().now().saturating_add(clock::nanos(interval))));

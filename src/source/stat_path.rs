@@ -7,7 +7,7 @@ use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
-use crate::sys::fork::PrivateFd;
+use crate::fork::PrivateFd;
 use crate::sys::inotify::{self, Detail};
 
 /// Linux gives up on a path after so many links.

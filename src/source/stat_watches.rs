@@ -4,15 +4,14 @@ use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::shared_fd::{FdState, Subscriber, is_missing};
 use super::stat_path::{Interest, cover};
-use crate::engine::{Core, WatcherRef};
+use crate::engine::WatcherRef;
 use crate::error::Error;
+use crate::fork::PrivateFd;
 use crate::report;
-use crate::sys::fork::PrivateFd;
 use crate::sys::inotify::{self, OVERFLOW};
 
 /// Who wants what, looked up from either side.
@@ -89,12 +88,12 @@ impl Watches {
     }
 
     /// Moves the watches to what `path` names now. Returns whether they will see every change.
-    pub(super) fn renew(&self, core: &Arc<Core>, path: &Path, follows_links: bool) -> bool {
-        let result = self.subscriber.open(core).and_then(|()| {
-            let covered = self.subscriber.with(|fd, table| {
+    pub(super) fn renew(&self, watcher: &WatcherRef, path: &Path, follows_links: bool) -> bool {
+        let result = self.subscriber.open(watcher).and_then(|()| {
+            let covered = self.subscriber.with(|fd, table, id| {
                 let mut interests = Vec::new();
                 let covered = cover(fd, path, follows_links, &mut interests);
-                table.replace(fd, self.subscriber.id, interests);
+                table.replace(fd, id, interests);
                 covered
             });
             covered
@@ -112,6 +111,6 @@ impl Watches {
 
 impl Drop for Watches {
     fn drop(&mut self) {
-        self.subscriber.with(|fd, table| table.replace(fd, self.subscriber.id, Vec::new()));
+        self.subscriber.with(|fd, table, id| table.replace(fd, id, Vec::new()));
     }
 }

@@ -8,7 +8,7 @@ use super::enter::UserCode;
 use super::options::Wait;
 use crate::engine::{Core, Loop};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sys::fork::Global;
+use crate::fork::Global;
 
 static SHARED: Global<Option<Arc<Core>>> = Global::per_process();
 

@@ -51,6 +51,8 @@ pub(in crate::engine) struct Attachments {
     hook: Option<Hook>,
     host: Option<Arc<Shared>>,
     extensions: Vec<(TypeId, Weak<Shared>)>,
+    /// The one that the extensions belong to.
+    process: Process,
 }
 
 impl Core {
@@ -114,9 +116,10 @@ impl Core {
         self.guarded("a host's `Drop`", || drop(host));
     }
 
-    /// The loop's one `T`, which lives for as long as somebody holds it.
+    /// The loop's one `T`, which lives for as long as somebody holds it. A forked child makes its own,
+    /// so those who hold one keep it in a `PerProcess`.
     pub(crate) fn extension<T: Any + Send + Sync>(&self, make: impl FnOnce() -> T) -> Arc<T> {
-        let extensions = &mut self.attachments.lock().extensions;
+        let extensions = &mut self.lock_attachments().extensions;
         let known = extensions.iter().find(|(id, _)| *id == TypeId::of::<T>());
         known.and_then(|(_, weak)| weak.upgrade()?.downcast().ok()).unwrap_or_else(|| {
             let extension = Arc::new(make());
@@ -129,8 +132,17 @@ impl Core {
     /// The loop's one `T`, if somebody holds it.
     #[cfg(feature = "test-util")]
     pub(crate) fn existing_extension<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
-        let extensions = &self.attachments.lock().extensions;
+        let extensions = &self.lock_attachments().extensions;
         extensions.iter().find(|(id, _)| *id == TypeId::of::<T>())?.1.upgrade()?.downcast().ok()
+    }
+
+    fn lock_attachments(&self) -> MutexGuard<'_, Attachments> {
+        let mut attachments = self.attachments.lock();
+        if attachments.process.has_forked() {
+            attachments.process = Process::current();
+            attachments.extensions.clear();
+        }
+        attachments
     }
 
     pub(crate) fn hook(&self) -> Option<Hook> {

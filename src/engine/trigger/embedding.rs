@@ -9,10 +9,10 @@ use crate::engine::event_loop::Loop;
 use crate::engine::state::{Armed, Core, Fired, Part, Parts, Recipe, WatcherRef, ready};
 use crate::engine::turn::poll::Step;
 use crate::error::{Error, ErrorKind, Result};
+use crate::fork::{Global, PrivateFd};
 use crate::sync::Mutex;
 use crate::sys::clock::{NEVER, NOW};
 use crate::sys::errors;
-use crate::sys::fork::{Global, PrivateFd};
 
 pub(crate) struct Embedding(pub(crate) Loop);
 

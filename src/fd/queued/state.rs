@@ -18,10 +18,11 @@ use super::decoder::{Decoder, Unread};
 use super::input::Input;
 use super::silence::Silence;
 use super::stream::{Shutdown, Stream};
-use crate::engine::{Core, Replaceable};
+use crate::engine::Core;
 use crate::error::Site;
+use crate::fork::{ForkMutex, Global};
 use crate::sync::{Mutex, MutexGuard};
-use crate::sys::fork::{Global, Process};
+use crate::sys::fork::Process;
 use crate::{Error, ErrorKind, Result, Sender, Watcher, WatcherRef};
 
 /// Writes are joined up to this size, to save system calls.
@@ -31,8 +32,8 @@ const JOINED: usize = 16 << 10;
 static MOVING: Global<()> = Global::new(());
 
 pub(super) struct Link {
-    state: Replaceable<State>,
-    transport: Replaceable<Transport>,
+    state: ForkMutex<State>,
+    transport: ForkMutex<Transport>,
     /// A copy of `State::home`, for a replacement. It is locked only under `MOVING`.
     home: Mutex<Arc<Core>>,
     /// Cleared while the stream is known to be pending in that direction.
@@ -217,8 +218,8 @@ impl<T: Send, F: FnMut(&Queued, Result<T>) + Send> Reader for (Decoder<T>, Optio
 impl Link {
     pub(super) fn new(stream: Stream, home: Arc<Core>, site: Site) -> Self {
         Self {
-            state: Replaceable::new(State::new(home.clone())),
-            transport: Replaceable::new(Transport { stream: Some(stream), ..Transport::default() }),
+            state: ForkMutex::new(State::new(home.clone())),
+            transport: ForkMutex::new(Transport { stream: Some(stream), ..Transport::default() }),
             home: Mutex::new(home),
             may_read: AtomicBool::new(true),
             may_write: AtomicBool::new(true),
@@ -230,7 +231,7 @@ impl Link {
     #[inline(always)]
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
         let replacement = || State::new(self.with_home(|home| home.clone()));
-        let mut state = self.state.get_or(replacement).lock();
+        let mut state = self.state.or_replace(replacement).lock();
         if self.process.has_forked() {
             self.leave_to_parent(&mut state);
         }
@@ -239,7 +240,7 @@ impl Link {
 
     #[inline(always)]
     pub(super) fn transport(&self) -> &Mutex<Transport> {
-        self.transport.get_or(Transport::default)
+        self.transport.or_replace(Transport::default)
     }
 
     /// Exchanges the connection's loop with `home`.

@@ -7,7 +7,8 @@ use tokio::runtime::{self, Handle, Id};
 
 use super::ambient::{ambient, has_threads};
 use crate::error::{Error, Result};
-use crate::sys::fork::{self, Global, Process};
+use crate::fork::Global;
+use crate::sys::fork::{self, Process};
 use crate::sys::library::at_load;
 
 /// The runtimes that host a loop, and those that a forking thread was in.

@@ -12,8 +12,9 @@ use super::forks::{Noted, check_process, is_inherited};
 use super::loops::{find_or_register, loop_of, registered};
 use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result};
+use crate::fork::Global;
 use crate::sys::fd::occupy_standard_numbers;
-use crate::sys::fork::{Global, Process};
+use crate::sys::fork::Process;
 use crate::sys::library::keep_loaded;
 
 /// Each of the helper's tasks that waits takes a thread, and needs one more to be left for the

@@ -10,9 +10,9 @@ use super::forks::check_process;
 use super::host::Tokio;
 use crate::engine::{Core, Loop};
 use crate::error::{ErrorKind, Result};
+use crate::fork::Global;
 use crate::host::{Driver, Host, Sleeper};
 use crate::report;
-use crate::sys::fork::Global;
 use crate::sys::poller::Shared;
 
 /// Each live runtime's loop, or why it can have none.

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Wake, Waker};
 
-use crate::engine::{Core, Replaceable};
+use crate::engine::Core;
+use crate::fork::ForkMutex;
 use crate::sync::{AtomicBool, Condvar, MutexGuard};
 use crate::sys::clock;
 
@@ -26,12 +27,12 @@ pub(super) struct Parker {
     pub(super) woken: AtomicBool,
     /// Whether the awaited future's waker has been used. `woken` orders it.
     progressed: std::sync::atomic::AtomicBool,
-    sleep: Replaceable<Sleep>,
+    sleep: ForkMutex<Sleep>,
 }
 
 impl Parker {
     fn lock(&self) -> MutexGuard<'_, Sleep> {
-        self.sleep.get_or(Sleep::default).lock()
+        self.sleep.or_replace(Sleep::default).lock()
     }
 
     #[inline]

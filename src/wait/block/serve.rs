@@ -8,9 +8,9 @@ use smallvec::SmallVec;
 use super::parker::Parker;
 use crate::engine::{Core, Outcome, Owner, thread};
 use crate::error::{Error, Result};
+use crate::fork::PerProcess;
 use crate::host;
 use crate::sys::clock::{self, NEVER, NOW};
-use crate::sys::fork::Process;
 use crate::sys::poller;
 use crate::wait::repoll;
 
@@ -64,7 +64,7 @@ pub(super) fn serve(
 }
 
 fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
-    let (had_own, process) = (thread::with(thread::Context::has_own), Process::current());
+    let (had_own, process) = (thread::with(thread::Context::has_own), PerProcess::new(()));
     loop {
         let until = limit.min(repoll::wake_due());
         let outcome = match owners {
@@ -76,7 +76,7 @@ fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
         }
         // A callback may have forked, or have given this thread a loop of its own that needs serving too.
         if outcome.must_release
-            || process.has_forked()
+            || process.get().is_none()
             || parker.is_woken()
             || (limit != NEVER && clock::now() >= limit)
             || (!had_own && thread::with(thread::Context::has_own))

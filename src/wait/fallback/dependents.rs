@@ -10,12 +10,13 @@ use std::panic::Location;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
-use crate::engine::{Replaceable, thread};
+use crate::engine::thread;
+use crate::fork::ForkMutex;
 use crate::host;
 use crate::sync::MutexGuard;
 
 /// The wakers that have not been used, in the order in which their futures came.
-type Wakers = Replaceable<BTreeMap<u64, Waker>>;
+type Wakers = ForkMutex<BTreeMap<u64, Waker>>;
 
 thread_local!(static WAKERS: RefCell<Weak<Wakers>> = const { RefCell::new(Weak::new()) });
 
@@ -61,7 +62,7 @@ impl Drop for Dependent {
 }
 
 fn lock(wakers: &Wakers) -> MutexGuard<'_, BTreeMap<u64, Waker>> {
-    wakers.get_or(BTreeMap::new).lock()
+    wakers.or_replace(BTreeMap::new).lock()
 }
 
 #[inline]

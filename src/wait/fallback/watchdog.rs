@@ -8,10 +8,11 @@ use std::panic::Location;
 use std::sync::{Arc, Mutex};
 use std::task::Waker;
 
+use crate::fork::Global;
 use crate::host;
 use crate::sync::lock_static;
 use crate::sys::clock::{self, NEVER};
-use crate::sys::fork::{Global, Process};
+use crate::sys::fork::Process;
 use crate::sys::notifier::Notifier;
 use crate::sys::poller::{self, Pollable};
 use crate::sys::thread;

@@ -1,7 +1,8 @@
-//! Locks that do not wait for a holder which a fork has left behind.
+//! A lock that does not wait for a holder which a fork has left behind.
 //!
-//! A forked child reaches state that another thread may have been changing. That thread does not exist
-//! there and never unlocks, so the lock is *orphaned*, and its value is never used or dropped.
+//! There are too many condvars and streams for the forking thread to lock them all. So a child may find
+//! one locked by a thread that it does not have. That lock is *orphaned*: it is never released, and its
+//! value, which may be half changed, is never used or dropped.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -10,14 +11,16 @@ use crate::error::Error;
 use crate::sync::{Mutex, MutexGuard};
 use crate::sys::fork::{Global, Process};
 
-/// A fork waits for it, so no child finds a check or a replacement half done.
+/// A fork waits for this lock, so no child finds a check or a replacement half done.
 static CHECKING: Global<()> = Global::new(());
 
-/// A mutex that refuses once it is orphaned.
+/// Once it is orphaned, [`lock`](Self::lock) refuses, and [`or_replace`](Self::or_replace) goes on with
+/// a new value. The users of one mutex all call the one or all call the other.
 pub(crate) struct ForkMutex<T> {
     inner: Mutex<T>,
     /// The generation of the last process in which it has been seen free.
     checked: AtomicU32,
+    replacement: OnceLock<Box<Self>>,
 }
 
 impl<T> ForkMutex<T> {
@@ -31,7 +34,11 @@ impl<T> ForkMutex<T> {
     pub(crate) fn new_with(make: impl FnOnce() -> T) -> Self {
         // This begins the counting of forks, if no loop has yet.
         Process::current();
-        Self { checked: AtomicU32::new(Process::generation()), inner: Mutex::new(make()) }
+        Self {
+            checked: AtomicU32::new(Process::generation()),
+            replacement: OnceLock::new(),
+            inner: Mutex::new(make()),
+        }
     }
 
     /// Returns `None` if it is orphaned.
@@ -40,9 +47,20 @@ impl<T> ForkMutex<T> {
         if self.is_orphaned() { None } else { Some(self.inner.lock()) }
     }
 
+    /// The mutex to lock in this process. If the original is orphaned, `replacement` makes its value.
+    #[inline(always)]
+    pub(crate) fn or_replace(&self, replacement: impl Fn() -> T) -> &Mutex<T> {
+        if self.is_checked() { &self.inner } else { self.after_fork(&replacement) }
+    }
+
     #[inline(always)]
     pub(crate) fn is_orphaned(&self) -> bool {
         !self.is_checked() && !self.check()
+    }
+
+    #[inline]
+    pub(crate) fn into_inner(self) -> T {
+        self.inner.into_inner()
     }
 
     #[inline(always)]
@@ -61,50 +79,30 @@ impl<T> ForkMutex<T> {
         is_free
     }
 
-    #[inline]
-    pub(crate) fn into_inner(self) -> T {
-        self.inner.into_inner()
-    }
-}
-
-/// A mutex whose value is replaced once it is orphaned, for state that its users cannot do without.
-pub(crate) struct Replaceable<T> {
-    own: ForkMutex<T>,
-    replacement: OnceLock<Box<Self>>,
-}
-
-impl<T> Replaceable<T> {
-    pub(crate) fn new(value: T) -> Self {
-        Self { own: ForkMutex::new(value), replacement: OnceLock::new() }
-    }
-
-    /// The mutex for this process. `replacement` makes its value, if need be.
-    #[inline(always)]
-    pub(crate) fn get_or(&self, replacement: impl Fn() -> T) -> &Mutex<T> {
-        if self.own.is_checked() { &self.own.inner } else { self.after_fork(&replacement) }
-    }
-
     #[cold]
     fn after_fork(&self, make: &dyn Fn() -> T) -> &Mutex<T> {
         if let Some(replacement) = self.replacement.get() {
             return replacement.after_fork(make);
-        } else if !self.own.is_orphaned() {
-            return &self.own.inner;
+        } else if !self.is_orphaned() {
+            return &self.inner;
         }
-        let (made, alone) = (Box::new(Self::new(make())), CHECKING.lock());
+        let made = Box::new(Self::new(make()));
+        let alone = CHECKING.lock();
+        // If another thread was first, ours is dropped, which must not happen under the lock.
         let unneeded = self.replacement.set(made);
-        drop((alone, unneeded));
+        drop(alone);
+        drop(unneeded);
         self.after_fork(make)
     }
 }
 
-impl<T: Default> Default for Replaceable<T> {
+impl<T: Default> Default for ForkMutex<T> {
     fn default() -> Self {
         Self::new(T::default())
     }
 }
 
-/// For whoever waits for the `thing` whose lock is orphaned.
+/// The error for whoever waits for the `thing` whose lock is orphaned.
 #[cold]
 pub(crate) fn orphaned(thing: &str) -> Error {
     Error::inherited(&format!("this {thing}, which another thread was using at the fork,"))

@@ -1,22 +1,41 @@
 //! What a fork does to a loop.
 
-use super::state::{After, Callback, Data, Parts, State, WatcherKind, flag, ready};
+use super::state::{After, Callback, Core, Data, Locked, Parts, State, WatcherKind, flag, ready};
 use crate::error::Error;
 use crate::sys::clock::NOW;
-use crate::sys::fork::Process;
+use crate::sys::fork::{Process, gate};
 
 #[cfg(unix)]
-impl crate::sys::fork::Lock for super::Core {
+impl crate::sys::fork::Lock for Core {
     fn try_hold(&self, is_patient: bool) -> Option<Box<dyn crate::sys::fork::Held + '_>> {
         let (mut state, me) = (self.state.try_lock()?, super::thread::key());
-        // A callback that is on another thread's stack is lost to the child.
+        // A callback that is on another thread's stack is lost to the child, so the fork waits a
+        // moment for its end. The owner then starts no other until the fork is over.
+        let is_between_callbacks = state.poll_in_flight || state.ownership.is_paused;
         let is_calling =
-            state.depth > 0 && !state.poll_in_flight && state.ownership.owner != Some(me);
+            state.depth > 0 && !is_between_callbacks && state.ownership.owner != Some(me);
         if is_patient && is_calling && !state.process.has_forked() {
+            state.ownership.must_pause = true;
             return None;
         }
         state.ownership.forker = Some(me);
         Some(Box::new((state, self.attachments.try_lock()?)))
+    }
+}
+
+impl Core {
+    /// Called by the loop's owner between two callbacks, when another thread is about to fork.
+    #[cold]
+    pub(super) fn pause_for_fork<'a>(&'a self, mut state: Locked<'a>) -> Locked<'a> {
+        state.ownership.must_pause = false;
+        // Deferred work runs the program's code, so it comes before the pause.
+        drop(state);
+        self.lock().ownership.is_paused = true;
+        // The forking thread holds the gate until the fork is over.
+        drop(gate::shared());
+        let mut state = self.lock();
+        state.ownership.is_paused = false;
+        state
     }
 }
 
@@ -55,6 +74,7 @@ impl State {
     fn forget_other_threads(&mut self) {
         let ownership = &mut self.ownership;
         (ownership.acquirers, ownership.sleepers, ownership.asleep_until) = (0, 0, NOW);
+        (ownership.must_pause, ownership.is_paused) = (false, false);
         // Waking these would reach into runtimes whose threads and pollers are the parent's.
         std::mem::forget(std::mem::take(&mut ownership.listeners));
         let is_gone = |thread: Option<_>| thread.is_some() && thread != ownership.forker;

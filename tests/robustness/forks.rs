@@ -7,6 +7,7 @@ use crate::common::*;
 lone_tests!(
     the_child_rebuilds_and_the_parent_is_unharmed,
     a_fork_inside_a_callback,
+    a_busy_loop_makes_way_for_a_fork,
     a_hosted_loop_runs_as_native_in_the_child
 );
 
@@ -94,4 +95,36 @@ fn a_hosted_loop_runs_as_native_in_the_child() -> Result<()> {
         theirs.write_all(b"x")?;
         readable.await.map(drop)
     })
+}
+
+/// The fork is timed by the callbacks that the loop runs meanwhile, which a slow machine does not add to.
+fn a_busy_loop_makes_way_for_a_fork() -> Result<()> {
+    let (busy, calls) = (Loop::new()?, Count::default());
+    let start = |_| {
+        let calls = calls.clone();
+        Idle::new().on(&busy).watch(move |_| {
+            let until = Instant::now() + Duration::from_micros(50);
+            while Instant::now() < until {}
+            calls.bump();
+        })
+    };
+    // So many that the loop hardly ever polls, which is when it is in no callback anyway.
+    let watchers = (0..5000).map(start).collect::<Result<Vec<_>>>()?;
+    let served = busy.clone();
+    let server = std::thread::spawn(move || served.run());
+    let mut prompt_and_whole = 0;
+    for _ in 0..20 {
+        let earlier = calls.get();
+        eventually(|| calls.get() > earlier);
+        let before = calls.get();
+        let Some(pid) = fork() else {
+            let is_good = calls.get() - before < 40 && busy.watchers().len() == watchers.len();
+            // SAFETY: it takes only a number.
+            unsafe { libc::_exit(is_good.into()) }
+        };
+        prompt_and_whole += Child::pid(pid).wait()?.status().code().unwrap();
+    }
+    assert!(prompt_and_whole >= 10, "{prompt_and_whole} forks of 20");
+    drop(watchers);
+    server.join().unwrap().map(drop)
 }

@@ -42,6 +42,10 @@ pub(in crate::engine) struct Ownership {
 
     /// The last thread that was about to fork. In a child, it is the only one that has come along.
     pub(in crate::engine) forker: Option<ThreadKey>,
+    /// A thread that is about to fork waits for the running callback to end.
+    pub(in crate::engine) must_pause: bool,
+    /// The owner waits, between two callbacks, for that fork to be over.
+    pub(in crate::engine) is_paused: bool,
 
     /// While the owner sleeps and has not been notified: when its next work was due. Else `NOW`.
     pub(in crate::engine) asleep_until: u64,

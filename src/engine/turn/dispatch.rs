@@ -28,7 +28,7 @@ impl<'a> Owner<'a> {
         set_bits(levels).for_each(|level| ends[level] = state.queue.end(level));
         for level in set_bits(levels) {
             loop {
-                state = self.finish_deferred(state);
+                state = self.between_callbacks(state);
                 let State { queue, slots, .. } = &mut *state;
                 let Some(index) = queue.pop(slots, level, ends[level]) else { break };
                 state = self.call(state, index, 0, None);
@@ -37,10 +37,12 @@ impl<'a> Owner<'a> {
         (state, true)
     }
 
-    /// The last callback's `Drop` is part of its call, and may stop the next.
+    /// Comes before each callback. The last one's `Drop` is part of its call, and may stop the next.
     #[inline(always)]
-    pub(super) fn finish_deferred(&self, state: Locked<'a>) -> Locked<'a> {
-        if state.deferred.is_empty() {
+    pub(super) fn between_callbacks(&self, state: Locked<'a>) -> Locked<'a> {
+        if state.ownership.must_pause {
+            return self.core.pause_for_fork(state);
+        } else if state.deferred.is_empty() {
             return state;
         }
         drop(state);

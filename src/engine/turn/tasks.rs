@@ -29,7 +29,7 @@ impl<'a> Owner<'a> {
     pub(super) fn run_woken_tasks(&self, mut state: Locked<'a>, woken: &AtomicBool) -> Locked<'a> {
         let (mut count, mut guard) = (0, None);
         loop {
-            state = self.finish_deferred(state);
+            state = self.between_callbacks(state);
             let next = state.queue.peek(&state.slots).filter(|&(index, _)| {
                 state.slots[index].kind == WatcherKind::Task
                     && !woken.load(Ordering::Relaxed)

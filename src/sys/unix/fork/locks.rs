@@ -10,8 +10,8 @@ use slab::Slab;
 use super::generation::Process;
 use crate::sync::lock_static;
 
-/// How long a fork waits for a moment at which no other thread is in a callback.
-const PATIENCE: Duration = Duration::from_millis(20);
+/// How long a fork waits for the callbacks that other threads are in.
+const PATIENCE: Duration = Duration::from_millis(5);
 /// How long it tries for one lock before it lets go of the others, which that one's holder may want.
 const ATTEMPT: Duration = Duration::from_millis(1);
 /// After this it goes on without the locks that it cannot get, as when a signal handler forks.

@@ -25,6 +25,7 @@ mod sync;
 mod sys;
 #[cfg(feature = "test-util")]
 pub mod test_util;
+mod threads;
 mod wait;
 
 #[cfg(feature = "tokio")]

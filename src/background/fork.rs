@@ -1,6 +1,5 @@
 //! Work in a forked process.
 
-use std::collections::VecDeque;
 use std::fmt;
 use std::io::{self, PipeWriter, Write};
 use std::num::NonZeroUsize;
@@ -8,10 +7,10 @@ use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::process::ExitStatus;
 use std::sync::{Arc, LazyLock};
 
-use super::pool;
+use super::queue::Queue;
 use crate::bridge::job_condvar;
 use crate::error::panic_message;
-use crate::fork::{Global, PrivateFd, gate};
+use crate::fork::{PrivateFd, gate};
 use crate::sys::children::Inbox;
 use crate::sys::fork::fork_a_job;
 use crate::{Child, CondVar, Error, ErrorKind, Result, Sender, Wait, env, sys};
@@ -28,13 +27,7 @@ static MAX_FORKS: LazyLock<Result<usize>> = LazyLock::new(|| {
     })
 });
 
-static QUEUE: Global<Option<Queue>> = Global::per_process();
-
-#[derive(Default)]
-struct Queue {
-    jobs: VecDeque<Job>,
-    workers: usize,
-}
+static QUEUE: Queue<Job> = Queue::new();
 
 struct Job {
     body: Option<Box<dyn FnOnce() -> Vec<u8> + Send>>,
@@ -66,49 +59,29 @@ struct Job {
 pub unsafe fn fork_call(job: impl FnOnce() -> Vec<u8> + Send + 'static) -> CondVar<Vec<u8>> {
     let (site, (sender, result)) = (Location::caller(), job_condvar());
     let job = Job { body: Some(Box::new(job)), sender: sender.clone(), site };
-    let queued = MAX_FORKS.clone().and_then(|limit| enqueue(job, limit));
+    let queued = MAX_FORKS.clone().and_then(|limit| QUEUE.push(job, limit, run_next));
     queued.unwrap_or_else(|error| sender.complete(Err(error.with_location(site))));
     result
 }
 
-fn enqueue(job: Job, limit: usize) -> Result<()> {
-    pool::get_ready();
-    let mut locked = QUEUE.lock();
-    let queue = locked.get_or_insert_default();
-    if queue.workers < limit {
-        pool::spawn(work)?;
-        queue.workers += 1;
-    }
-    queue.jobs.push_back(job);
-    Ok(())
-}
-
-/// Without a job, the worker that asks must end.
-fn dequeue() -> Option<Job> {
-    let mut locked = QUEUE.lock();
-    let queue = locked.as_mut()?;
-    let job = queue.jobs.pop_front();
-    queue.workers -= usize::from(job.is_none());
-    job
-}
-
-/// Runs jobs one after another. It has a thread, so that the queue moves whoever serves which loop.
-fn work() {
-    loop {
-        // Inside the gate, jobs start in order, and no other child gets the writing end of the pipe.
-        let gate = gate::exclusive();
-        let Some(mut job) = dequeue() else { return };
-        let forked = match job.sender.is_cancelled() {
-            true => Err(Error::new(ErrorKind::Cancelled, "the job's guard was dropped")),
-            false => fork(&mut job, &gate).map_err(|error| Error::io("cannot fork", error)),
-        };
-        drop(gate);
-        let result = forked.and_then(collect);
-        let Job { body, sender, site } = job;
-        let dropped = catch_unwind(AssertUnwindSafe(|| drop(body)));
-        let dropped = dropped.map_err(|payload| Error::panicked("a forked job's `Drop`", payload));
-        sender.complete(dropped.and(result).map_err(|error| error.with_location(site)));
-    }
+/// Runs the next job, and returns whether there was one. It blocks a thread of the pool, so that the
+/// queue moves whoever serves which loop.
+fn run_next() -> bool {
+    // Inside the gate, jobs start in order, and no other child gets the writing end of the pipe.
+    let gate = gate::exclusive();
+    let Some(mut job) = QUEUE.pop() else { return false };
+    let forked = match job.sender.is_cancelled() {
+        true => Err(Error::new(ErrorKind::Cancelled, "the job's guard was dropped")),
+        false => fork(&mut job, &gate).map_err(|error| Error::io("cannot fork", error)),
+    };
+    drop(gate);
+    let result = forked.and_then(collect);
+    let Job { body, sender, site } = job;
+    let dropped = catch_unwind(AssertUnwindSafe(|| drop(body)));
+    let dropped = dropped.map_err(|payload| Error::panicked("a forked job's `Drop`", payload));
+    let result = dropped.and(result).map_err(|error| error.with_location(site));
+    sender.complete(result);
+    true
 }
 
 fn fork(job: &mut Job, gate: &gate::Exclusive) -> io::Result<(Arc<Inbox>, PrivateFd)> {

@@ -2,7 +2,7 @@
 
 #[cfg(unix)]
 mod fork;
-mod pool;
+mod queue;
 mod run;
 
 #[cfg(unix)]

@@ -1,10 +1,21 @@
 //! Work on a pool of threads.
 
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
+use std::sync::LazyLock;
 
-use super::pool;
+use super::queue::Queue;
 use crate::bridge::job_condvar;
-use crate::{CondVar, Error, ErrorKind, Result, host};
+use crate::{CondVar, Error, ErrorKind, Result, env, host, report};
+
+static MAX_THREADS: LazyLock<usize> = LazyLock::new(|| {
+    let text = env::var("BLOCKING_MAX_THREADS");
+    let limit = text.as_deref().map_or(Ok(500), str::parse::<usize>);
+    let bad =
+        |_: &_| report::warn(format_args!("ignoring BLOCKING_MAX_THREADS, which is {text:?}"));
+    limit.inspect_err(bad).unwrap_or(500).clamp(1, 10_000)
+});
+
+static QUEUE: Queue<Box<dyn FnOnce() + Send>> = Queue::new();
 
 /// Runs `job` on a pool of threads, which has at most `BLOCKING_MAX_THREADS` (default 500).
 ///
@@ -30,7 +41,7 @@ pub(crate) fn try_run<T: Send + 'static>(
 ) -> CondVar<T> {
     let (site, (sender, result)) = (Location::caller(), job_condvar());
     let its_own = sender.clone();
-    let queued = pool::spawn(move || {
+    let queued = enqueue(Box::new(move || {
         if its_own.is_cancelled() {
             return;
         }
@@ -43,7 +54,17 @@ pub(crate) fn try_run<T: Send + 'static>(
             }
             result => its_own.complete(result),
         }
-    });
+    }));
     queued.unwrap_or_else(|error| sender.complete(Err(error.with_location(site))));
     result
+}
+
+fn enqueue(job: Box<dyn FnOnce() + Send>) -> Result<()> {
+    QUEUE.push(job, *MAX_THREADS, run_next)
+}
+
+fn run_next() -> bool {
+    let Some(job) = QUEUE.pop() else { return false };
+    host::guarded("the `Drop` of a job's result", Location::caller(), job);
+    true
 }

@@ -7,8 +7,8 @@ use super::oneshot::{Callback, Timing};
 use super::posted::{call_as_owner, post};
 use crate::engine::{After, Core, Handler, Options, Watcher, WatcherRef, thread};
 use crate::error::{Result, Site};
+use crate::fork::PerProcess;
 use crate::host;
-use crate::sys::fork::Process;
 
 /// As [`condvar`], for a result that another thread of this process brings. In a forked child it fails.
 #[track_caller]
@@ -16,7 +16,7 @@ pub(crate) fn job_condvar<T: Send + 'static>() -> (Sender<T>, CondVar<T>) {
     // The job needs no loop, and so goes on if none can be made.
     let home = host::current().map_or_else(|_| Weak::new(), |core| Arc::downgrade(&core));
     let (sender, result) = condvar();
-    (sender, result.of(Work::Job(Process::current(), home)))
+    (sender, result.of(Work::Job(PerProcess::new(home))))
 }
 
 /// The result of a job that was over as it began.
@@ -30,7 +30,7 @@ pub(crate) fn finished_job<T: Send + 'static>(result: Result<T>) -> CondVar<T> {
 impl<T: Send + 'static> CondVar<T> {
     /// Says that the watchers of `core` bring the result. In a forked child it fails.
     pub(crate) fn of_loop(self, core: &Arc<Core>) -> Self {
-        self.of(Work::Loop(Process::current(), core.clone()))
+        self.of(Work::Loop(PerProcess::new(core.clone())))
     }
 
     pub(super) fn of(mut self, work: Work) -> Self {
@@ -38,51 +38,63 @@ impl<T: Send + 'static> CondVar<T> {
         self
     }
 
+    /// Wraps `callback` so that it runs on the loop where `work` began, or on the current loop if that
+    /// one has ended.
     fn on_its_loop(&self, work: &Work, callback: Callback<T>) -> Callback<T> {
-        let began_on = match work {
-            Work::Loop(_, core) => Some(core.clone()),
-            Work::Task(task) => Some(task.core().clone()),
-            Work::Job(_, core) => core.upgrade(),
+        let Some(core) = home_of(work) else { return callback };
+        let site = self.shared.site;
+        let outstanding = if matches!(work, Work::Job(_)) && !self.is_ready() {
+            let result = Arc::downgrade(&self.shared);
+            let in_a_child = move || _ = result.upgrade().inspect(|it| it.leave_to_parent());
+            keep_running(&core, site, Box::new(in_a_child))
+        } else {
+            None
         };
-        let Some(core) = began_on.filter(|it| !it.has_ended()).or_else(|| host::current().ok())
-        else {
-            return callback;
-        };
-        let outstanding = match work {
-            Work::Job(process, _) if !self.is_ready() => self.keep_running(&core, *process),
-            _ => None,
-        };
-        let (site, outstanding) =
-            (self.shared.site, outstanding.map(|it| scopeguard::guard(it, |it| it.stop())));
+        let outstanding = outstanding.map(|it| scopeguard::guard(it, |it| it.stop()));
         Box::new(move |result, timing| {
-            deliver(&core, site, timing, move || {
+            let call = move || {
                 drop(outstanding);
                 callback(result, timing);
-            });
+            };
+            deliver(&core, site, timing, Box::new(call));
         })
-    }
-
-    /// Starts a watcher that stands for the job. A forked child drops it, which fails the job there.
-    fn keep_running(&self, core: &Arc<Core>, process: Process) -> Option<WatcherRef> {
-        let result = scopeguard::guard(Arc::downgrade(&self.shared), move |result| {
-            result.upgrade().inspect(|result| result.fail_if_forked(process));
-        });
-        let handler = Handler::new(move |_| {
-            let _ = &result;
-            After::Skipped
-        });
-        Watcher::task(core.clone(), handler, Options::JOB, self.shared.site)
-            .ok()
-            .map(Watcher::into_detached)
     }
 }
 
-fn deliver(core: &Arc<Core>, site: Site, timing: Timing, call: impl FnOnce() + Send + 'static) {
+fn home_of(work: &Work) -> Option<Arc<Core>> {
+    let began_on = match work {
+        Work::Job(core) => core.get().and_then(Weak::upgrade),
+        _ => work.needs().cloned(),
+    };
+    began_on.filter(|core| !core.has_ended()).or_else(|| host::current().ok())
+}
+
+/// Starts a watcher that stands for a job on another thread, and so keeps `Loop::run` running. A
+/// forked child drops that watcher in its first turn, and then calls `in_a_child`.
+fn keep_running(
+    core: &Arc<Core>,
+    site: Site,
+    in_a_child: Box<dyn FnOnce() + Send>,
+) -> Option<WatcherRef> {
+    let on_drop = scopeguard::guard(PerProcess::new(()), |process| {
+        if process.get().is_none() {
+            in_a_child();
+        }
+    });
+    let handler = Handler::new(move |_| {
+        let _dropped_with_the_watcher = &on_drop;
+        After::Skipped
+    });
+    Watcher::task(core.clone(), handler, Options::JOB, site).ok().map(Watcher::into_detached)
+}
+
+fn deliver(core: &Arc<Core>, site: Site, timing: Timing, call: Box<dyn FnOnce() + Send>) {
     if timing == Timing::Later && thread::with(|context| context.is_serving(core)) {
         // The work has ended in one of the loop's own callbacks.
         return call();
     }
-    match (timing == Timing::AtOnce || core.has_ended()).then(|| core.acquire_if_free()).flatten() {
+    let may_call_here = timing == Timing::AtOnce || core.has_ended();
+    match may_call_here.then(|| core.acquire_if_free(None)).flatten() {
         Some(owner) => call_as_owner(&owner, site, call),
         None => post(core, site, call),
     }

@@ -12,7 +12,7 @@ use futures_core::FusedFuture;
 use super::oneshot::{Callback, Key, ORIGINAL, Oneshot};
 use crate::engine::{Core, WatcherRef};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sys::fork::Process;
+use crate::fork::PerProcess;
 use crate::wait::{Fallback, Frame, UserCode, Wait};
 
 /// Makes the two ends of a result that arrives later: await it, block for it, or be called back.
@@ -174,20 +174,30 @@ pub(super) struct Origin<T> {
 type OnItsLoop<T> = fn(&CondVar<T>, &Work, Callback<T>) -> Callback<T>;
 
 pub(super) enum Work {
-    /// Some watchers of this loop do it, in this process.
-    Loop(Process, Arc<Core>),
+    /// This task does it. In a forked child it goes on.
     Task(WatcherRef),
-    /// Another thread of this process does it. The loop is the one that was current at its start.
-    Job(Process, Weak<Core>),
+    /// Some watchers of this loop do it, for this process.
+    Loop(PerProcess<Arc<Core>>),
+    /// It needs no loop. Its callback belongs to this one, which was current at its start.
+    Job(PerProcess<Weak<Core>>),
 }
 
 impl Work {
     /// The loop that must be served for the result to come.
-    fn needs(&self) -> Option<&Arc<Core>> {
+    pub(super) fn needs(&self) -> Option<&Arc<Core>> {
         match self {
-            Self::Loop(_, core) => Some(core),
             Self::Task(task) => Some(task.core()),
-            Self::Job(..) => None,
+            Self::Loop(core) => core.get(),
+            Self::Job(_) => None,
+        }
+    }
+
+    /// Whether this is a forked child, and only the parent will get the result.
+    fn is_the_parents(&self) -> bool {
+        match self {
+            Self::Task(_) => false,
+            Self::Loop(core) => core.get().is_none(),
+            Self::Job(core) => core.get().is_none(),
         }
     }
 }
@@ -213,10 +223,8 @@ impl<T> CondVar<T> {
     }
 
     fn fail_if_inherited(&self) {
-        if let Some(origin) = &self.origin
-            && let Work::Job(process, _) | Work::Loop(process, _) = &origin.work
-        {
-            self.shared.fail_if_forked(*process);
+        if self.origin.as_ref().is_some_and(|origin| origin.work.is_the_parents()) {
+            self.shared.leave_to_parent();
         }
     }
 

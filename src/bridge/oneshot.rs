@@ -14,7 +14,6 @@ use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fork::{ForkMutex, orphaned};
 use crate::host::guarded;
 use crate::sync::{AtomicBool, MutexGuard, lock_static};
-use crate::sys::fork::Process;
 
 /// Names a receiver. Clones have an index into `Extras::wakers`.
 pub(super) type Key = usize;
@@ -164,9 +163,9 @@ impl<T> Oneshot<T> {
         }
     }
 
-    /// For a result that only `process` can bring.
-    pub(super) fn fail_if_forked(&self, process: Process) {
-        if process.has_forked() && !self.is_ready() {
+    /// Fails it in a forked child, unless the result had come before the fork.
+    pub(super) fn leave_to_parent(&self) {
+        if !self.is_ready() {
             self.complete(Err(Error::inherited("this job").with_location(self.site)));
         }
     }

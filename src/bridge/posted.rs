@@ -1,64 +1,82 @@
-//! Calls that are made on a loop even if nobody serves it.
+//! Makes one call on a loop, even if nobody serves that loop.
 //!
-//! Each waits for the loop's next turn. While there are any, a thread of their own looks at the loop
-//! now and then. If it finds that no turn has been taken, it acquires the loop and makes the calls.
+//! Each call has a watcher, which makes it in the loop's next turn. Meanwhile the loop's calls are one
+//! of its [waiters](Waiter). If the loop turns out to be unserved, a thread of the pool acquires it and
+//! makes the calls. That thread takes no turn, so the program's other callbacks stay where they are.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::task::Wake;
 
-use crate::engine::{After, Core, Handler, Options, Owner, UNSERVED_AFTER, Watcher};
+use crate::engine::{After, Core, Handler, Options, Owner, Watcher, WatcherRef};
 use crate::error::Site;
-use crate::sys::fork::{ForkSafe, Process};
-use crate::{host, sys};
+use crate::fork::{ForkMutex, PerProcess};
+use crate::host;
+use crate::sync::lock_static;
+use crate::threads::pool;
+use crate::wait::Waiter;
 
+type Action = Box<dyn FnOnce() + Send>;
+
+/// Shared by the watcher and the queue. Whichever comes first takes the action.
+struct Call {
+    action: ForkMutex<Option<Action>>,
+    site: Site,
+}
+
+impl Call {
+    fn take(&self) -> Option<Action> {
+        self.action.lock()?.take()
+    }
+
+    fn is_taken(&self) -> bool {
+        self.action.lock().is_none_or(|action| action.is_none())
+    }
+}
+
+/// The calls that wait for one loop.
 struct Posted {
     core: Arc<Core>,
-    state: ForkSafe<State>,
+    queue: Mutex<Queue>,
+    /// How many wakes the pool has yet to answer. It has a job for them unless this is zero.
+    wakes: AtomicUsize,
 }
 
 #[derive(Default)]
-struct State {
-    calls: BTreeMap<u64, Call>,
-    next: u64,
-    /// The process in which the thread runs, if it does.
-    thread: Option<Process>,
+struct Queue {
+    /// Oldest first, each with its watcher unless the loop is closed.
+    calls: VecDeque<(Arc<Call>, Option<WatcherRef>)>,
+    /// There is none while there are no calls.
+    waiter: Option<Waiter>,
 }
 
-struct Call {
-    action: Box<dyn FnOnce() + Send>,
-    site: Site,
-    /// Makes the call in a turn. A closed loop has none.
-    _watcher: Option<Watcher>,
-}
-
-pub(crate) fn post(core: &Arc<Core>, site: Site, action: impl FnOnce() + Send + 'static) {
-    let posted = core.extension(|| Posted { core: core.clone(), state: ForkSafe::default() });
-    let (mut state, its_own) = (posted.state.lock(), posted.clone());
-    let id = state.next;
-    state.next += 1;
-    drop(state);
-
+pub(crate) fn post(core: &Arc<Core>, site: Site, action: Action) {
+    let posted = core.extension(|| Posted {
+        core: core.clone(),
+        queue: Mutex::default(),
+        wakes: AtomicUsize::new(0),
+    });
+    let call = Arc::new(Call { action: ForkMutex::new(Some(action)), site });
+    let (its_call, its_queue) = (call.clone(), PerProcess::new(posted.clone()));
     let handler = Handler::new(move |_| {
-        let call = its_own.state.lock().calls.remove(&id);
-        call.into_iter().for_each(|call| guarded(call.site, call.action));
+        let action = its_call.take();
+        its_queue.get().inspect(|posted| posted.forget_taken_calls());
+        action.into_iter().for_each(|action| guarded(site, action));
         After::Spent
     });
     let options = Options { priority: 0, keepalive: true, ..Options::HELPER };
     let watcher = Watcher::task(core.clone(), handler, options, site).ok();
-    let trigger = watcher.as_deref().cloned();
-
-    let mut state = posted.state.lock();
-    state.calls.insert(id, Call { action: Box::new(action), site, _watcher: watcher });
-    let needs_thread = state.thread.replace(Process::current()).is_none_or(Process::has_forked);
-    drop(state);
-    trigger.inspect(|watcher| watcher.recheck());
-    if needs_thread {
-        posted.start_thread();
+    let watcher = watcher.map(Watcher::into_detached);
+    lock_static(&posted.queue).calls.push_back((call, watcher.clone()));
+    watcher.inspect(WatcherRef::recheck);
+    if !posted.leave_to_the_loop() {
+        posted.wake();
     }
 }
 
 /// Runs `action` as a callback of the owner's loop.
-pub(crate) fn call_as_owner(owner: &Owner<'_>, site: Site, action: impl FnOnce()) {
+pub(crate) fn call_as_owner(owner: &Owner<'_>, site: Site, action: Action) {
     if owner.core().has_ended() {
         // It must not be current, because nothing would serve what the callback starts.
         guarded(site, action);
@@ -67,37 +85,67 @@ pub(crate) fn call_as_owner(owner: &Owner<'_>, site: Site, action: impl FnOnce()
     }
 }
 
-fn guarded(site: Site, action: impl FnOnce()) {
+fn guarded(site: Site, action: Action) {
     host::guarded("an `on_ready` callback", site, action);
 }
 
 impl Posted {
-    fn start_thread(self: Arc<Self>) {
-        let its_own = self.clone();
-        if sys::thread::spawn("anyevent-ready", move || its_own.stand_by()).is_err() {
-            // If the loop is not free now, somebody serves it.
-            self.state.lock().thread = None;
-            self.core.acquire_if_free().inspect(|owner| while self.call_first(owner) {});
+    fn forget_taken_calls(&self) {
+        let mut queue = lock_static(&self.queue);
+        while queue.calls.front().is_some_and(|(call, _)| call.is_taken()) {
+            queue.calls.pop_front();
+        }
+        let unneeded = if queue.calls.is_empty() { queue.waiter.take() } else { None };
+        drop(queue);
+        drop(unneeded);
+    }
+
+    /// Returns whether the calls can wait for the loop's next turn. If so, this is woken should that
+    /// turn not come.
+    fn leave_to_the_loop(self: &Arc<Self>) -> bool {
+        let may_be_served = !self.core.is_unserved() && !self.core.has_ended();
+        let mut queue = lock_static(&self.queue);
+        if queue.calls.is_empty() {
+            return true;
+        }
+        may_be_served && {
+            let waiter = queue.waiter.get_or_insert_with(|| Waiter::new(&self.core));
+            waiter.wake_if_unserved(self.clone().into()).is_ok()
         }
     }
 
-    fn stand_by(&self) {
+    /// Makes the calls on this thread. It releases the loop after each, in case somebody has come to
+    /// serve it. If another thread has the loop, this is woken when that lets go.
+    fn take_over(self: &Arc<Self>) {
+        while !self.leave_to_the_loop() {
+            let listener = (Arc::as_ptr(self).addr(), self.clone().into());
+            let Some(owner) = self.core.acquire_if_free(Some(listener)) else { return };
+            let Some((call, watcher)) = lock_static(&self.queue).calls.pop_front() else { return };
+            watcher.inspect(WatcherRef::stop);
+            let action = call.take();
+            self.forget_taken_calls();
+            action.into_iter().for_each(|action| call_as_owner(&owner, call.site, action));
+        }
+    }
+
+    fn answer_wakes(self: &Arc<Self>) {
         loop {
-            let mut state = self.state.lock();
-            if state.calls.is_empty() {
-                return state.thread = None;
-            }
-            drop(state);
-            match self.core.acquire_if_unserved() {
-                Some(owner) => _ = self.call_first(&owner),
-                None => std::thread::sleep(UNSERVED_AFTER),
+            let answered = self.wakes.load(SeqCst);
+            self.take_over();
+            if self.wakes.fetch_sub(answered, SeqCst) == answered {
+                return;
             }
         }
     }
+}
 
-    /// Returns whether there was one.
-    fn call_first(&self, owner: &Owner<'_>) -> bool {
-        let first = self.state.lock().calls.pop_first();
-        first.map(|(_, call)| call_as_owner(owner, call.site, call.action)).is_some()
+impl Wake for Posted {
+    fn wake(self: Arc<Self>) {
+        if self.wakes.fetch_add(1, SeqCst) == 0 {
+            let posted = self.clone();
+            // If no thread can be started, a call on this one is better than none.
+            pool::spawn(Box::new(move || posted.answer_wakes()))
+                .unwrap_or_else(|_| self.answer_wakes());
+        }
     }
 }

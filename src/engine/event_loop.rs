@@ -48,6 +48,12 @@ impl Loop {
         Ok(Self::from_core(Core::new(name, Some(host), runtime)?))
     }
 
+    /// A native loop that one of the crate's threads serves. It counts as hosted, so that futures leave
+    /// its turns to that thread.
+    pub(crate) fn with_own_thread() -> Result<Self> {
+        Self::hosted("native", Arc::new(()), None)
+    }
+
     pub(crate) fn from_core(core: Arc<Core>) -> Self {
         core.handles.fetch_add(1, Ordering::Relaxed);
         Self(core)

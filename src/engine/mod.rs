@@ -28,6 +28,7 @@ pub(crate) use state::{
 };
 pub use state::{Break, WatcherKind, WatcherRef};
 pub(crate) use trigger::embedding::Embedding;
+pub(crate) use trigger::nested::NestedPoller;
 pub(crate) use trigger::timers::First;
 pub(crate) use turn::dispatch::STOP_GRACE;
 pub(crate) use turn::owner::{Owner, UNSERVED_AFTER};

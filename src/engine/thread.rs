@@ -27,6 +27,12 @@ pub(crate) struct Polling {
     pub(crate) only: Option<usize>,
 }
 
+impl Polling {
+    pub(crate) fn serves(&self, core: &Arc<Core>) -> bool {
+        self.only.is_none_or(|only| only == Arc::as_ptr(core).addr())
+    }
+}
+
 /// The part of the context that a callback does not inherit.
 #[derive(Clone, Copy)]
 pub(crate) struct Scope {

@@ -49,7 +49,7 @@ impl Scheduler {
         false
     }
 
-    pub(crate) fn probe(&self) -> Box<dyn Fn() -> bool> {
+    pub(crate) fn spawn_empty_task(&self) -> Box<dyn Fn() -> bool> {
         Box::new(|| true)
     }
 

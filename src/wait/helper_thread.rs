@@ -17,8 +17,7 @@ pub(super) fn shared_loop() -> Result<Arc<Core>> {
     if let Some(core) = shared.as_ref().filter(|core| core.is_driven()) {
         return Ok(core.clone());
     }
-    // It counts as hosted, so that futures leave its turns to the thread.
-    let event_loop = Loop::hosted("native", Arc::new(()), None)?;
+    let event_loop = Loop::with_own_thread()?;
     let core = event_loop.core().clone();
     let started = crate::sys::thread::spawn("anyevent-helper", move || {
         let closed = Error::new(ErrorKind::Closed, "the helper's loop has failed");

@@ -17,7 +17,7 @@ mod repoll;
 mod run;
 
 pub(crate) use enter::{RuntimeGuard, UserCode, drop_in_runtime};
-pub(crate) use fallback::Fallback;
+pub(crate) use fallback::{Fallback, Waiter};
 pub(crate) use frame::Frame;
 pub(crate) use helper::Helper;
 pub use local::with_local;

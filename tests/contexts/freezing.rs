@@ -22,7 +22,7 @@ tests!(
 );
 lone_tests!(
     strict_refuses_nested_and_freezing_waits["ANYEVENT_STRICT" = "1"],
-    combinators_inside_a_wait_start_no_thread,
+    a_wait_starts_no_thread_and_its_combinators_share_one,
 );
 
 fn a_wait_on_a_frozen_task_stalls_and_succeeds_in_a_fiber() -> Result<()> {
@@ -223,11 +223,15 @@ fn strict_refuses_nested_and_freezing_waits() -> Result<()> {
     await_value(async { nap() })?.map(drop)
 }
 
-fn combinators_inside_a_wait_start_no_thread() -> Result<()> {
+fn a_wait_starts_no_thread_and_its_combinators_share_one() -> Result<()> {
     let runtime = multi_thread(1);
     host::set_helper_runtime(runtime.handle().clone())?;
     let before = threads();
-    let timers = (0..100).map(|n| async move { Timer::after(ms(n % 5)).await.map(|_| threads()) });
-    assert_eq!(await_value(futures::future::try_join_all(timers))??, [before; 100]);
+    let timer = |n: u64| async move { Timer::after(ms(n % 5)).await.map(|_| threads()) };
+    assert_eq!(await_value(futures::future::try_join(timer(1), timer(2)))??, (before, before));
+    // So many get wakers of their own, and could be handed to an executor that serves no loop.
+    let counts = await_value(futures::future::try_join_all((0..100).map(timer)))??;
+    assert_eq!(counts.into_iter().max(), Some(before + 1));
+    eventually(|| threads() == before);
     Ok(())
 }

@@ -186,14 +186,20 @@ fn tokios_own_wakers_are_recognized_and_need_no_watchdog() -> Result<()> {
             || std::fs::read_dir("/proc/self/task").unwrap().flatten().map(|it| it.path());
         let (before, mut future) = (threads().collect::<Vec<_>>(), std::pin::pin!(future));
         assert!(futures::poll!(&mut future).is_pending());
-        // The one that observes tokio's wakers has been joined, but the kernel may still list it.
-        let name = |thread: std::path::PathBuf| std::fs::read_to_string(thread.join("comm")).ok();
-        threads()
-            .filter(|it| !before.contains(it))
-            .filter_map(name)
-            .any(|it| it != "anyevent-probe\n")
+        threads().any(|it| !before.contains(&it))
     }
     let timer = || Timer::after(HOUR).into_future();
+    // The first future has the watchdog until that has observed them, though it goes on waiting.
+    let first = current_thread();
+    let before = threads();
+    let _waiting = first.spawn(first.block_on(async { [timer()] }).into_iter().next().unwrap());
+    first.block_on(async {
+        tokio::task::yield_now().await;
+        while threads() > before {
+            tokio::time::sleep(ms(5)).await;
+        }
+    });
+
     let direct = move || async move { assert!(!starts_a_thread(timer()).await) };
     on_each_scheduler(direct);
     let local = tokio::task::LocalSet::new();

@@ -24,6 +24,7 @@ tests!(
     a_chain_works_in_every_context,
 );
 lone_tests!(
+    jobs_in_a_row_share_a_few_threads,
     #[cfg(unix)]
     a_forked_child_is_told_that_the_job_is_not_its_own,
     #[cfg(unix)]
@@ -204,5 +205,32 @@ fn a_callback_that_nobody_waits_for_can_wait() -> Result<()> {
         _ = sender.send(bytes.and_then(|bytes| shell("exec cat").stdin(bytes).wait()));
     });
     assert_eq!(output.recv().unwrap()?.stdout, b"back");
+    Ok(())
+}
+
+fn jobs_in_a_row_share_a_few_threads() -> Result<()> {
+    type Threads = std::collections::HashSet<std::thread::ThreadId>;
+    fn chain(left: usize, mut threads: Threads, done: mpsc::Sender<Threads>) {
+        // Held back, so that no result is there in time to be given at once.
+        let (release, released) = mpsc::channel::<()>();
+        let job = run(move || released.recv().map_or(std::thread::current().id(), |()| panic!()));
+        job.on_ready(move |worker| {
+            threads.extend([worker.unwrap(), std::thread::current().id()]);
+            match left {
+                1 => done.send(threads).unwrap(),
+                _ => chain(left - 1, threads, done),
+            }
+        });
+        drop(release);
+    }
+    let (done, threads) = mpsc::channel();
+    chain(1000, Threads::new(), done.clone());
+    let mut used = threads.recv().unwrap();
+    // The same, when the program starts each job after the last has called back.
+    for _ in 0..1000 {
+        chain(1, used, done.clone());
+        used = threads.recv().unwrap();
+    }
+    assert!(used.len() < 10, "{} threads", used.len());
     Ok(())
 }

@@ -130,7 +130,6 @@ impl Core {
     }
 
     /// The loop's one `T`, if somebody holds it.
-    #[cfg(feature = "test-util")]
     pub(crate) fn existing_extension<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
         let extensions = &self.lock_attachments().extensions;
         extensions.iter().find(|(id, _)| *id == TypeId::of::<T>())?.1.upgrade()?.downcast().ok()

@@ -37,7 +37,7 @@ pub(in crate::engine) struct Ownership {
     /// Local watchers that fired while another thread still owned the loop.
     pub(in crate::engine) withheld: Vec<Key>,
 
-    /// How many polls had begun when `acquire_if_unserved` last looked.
+    /// The progress that the loop had made when it was last marked as unserved.
     pub(in crate::engine) unserved_at: Option<u64>,
 
     /// The last thread that was about to fork. In a child, it is the only one that has come along.

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::task::Waker;
 
-use smallvec::smallvec;
-
+use super::nested::NestedPoller;
 use crate::engine::event_loop::Loop;
-use crate::engine::state::{Armed, Core, Fired, Part, Parts, Recipe, WatcherRef, ready};
+use crate::engine::state::{Armed, Core, Fired, Recipe, WatcherRef};
 use crate::engine::turn::poll::Step;
 use crate::error::{Error, ErrorKind, Result};
-use crate::fork::{Global, PrivateFd};
+use crate::fork::Global;
 use crate::sync::Mutex;
 use crate::sys::clock::{NEVER, NOW};
 use crate::sys::errors;
@@ -50,15 +49,7 @@ struct Embedded {
     inner: Arc<Core>,
     /// Has the watcher recheck.
     waker: Waker,
-    /// A duplicate of the inner poller's descriptor, and which of its renewals that is.
-    poller: Mutex<(Arc<PrivateFd>, u32)>,
-}
-
-fn share(inner: &Core) -> Result<(Arc<PrivateFd>, u32)> {
-    let (copy, renewals) = inner.share_poller()?;
-    let copy =
-        PrivateFd::of_poller(copy).map_err(|error| Error::io("cannot embed the loop", error))?;
-    Ok((Arc::new(copy), renewals))
+    poller: Mutex<NestedPoller>,
 }
 
 impl Recipe for Embedding {
@@ -67,8 +58,9 @@ impl Recipe for Embedding {
         if Arc::ptr_eq(&inner, watcher.core()) {
             return Err(Error::new(ErrorKind::InvalidInput, "a loop cannot be embedded in itself"));
         }
-        let (_nesting, poller) = (Nesting::new(watcher.core(), &inner)?, share(&inner)?);
-        let parts = smallvec![Part::Io(poller.0.raw(), ready::READ), Part::At(NOW)];
+        let _nesting = Nesting::new(watcher.core(), &inner)?;
+        let poller = NestedPoller::new(&inner)?;
+        let parts = NestedPoller::parts(Some(&poller), NOW, watcher.core());
         let waker = Arc::new(watcher.downgrade()).into();
         Ok(Armed {
             live: Arc::new(Embedded { _nesting, inner, waker, poller: Mutex::new(poller) }),
@@ -84,21 +76,14 @@ impl Embedding {
         let (step, ran) = live.inner.drive(live.id(), &live.waker)?;
         // The old descriptor stays open until its part has been replaced.
         let old = live.poller.lock().clone();
-        let is_current = old.1 == live.inner.renewals() && !old.0.is_inherited();
-        let poller = if is_current { old.clone() } else { share(&live.inner)? };
+        let poller = old.renewed(&live.inner)?;
         let (listen, until) = match step {
             Step::Again => (true, NOW),
             Step::Sleep(time) => (true, time),
             Step::Pause(time) => (false, time),
             Step::Standby => (false, NEVER),
         };
-        let mut parts = Parts::new();
-        parts.extend(listen.then(|| Part::Io(poller.0.raw(), ready::READ)));
-        match until {
-            NEVER => {}
-            NOW => parts.push(Part::At(NOW)),
-            _ => parts.push(Part::At(fired.core.with_clock(|clock| clock.adopt(until)))),
-        }
+        let parts = NestedPoller::parts(listen.then_some(&poller), until, fired.core);
         *live.poller.lock() = poller;
         fired.watcher().rearm(live, parts).map(|()| ran)
     }

@@ -5,4 +5,5 @@ pub(super) mod counters;
 pub(super) mod embedding;
 pub(super) mod fds;
 pub(super) mod heap;
+pub(super) mod nested;
 pub(super) mod timers;

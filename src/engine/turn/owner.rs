@@ -80,6 +80,10 @@ impl State {
         }
     }
 
+    fn progress(&self) -> u64 {
+        2 * self.iteration - u64::from(self.poll_in_flight)
+    }
+
     /// Whether the owner should release the loop now. It cannot while an outer call owns it too.
     #[inline]
     pub(super) fn must_release(&self, me: ThreadKey) -> bool {
@@ -179,29 +183,43 @@ impl Core {
         None
     }
 
-    /// Acquires the loop if it has no owner, not even this thread. Another thread's local watchers do
-    /// not keep this one out, and their events wait for the release.
-    pub(crate) fn acquire_if_free(self: &Arc<Self>) -> Option<Owner<'_>> {
-        let (me, ownership) = (thread::key(), &mut self.lock().ownership);
-        ownership.owner.is_none().then(|| {
-            (ownership.owner, ownership.holds) = (Some(me), 1);
-            Owner::new(self, me)
-        })
+    /// As `try_acquire`, but only if the loop has no owner, not even this thread. Another thread's
+    /// local watchers do not keep this one out, and their events wait for the release.
+    pub(crate) fn acquire_if_free(
+        self: &Arc<Self>,
+        listener: Option<(usize, Waker)>,
+    ) -> Option<Owner<'_>> {
+        let me = thread::key();
+        let mut state = self.lock();
+        if state.ownership.owner.is_none() {
+            (state.ownership.owner, state.ownership.holds) = (Some(me), 1);
+            return Some(Owner::new(self, me));
+        }
+        if let Some((id, waker)) = listener {
+            state.listen(id, waker, When::Released);
+        }
+        None
     }
 
-    /// As `acquire_if_free`, if nobody has taken a turn since the last call. Calls come
-    /// `UNSERVED_AFTER` apart.
-    pub(crate) fn acquire_if_unserved(self: &Arc<Self>) -> Option<Owner<'_>> {
-        let mut state = self.lock();
-        let polls = state.iteration;
-        let is_unserved = state.ownership.unserved_at.replace(polls) == Some(polls);
-        drop(state);
-        (is_unserved || self.has_ended()).then(|| self.acquire_if_free())?
+    /// A number that grows whenever a poll begins or ends, and so whenever somebody serves the loop.
+    pub(crate) fn progress(&self) -> u64 {
+        self.lock().progress()
+    }
+
+    /// Notes that nobody has served the loop for `UNSERVED_AFTER`, since it had made this `progress`.
+    pub(crate) fn mark_unserved(&self, progress: u64) {
+        self.lock().ownership.unserved_at = Some(progress);
+    }
+
+    /// Whether it has been marked as unserved, and has had no turn since.
+    pub(crate) fn is_unserved(&self) -> bool {
+        let state = self.lock();
+        state.ownership.unserved_at == Some(state.progress())
     }
 
     /// Acquires the loop, asking its owner to release it after the turn that it is in.
     #[track_caller]
-    pub(in crate::engine) fn acquire(self: &Arc<Self>) -> Result<Owner<'_>> {
+    pub(crate) fn acquire(self: &Arc<Self>) -> Result<Owner<'_>> {
         let (me, deadline) = (thread::key(), clock::after(ACQUIRE_TIMEOUT));
         let mut state = self.lock();
         loop {

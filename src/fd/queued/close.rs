@@ -27,7 +27,7 @@ impl Link {
         }
         drop(state);
         let link = self.clone();
-        post(&home, self.site, move || link.run());
+        post(&home, self.site, Box::new(move || link.run()));
     }
 
     /// A connection that has nothing going on waits for its next use. Any other is closed.
@@ -47,8 +47,8 @@ impl Link {
         drop(state);
         let link = self.clone();
         match acquire(&home) {
-            Some(owner) => call_as_owner(&owner, self.site, || link.run()),
-            None => post(&home, self.site, move || link.run()),
+            Some(owner) => call_as_owner(&owner, self.site, Box::new(move || link.run())),
+            None => post(&home, self.site, Box::new(move || link.run())),
         }
     }
 

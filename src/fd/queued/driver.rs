@@ -168,7 +168,7 @@ impl Link {
 
 /// Acquires the loop, unless another thread owns it.
 pub(super) fn acquire(home: &Arc<Core>) -> Option<Owner<'_>> {
-    home.try_acquire(None).or_else(|| home.acquire_if_free())
+    home.try_acquire(None).or_else(|| home.acquire_if_free(None))
 }
 
 impl Wake for Link {

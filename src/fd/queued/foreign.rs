@@ -45,7 +45,9 @@ impl Link {
 
     /// Moves to the current loop, and returns whether it has. `on_read` and `on_end` keep it where it is.
     fn leave_if_unserved(self: &Arc<Self>, home: &Arc<Core>) -> Result<bool> {
-        let (mut current, Some(_owner)) = (host::current()?, home.acquire_if_unserved()) else {
+        let mut current = host::current()?;
+        let is_unserved = home.is_unserved() || home.has_ended();
+        let Some(_owner) = is_unserved.then(|| home.acquire_if_free(None)).flatten() else {
             return Ok(false);
         };
         let mut state = self.lock();

@@ -13,6 +13,7 @@ use super::helper::{HelperRuntime, helper, usual_helper};
 use super::hosting::Hosting;
 use super::loops::loop_of;
 use super::scheduler::is_crowded;
+use super::spawn::spawn;
 use crate::engine::{BatchGuard, thread};
 use crate::error::{Error, ErrorKind, Result, panic_message};
 
@@ -115,6 +116,6 @@ pub(crate) fn explain_panic(
 
 /// Such a runtime cancels a new task at once.
 fn has_shut_down(runtime: &Handle) -> bool {
-    let task = pin!(unconstrained(runtime.spawn(async {})));
+    let task = pin!(unconstrained(spawn(runtime, Box::pin(async {}))));
     matches!(task.poll(&mut Context::from_waker(Waker::noop())), Poll::Ready(Err(_)))
 }

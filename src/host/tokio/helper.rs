@@ -129,7 +129,7 @@ pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Hand
     // Not current-thread: its own tasks may block, and then hand the worker off.
     let mut builder = runtime::Builder::new_multi_thread();
     builder.worker_threads(1).max_blocking_threads(MAX_THREADS);
-    builder.thread_name("anyevent-tokio").enable_all();
+    builder.thread_name("anyevent-helper").enable_all();
     let _occupied = occupy_standard_numbers();
     let runtime = match catch_unwind(AssertUnwindSafe(|| builder.build())) {
         Ok(Ok(runtime)) => runtime,

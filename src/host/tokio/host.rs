@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 
 use super::ambient::check_thread;
 use super::forks::{Noted, check_process};
+use super::spawn::spawn;
 use crate::host::{Driver, Host, Sleeper};
 use crate::sys::poller::Shared;
 use crate::sys::reactor::tokio::{Registered, Timer, register};
@@ -79,7 +80,7 @@ impl Host for Tokio {
     }
 
     fn spawn(&self, driver: Driver) -> Result<()> {
-        self.0.spawn(driver);
+        spawn(&self.0, Box::pin(driver));
         Ok(())
     }
 }

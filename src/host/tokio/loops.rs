@@ -8,6 +8,7 @@ use tokio::runtime::{Handle, Id};
 
 use super::forks::check_process;
 use super::host::Tokio;
+use super::spawn::spawn;
 use crate::engine::{Core, Loop};
 use crate::error::{ErrorKind, Result};
 use crate::fork::Global;
@@ -85,10 +86,11 @@ fn register(handle: &Handle) -> Result<Loop> {
     if let Err(error) = &made {
         report::error(format_args!("using the helper runtime instead: {error}"));
         let unregister = scopeguard::guard(id, unregister);
-        handle.spawn(async move {
+        let task = async move {
             let _at_shutdown = unregister;
             std::future::pending::<()>().await;
-        });
+        };
+        spawn(handle, Box::pin(task));
     }
     made
 }
@@ -117,10 +119,11 @@ impl Host for Registered {
         let unregister = scopeguard::guard(self.1, unregister);
         // The fields drop in order: the loop is closed first.
         let mut task = (driver, unregister);
-        self.0.handle().spawn(std::future::poll_fn(move |cx| {
+        let task = std::future::poll_fn(move |cx| {
             let task = &mut task;
             std::pin::Pin::new(&mut task.0).poll(cx)
-        }));
+        });
+        spawn(self.0.handle(), Box::pin(task));
         Ok(())
     }
 }

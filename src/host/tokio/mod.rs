@@ -8,6 +8,7 @@ mod host;
 mod hosting;
 mod loops;
 mod scheduler;
+mod spawn;
 mod wakers;
 
 pub(crate) use ambient::is_in_runtime;

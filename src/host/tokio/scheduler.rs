@@ -13,6 +13,7 @@ use tokio::task;
 use super::ambient::{ambient, has_threads};
 use super::forks::{is_inherited, is_parents_worker};
 use super::loops::existing_loop;
+use super::spawn::spawn;
 use crate::engine::Core;
 use crate::error::discard_panic;
 
@@ -71,8 +72,8 @@ impl Scheduler {
     }
 
     /// Spawns an empty task, and returns a test for whether the runtime has had a thread to run it.
-    pub(crate) fn probe(&self) -> Box<dyn Fn() -> bool> {
-        let task = self.runtime.spawn(async {});
+    pub(crate) fn spawn_empty_task(&self) -> Box<dyn Fn() -> bool> {
+        let task = spawn(&self.runtime, Box::pin(async {}));
         Box::new(move || task.is_finished())
     }
 

@@ -6,17 +6,26 @@
 //! thread only a future that tokio itself has given a waker is safe, and all others are in doubt.
 
 use std::future::poll_fn;
-use std::sync::{Arc, LazyLock, mpsc};
+use std::panic::Location;
+use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
-use std::time::Duration;
 
-use tokio::runtime::{Builder, worker_index};
+use tokio::runtime::{Builder, Handle, worker_index};
 
-use super::ambient::{ambient, has_threads};
+use super::ambient::{Entry, ambient, has_threads};
 use super::hosting::Hosting;
 use super::loops::existing_loop;
-use crate::engine::Core;
-use crate::sys;
+use super::spawn::spawn;
+use crate::engine::{After, Core, Handler, Options, Watcher};
+use crate::error::Result;
+use crate::fork::Global;
+use crate::threads::watchdog;
+
+/// The addresses of the vtables that tokio's wakers were seen to have. If it has more sorts than
+/// these, more futures are in doubt, which costs only time.
+static SORTS: OnceLock<Vec<usize>> = OnceLock::new();
+/// The futures that are in doubt only because `SORTS` is not known yet.
+static UNDECIDED: Global<Option<Vec<Waker>>> = Global::per_process();
 
 /// Whether the driver of `core` can be relied on by a future that is polled here with `waker`.
 #[inline]
@@ -24,8 +33,21 @@ pub(crate) fn driver_will_run(core: &Core, waker: &Waker) -> bool {
     let Some(hosting) = Hosting::of(core) else { return true };
     if worker_index().is_none() {
         return hosting.has_threads;
+    } else if is_tokios(waker) {
+        return hosting.has_threads || ambient().is_some_and(|it| it.id() == hosting.id);
+    } else if hosting.has_threads && is_entered_over_another(hosting) {
+        return true;
     }
-    is_tokios(waker) && (hosting.has_threads || ambient().is_some_and(|it| it.id() == hosting.id))
+    if SORTS.get().is_none() {
+        learn_sorts(waker);
+    }
+    false
+}
+
+/// Whether the crate has entered this runtime, as a wrapper's call does, on a thread of another one.
+fn is_entered_over_another(hosting: &Hosting) -> bool {
+    let current = Handle::try_current().ok().filter(|current| current.id() == hosting.id);
+    current.and_then(|it| Entry::of(&it)).is_some_and(|entry| !entry.is_over(hosting.id))
 }
 
 /// For a future that does not know its loop: that of the runtime around it, if its driver is in doubt.
@@ -38,31 +60,54 @@ pub(crate) fn doubtful_loop(waker: &Waker) -> Option<Arc<Core>> {
     }
 }
 
-/// Compares `waker` with those that tokio was seen to hand out. If tokio has more sorts than these, or
-/// none could be seen, more futures are in doubt, which costs only time.
 #[inline]
 fn is_tokios(waker: &Waker) -> bool {
-    static SORTS: LazyLock<Vec<usize>> = LazyLock::new(|| observe().unwrap_or_default());
-    SORTS.contains(&sort_of(waker))
+    SORTS.get().is_some_and(|sorts| sorts.contains(&sort_of(waker)))
 }
 
 fn sort_of(waker: &Waker) -> usize {
     std::ptr::from_ref(waker.vtable()).addr()
 }
 
-/// Asks a runtime for a task's waker and for that of `block_on`. It takes a thread for a moment,
-/// because this one is in a runtime already.
+/// Has the watchdog fill in `SORTS`, and then wake `waker`, so that its future asks again. This thread
+/// cannot, because it is in a runtime already.
 #[cold]
+fn learn_sorts(waker: &Waker) {
+    let waker = waker.clone();
+    let mut undecided = UNDECIDED.lock();
+    let wakers = undecided.get_or_insert_default();
+    wakers.push(waker);
+    let is_first = wakers.len() == 1;
+    drop(undecided);
+    if is_first && start_observing().is_err() {
+        // The futures stay in doubt, and the next one tries again.
+        let wakers = UNDECIDED.lock().take();
+        drop(wakers);
+    }
+}
+
+fn start_observing() -> Result<()> {
+    let handler = Handler::new(|_| {
+        let _ = SORTS.set(observe().unwrap_or_default());
+        let wakers = UNDECIDED.lock().take();
+        wakers.into_iter().flatten().for_each(Waker::wake);
+        After::Spent
+    });
+    let event_loop = watchdog::event_loop()?;
+    let core = event_loop.core().clone();
+    Watcher::task(core, handler, Options::JOB, Location::caller())?.into_detached().recheck();
+    Ok(())
+}
+
+/// Asks a runtime for a task's waker and for that of `block_on`, and for a clone of each.
 fn observe() -> Option<Vec<usize>> {
-    let sorts = || poll_fn(|cx| Poll::Ready([sort_of(cx.waker()), sort_of(&cx.waker().clone())]));
-    let ask = move || {
-        let runtime = Builder::new_current_thread().build().ok()?;
-        Some([runtime.block_on(sorts()), runtime.block_on(runtime.spawn(sorts())).ok()?].concat())
-    };
-    let (sender, answer) = mpsc::channel();
-    let thread =
-        sys::thread::spawn_joinable("anyevent-probe", move || _ = sender.send(ask())).ok()?;
-    // No thread gets going while a shared library's constructor holds the loader's lock.
-    let sorts = answer.recv_timeout(Duration::from_secs(5)).ok()?;
-    thread.join().ok().and(sorts)
+    let sorts = |waker: &Waker| [sort_of(waker), sort_of(&waker.clone())];
+    let runtime = Builder::new_current_thread().build().ok()?;
+    let of_a_task = Arc::new(OnceLock::new());
+    let its_own = of_a_task.clone();
+    let ask = poll_fn(move |cx| Poll::Ready(_ = its_own.set(sorts(cx.waker()))));
+    let mut task = spawn(runtime.handle(), Box::pin(ask));
+    let of_block_on = runtime
+        .block_on(poll_fn(|cx| std::pin::Pin::new(&mut task).poll(cx).map(|_| sorts(cx.waker()))));
+    Some([of_block_on, *of_a_task.get()?].concat())
 }

@@ -42,10 +42,8 @@ impl Notifier {
         errno::set_errno(saved);
     }
 
-    pub(crate) fn pollable(&self) -> BorrowedFd<'_> {
-        self.as_fd()
-    }
-
+    /// epoll needs no such call, because it watches the notifier edge-triggered.
+    #[cfg(any(anyevent_portable, not(target_os = "linux")))]
     pub(crate) fn clear(&self) {
         let mut sink = [0; 256];
         while rustix::io::read(&self.reader, &mut sink) == Ok(sink.len()) {}
@@ -53,7 +51,7 @@ impl Notifier {
 
     /// Opens it again, if a fork has closed it.
     pub(crate) fn renew(&self) -> io::Result<()> {
-        if !self.reader.is_inherited() {
+        if self.reader.is_open() {
             return Ok(());
         }
         let Self { reader, writer } = Self::new()?;

@@ -5,7 +5,7 @@ use std::ffi::c_void;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
-use std::thread::{Builder, JoinHandle};
+use std::thread::Builder;
 
 use super::fork::Process;
 use super::library::keep_loaded;
@@ -16,19 +16,17 @@ const STACK_SIZE: usize = 2 << 20;
 type Body = Box<dyn FnOnce() + Send>;
 
 pub(crate) fn spawn(name: &'static str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    if Process::is_a_fork() {
-        spawn_without_std(name, Box::new(body))
-    } else {
-        spawn_joinable(name, body).map(drop)
-    }
+    spawn_boxed(name, Box::new(body))
 }
 
-pub(crate) fn spawn_joinable(
-    name: &str,
-    body: impl FnOnce() + Send + 'static,
-) -> io::Result<JoinHandle<()>> {
+/// Not generic, so that std's code for starting a thread is compiled only once.
+fn spawn_boxed(name: &'static str, body: Body) -> io::Result<()> {
     keep_loaded();
-    Builder::new().name(name.into()).spawn(body)
+    if Process::is_a_fork() {
+        spawn_without_std(name, body)
+    } else {
+        Builder::new().name(name.into()).spawn(body).map(drop)
+    }
 }
 
 /// std takes a process-wide lock as each of its threads starts or ends. If a fork came at such a moment,
@@ -40,7 +38,6 @@ fn spawn_without_std(_name: &'static str, body: Body) -> io::Result<()> {
         let _ = catch_unwind(AssertUnwindSafe(body));
         std::ptr::null_mut()
     }
-    keep_loaded();
     let named: Body = Box::new(move || {
         #[cfg(target_os = "linux")]
         let _ = std::ffi::CString::new(_name).map(|name| rustix::thread::set_name(&name));

@@ -23,7 +23,7 @@ impl PrivateFd {
         self.event.number()
     }
 
-    pub(crate) fn is_inherited(&self) -> bool {
-        false
+    pub(crate) fn is_open(&self) -> bool {
+        true
     }
 }

@@ -6,7 +6,7 @@ use std::ffi::{c_int, c_void};
 use std::io;
 use std::sync::Once;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::thread::{Builder, JoinHandle};
+use std::thread::Builder;
 
 use windows_sys::Win32::System::Threading::{
     GetCurrentThreadId, GetCurrentThreadStackLimits, TLS_OUT_OF_INDEXES, TlsAlloc, TlsFree,
@@ -16,15 +16,13 @@ use windows_sys::Win32::System::Threading::{
 use super::library::{is_exiting, is_in_the_program, keep_loaded};
 
 pub(crate) fn spawn(name: &'static str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    spawn_joinable(name, body).map(drop)
+    spawn_boxed(name, Box::new(body))
 }
 
-pub(crate) fn spawn_joinable(
-    name: &str,
-    body: impl FnOnce() + Send + 'static,
-) -> io::Result<JoinHandle<()>> {
+/// Not generic, so that std's code for starting a thread is compiled only once.
+fn spawn_boxed(name: &'static str, body: Box<dyn FnOnce() + Send>) -> io::Result<()> {
     keep_loaded();
-    Builder::new().name(name.into()).spawn(body)
+    Builder::new().name(name.into()).spawn(body).map(drop)
 }
 
 /// A main thread has only a megabyte, which a debug build fills before the default limit on nesting.

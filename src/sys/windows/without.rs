@@ -28,10 +28,7 @@ pub(crate) mod fork {
     }
 
     /// A mutex for a `static`.
-    #[derive(Default)]
     pub(crate) struct Global<T>(Mutex<T>);
-
-    pub(crate) type ForkSafe<T> = Global<T>;
 
     impl<T> Global<T> {
         pub(crate) const fn new(value: T) -> Self {

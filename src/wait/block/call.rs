@@ -13,7 +13,6 @@ use crate::error::{ErrorKind, Result};
 use crate::host::{self, Scheduler, Tasks, host_of};
 use crate::report;
 use crate::sys::clock::{self, NEVER, NOW};
-use crate::wait::fallback;
 use crate::wait::frame::{Frame, Poller};
 use crate::wait::helper::{entered_helper, mark_reported};
 use crate::wait::repoll::{self, Repoll};
@@ -38,7 +37,6 @@ impl Frame {
             }) {
                 drop(core);
             }
-            fallback::wake_a_dependent();
         });
         let parker = Arc::<Parker>::default();
         let mut blocked =

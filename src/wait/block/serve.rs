@@ -91,11 +91,8 @@ fn turn_all(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<Outcome
     let deadline =
         owners.iter().map(|owner| owner.begin_sleep(limit, &parker.woken)).min().unwrap_or(NOW);
     let fds = owners.iter().map(|owner| owner.core().fd());
-    let slept = if deadline == NOW {
-        Ok(())
-    } else {
-        poller::wait_for_any(fds, clock::until(deadline)).map(drop)
-    };
+    let slept =
+        if deadline == NOW { Ok(()) } else { poller::wait_for_any(fds, clock::until(deadline)) };
     owners.iter().for_each(Owner::end_sleep);
     slept.map_err(|error| Error::io("cannot sleep on the loops' pollers", error))?;
     let mut all = Outcome { ran_callbacks: false, must_release: false, pause_until: NEVER };

@@ -9,7 +9,7 @@ use crate::sys::clock;
 pub(in crate::wait) const STALL_AFTER: Duration = Duration::from_secs(30);
 
 /// How long even a healthy runtime may take to run a new task.
-const SLOWEST_PROBE: Duration = Duration::from_secs(1);
+const SLOWEST_TASK: Duration = Duration::from_secs(1);
 
 /// How long a wait may last while no other thread can begin, unless it has a timeout.
 pub(super) const WHILE_ENDING: Duration = Duration::from_secs(5);
@@ -42,8 +42,8 @@ pub(super) struct StallTimer<'a> {
 
 impl<'a> StallTimer<'a> {
     pub(super) fn start(scheduler: &'a Scheduler, limit: Duration) -> Self {
-        let has_run = scheduler.is_worker.then(|| scheduler.probe());
-        let limit = if scheduler.is_worker { limit.max(SLOWEST_PROBE) } else { limit };
+        let has_run = scheduler.is_worker.then(|| scheduler.spawn_empty_task());
+        let limit = if scheduler.is_worker { limit.max(SLOWEST_TASK) } else { limit };
         Self { scheduler, limit, deadline: clock::after(limit), has_run }
     }
 

@@ -1,59 +1,28 @@
 //! Decides, each time that one of the crate's futures is pending, who serves the loops that it needs.
 //!
-//! Mostly it is a host's driver, or the wait that polls the future. Otherwise the future joins the
-//! loop's [waiters](super::waiters), and takes the turns that nobody else takes.
+//! Mostly that is sure: a host's driver does, or the wait or task that has given the future its waker.
+//! Any other waker may be that of an executor which blocks them, or that of a combinator which will be
+//! handed to such an executor. The future is then *in doubt*, and joins each loop's
+//! [waiters](super::waiters).
 
-use std::panic::Location;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::task::Context;
 
-use smallvec::SmallVec;
-
-use super::dependents::{Dependent, wake_a_dependent};
-use super::waiters::{Registration, SELF_WAKES, has_free_driver};
+use super::waiters::{Server, Waiter};
 use crate::engine::Core;
 use crate::engine::thread::{self, Polling};
 use crate::error::{Error, ErrorKind, Result};
-use crate::host;
+use crate::{host, report};
 
-/// Part of each of the crate's futures.
+/// Part of each of the crate's futures. It is empty unless the future is in doubt.
 #[derive(Default)]
-pub(crate) struct Fallback(Option<Box<State>>);
+pub(crate) struct Fallback(Option<Box<Doubt>>);
 
 #[derive(Default)]
-struct State {
-    probe: Probe,
-    dependent: Option<Dependent>,
-    registrations: SmallVec<[Registration; 2]>,
-}
-
-/// A waker that is not the poller's own belongs to a combinator, which returns to that poller, or to
-/// a nested executor, which blocks it. Waking it shows which: only the first starts a new round.
-#[derive(Default)]
-struct Probe {
-    /// The addresses behind the future's waker and the poller's.
-    wakers: (usize, usize),
-    round: u64,
-    tries: u8,
-    returns: Option<bool>,
-}
-
-impl Probe {
-    /// It says yes while it does not know yet.
-    fn returns_to(&mut self, poller: &Polling, cx: &Context<'_>) -> bool {
-        let wakers = (cx.waker().data().addr(), poller.waker);
-        if self.wakers != wakers {
-            *self = Self { wakers, round: poller.round, tries: 0, returns: None };
-        }
-        if self.returns.is_none() && (self.round != poller.round || self.tries == SELF_WAKES) {
-            self.returns = Some(self.round != poller.round);
-        }
-        self.returns.unwrap_or_else(|| {
-            self.tries += 1;
-            host::guarded("a waker", Location::caller(), || cx.waker().wake_by_ref());
-            true
-        })
-    }
+struct Doubt {
+    waiters: Vec<Waiter>,
+    /// The [`Polling::round`] in which the future was last polled.
+    round: Option<u64>,
 }
 
 impl Fallback {
@@ -63,61 +32,78 @@ impl Fallback {
         if self.0.is_none() && (is_all_hosted(target, cx) || is_polled_by_its_loop(target, cx)) {
             return Ok(());
         }
-        let mut unserved = SmallVec::<[Arc<Core>; 2]>::new();
-        let poller = self.poller(cx);
-        // A condvar that has left a runtime may still need the loop that it was polled beside there.
-        let earlier = self.0.iter().flat_map(|state| &state.registrations).map(Registration::core);
-        let mut known =
-            target.into_iter().chain(earlier.filter(|it| target.is_none() && it.is_driven()));
-        match poller {
-            Some(Polling { only: None, .. }) => known.try_for_each(adopt)?,
-            poller => {
-                let served = poller.and_then(|polling| polling.only);
-                let current = unhosted_current(target.is_none())
-                    .or_else(|| target.is_none().then(|| host::doubtful_loop(cx.waker()))?);
-                let own = served.is_none().then(|| thread::with(thread::Context::own_with_locals));
-                for core in known.cloned().chain(current).chain(own.flatten()) {
-                    let is_served = served == Some(Arc::as_ptr(&core).addr())
-                        || (has_free_driver(&core) && host::driver_will_run(&core, cx.waker()));
-                    if !is_served && !unserved.iter().any(|other| Arc::ptr_eq(other, &core)) {
-                        unserved.push(core);
-                    }
-                }
-            }
-        }
-        if unserved.is_empty() && self.0.is_none() {
+        let polling = thread::with(|context| context.scope.get().polling);
+        let loops = self.loops_in_doubt(cx, target, polling)?;
+        if loops.is_empty() {
+            self.finish();
             return Ok(());
         }
-        let registrations = &mut self.0.get_or_insert_default().registrations;
-        registrations.retain(|old| unserved.iter().any(|core| Arc::ptr_eq(old.core(), core)));
-        for core in &unserved {
-            if !registrations.iter().any(|old| Arc::ptr_eq(old.core(), core)) {
-                registrations.push(Registration::new(core));
+        let Doubt { waiters, round } = &mut **self.0.get_or_insert_default();
+        waiters.retain(|waiter| waiter.core().is_some_and(|core| contains(&loops, core)));
+        // An executor that blocks the wait or task around it polls the future again in the same round.
+        let is_new_round = std::mem::replace(round, polling.map(|it| it.round)) != *round;
+        for core in &loops {
+            let is_its_own =
+                |waiter: &Waiter| waiter.core().is_some_and(|it| Arc::ptr_eq(it, core));
+            let at = waiters.iter().position(is_its_own).unwrap_or_else(|| {
+                waiters.push(Waiter::new(core));
+                waiters.len() - 1
+            });
+            let server = match polling.filter(|polling| polling.serves(core)) {
+                Some(_) if is_new_round => Server::Running,
+                Some(_) => Server::Likely,
+                None if has_free_driver(core) => Server::Likely,
+                None => Server::Nobody,
+            };
+            match waiters[at].serve(cx.waker(), server) {
+                Err(error) if server == Server::Nobody => return Err(error),
+                // A shortage of threads or descriptors must not fail a future that is most likely
+                // served. It tries again at its next poll.
+                Err(error) if polling.is_none() => {
+                    static REPORTED: Once = Once::new();
+                    REPORTED.call_once(|| report::error(error));
+                }
+                _ => {}
             }
         }
-        registrations.iter().try_for_each(|registration| registration.serve(cx))
+        Ok(())
     }
 
-    /// The wait, task or `with_local` that this poll returns to.
-    fn poller(&mut self, cx: &Context<'_>) -> Option<Polling> {
-        let polling = thread::with(|context| context.scope.get().polling);
-        let is_direct = |polling: &Polling| polling.waker == cx.waker().data().addr();
-        if self.0.is_none() && polling.as_ref().is_none_or(is_direct) {
-            return polling;
+    /// The loops that the future needs and that nobody is sure to serve. If it is polled inside a
+    /// wait, that wait is told of them too.
+    fn loops_in_doubt(
+        &self,
+        cx: &Context<'_>,
+        target: Option<&Arc<Core>>,
+        polling: Option<Polling>,
+    ) -> Result<Vec<Arc<Core>>> {
+        let mut loops: Vec<_> = target.into_iter().cloned().collect();
+        if let (None, Some(doubt)) = (target, &self.0) {
+            // A condvar that has left a runtime may still need the loop that it was polled beside.
+            let earlier = doubt.waiters.iter().filter_map(Waiter::core);
+            loops.extend(earlier.filter(|core| core.is_driven()).cloned());
         }
-        let State { probe, dependent, .. } = &mut **self.0.get_or_insert_default();
-        if dependent.as_ref().is_some_and(Dependent::was_woken) {
-            *probe = Probe::default();
+        let direct = polling.filter(|polling| polling.waker == cx.waker().data().addr());
+        if polling.is_some_and(|polling| polling.only.is_none()) {
+            loops.iter().try_for_each(adopt)?;
+            if direct.is_some() {
+                return Ok(Vec::new());
+            }
         }
-        let poller = polling.filter(|polling| is_direct(polling) || probe.returns_to(polling, cx));
-        let depends = poller.is_some_and(|poller| poller.only.is_none() && !is_direct(&poller));
-        if let Some(old) = dependent.take_if(|old| !depends || !old.is_on_this_thread()) {
-            old.wake_the_rest();
+        let current = unhosted_current(target.is_none())
+            .or_else(|| target.is_none().then(|| host::doubtful_loop(cx.waker()))?);
+        let own = direct.is_none().then(|| thread::with(thread::Context::own_with_locals));
+        for core in [current, own.flatten()].into_iter().flatten() {
+            if !contains(&loops, &core) {
+                loops.push(core);
+            }
         }
-        if depends {
-            dependent.get_or_insert_with(Dependent::new).set_waker(cx.waker().clone());
-        }
-        poller
+        loops.retain(|core| {
+            let is_sure = direct.is_some_and(|polling| polling.serves(core))
+                || (has_free_driver(core) && host::driver_will_run(core, cx.waker()));
+            !is_sure
+        });
+        Ok(loops)
     }
 
     /// For a future that has its result.
@@ -127,13 +113,13 @@ impl Fallback {
     }
 }
 
-impl Drop for Fallback {
-    #[inline]
-    fn drop(&mut self) {
-        if thread::with(|context| context.scope.get().polling.is_some_and(|it| it.only.is_none())) {
-            wake_a_dependent();
-        }
-    }
+fn contains(loops: &[Arc<Core>], core: &Arc<Core>) -> bool {
+    loops.iter().any(|other| Arc::ptr_eq(other, core))
+}
+
+/// Whether a driver could serve the loop while this thread goes on.
+fn has_free_driver(core: &Arc<Core>) -> bool {
+    core.is_driven() && !thread::with(|context| context.is_serving(core))
 }
 
 /// The common case in an async program: a driver serves the loop, and the thread has no other.
@@ -186,7 +172,7 @@ fn adopt(target: &Arc<Core>) -> Result<()> {
             context.visible().iter().any(|it| it.is_helper() == as_helper && is_target(&it.core))
         };
         if context.isolated().is_none() {
-            if !is_entered(true) || target.is_inherited() {
+            if !is_entered(true) || !target.is_driven() {
                 context.adopt(target);
             }
             return Ok(());

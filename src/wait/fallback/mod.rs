@@ -1,9 +1,8 @@
 //! Who serves a loop for a pending future, when no wait and no driver does?
 
-mod dependents;
 mod future;
+mod lookout;
 mod waiters;
-mod watchdog;
 
-pub(super) use dependents::wake_a_dependent;
 pub(crate) use future::Fallback;
+pub(crate) use waiters::Waiter;

@@ -1,282 +1,350 @@
-//! The futures that take a loop's turns if nobody else does.
+//! The one rule for taking over a loop that nobody serves.
 //!
-//! The [watchdog](super::watchdog) sees work fall due. If the loop has a driver, that gets a moment to
-//! take a turn. If no turn is taken, one future is woken for it, and then all. Until one of them has
-//! taken it, each that is polled wakes itself again, or has the loop wake it once a turn is possible.
+//! A *waiter* is a pending future or a job's callback that needs a loop's turns, and cannot be sure that
+//! anybody takes them. While a loop has waiters, the watchdog watches it. If work is due there and no
+//! turn is taken, the watchdog wakes them:
+//!
+//! - one future after [`GRACE`], or at once if futures have been taking the turns;
+//! - every waiter after [`UNSERVED_AFTER`], when it also marks the loop as unserved.
+//!
+//! A future then takes a turn when it is polled. A job's callback gets a thread of the pool.
 
-use std::sync::{Arc, MutexGuard, Once};
-use std::task::{Context, Wake, Waker};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::task::{Wake, Waker};
 use std::time::Duration;
 
 use slab::Slab;
 
-use super::watchdog::{Watchdog, Watched};
-use crate::engine::{Core, Step, ThreadKey, thread};
-use crate::error::{Error, ErrorKind, Result};
-use crate::report;
+use super::lookout::{self, Sleep};
+use crate::engine::{Core, Step, ThreadKey, UNSERVED_AFTER, WatcherRef, thread};
+use crate::error::{ErrorKind, Result};
+use crate::fork::PerProcess;
+use crate::sync::lock_static;
 use crate::sys::clock::{self, NEVER};
-use crate::sys::fork::ForkSafe;
-use crate::sys::poller::Pollable;
 use crate::wait::repoll;
 
-/// How long a driver has to serve due work, and how long its loop stays watched without a future.
+/// How long a driver or a wait has to take a turn once work is due. The watchdog looks at a loop that
+/// is being served no more often than this.
 const GRACE: Duration = Duration::from_millis(1);
-/// How long a loop without a driver stays watched, because its next future will need the thread.
-const LINGER: Duration = Duration::from_millis(250);
-/// How long one future may take to answer before all are woken: its task may not be polling it.
-const ANSWER: Duration = Duration::from_millis(10);
-/// How often a future wakes itself to let a combinator return to its executor. If that takes more, the
-/// future merely takes a turn that it need not have.
-pub(super) const SELF_WAKES: u8 = 3;
 
+/// How long the watchdog stays after a loop's last waiter, because another is likely to come.
+const LINGER: Duration = Duration::from_millis(250);
+
+/// All the waiters of one loop.
 struct Waiters {
     core: Arc<Core>,
-    state: ForkSafe<State>,
+    /// The loop wakes this when work falls due sooner, when it gets its first watcher, and when the
+    /// thread that kept a future from taking a turn releases it.
+    listener: Waker,
+    state: Mutex<State>,
 }
 
-#[derive(Default)]
 struct State {
-    /// Each future's waker, unless it has been used, and the thread that polled it last.
-    futures: Slab<(Option<Waker>, ThreadKey)>,
+    entries: Slab<Entry>,
     /// The future that was polled last.
     latest: usize,
+    /// The watchdog's watcher, while there is one.
+    lookout: Option<WatcherRef>,
     phase: Phase,
-    /// When `Grace` ends, or when `Unserved` wakes every future.
-    deadline: u64,
-    /// The loop's count of polls when it was last looked at. Any other means that it has been served.
-    polls: Option<u64>,
-    /// The futures have had to take a turn, and nobody else has been seen to take one since.
-    driver_is_stuck: bool,
-    self_wakes: u8,
-    /// When one of the loop's tasks is [polled again](repoll), which takes a turn.
-    repoll: Option<u64>,
-    watchdog: Option<Arc<Watchdog>>,
+    /// The loop's [progress](Core::progress) when the watchdog last looked, or after a future's turn.
+    progress: u64,
+    /// Whether a driver or a wait is expected to take the next turn.
+    has_server: bool,
+    /// When one of the loop's tasks must be [polled again](repoll), which takes a turn.
+    repoll: u64,
 }
 
-#[derive(Clone, Copy, Default, Eq, PartialEq)]
+struct Entry {
+    /// Empty once it has been woken.
+    waker: Option<Waker>,
+    /// For a future, the thread that polled it last.
+    thread: Option<ThreadKey>,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
 enum Phase {
-    /// The watchdog sleeps until the loop has work.
+    /// The watchdog looks again within `GRACE`.
+    Resting,
+    /// It has found no waiter, and leaves at this time unless one comes.
+    Lingering(u64),
+    /// It sleeps until the loop has work.
     Watching,
-    /// The watchdog leaves the loop alone for a moment.
-    Grace,
-    /// The next future that is polled must see to the loop.
-    #[default]
-    Unserved,
+    /// Work has been due since this time.
+    Due(u64),
+    /// The same, and the next future that is polled must take a turn.
+    Overdue(u64),
 }
 
-/// Whether a driver could serve the loop while this thread goes on.
-pub(super) fn has_free_driver(core: &Arc<Core>) -> bool {
-    core.is_driven() && !thread::with(|context| context.is_serving(core))
+impl State {
+    /// Whether the watchdog has done all that it can, and sleeps until it is asked to look again.
+    fn has_woken_all(&self) -> bool {
+        let limit = clock::nanos(UNSERVED_AFTER);
+        matches!(self.phase, Phase::Overdue(since) if clock::now() >= since + limit)
+    }
 }
 
-/// One future's entry among a loop's waiters.
-pub(super) struct Registration(Arc<Waiters>, usize);
+/// One entry among a loop's waiters. It does nothing in a forked child, which makes a new one.
+pub(crate) struct Waiter(PerProcess<Membership>);
 
-impl Registration {
-    pub(super) fn new(core: &Arc<Core>) -> Self {
-        let waiters = core.extension(|| Waiters { core: core.clone(), state: ForkSafe::default() });
-        let key = waiters.lock().futures.insert((None, thread::key()));
-        Self(waiters, key)
+struct Membership {
+    waiters: Arc<Waiters>,
+    key: usize,
+}
+
+/// Who, besides a future that is being polled, could take its loop's turns.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Server {
+    Nobody,
+    /// A driver or a wait will, unless something blocks it.
+    Likely,
+    /// The wait or task that polls the future has just had control, and so is not blocked.
+    Running,
+}
+
+impl Waiter {
+    pub(crate) fn new(core: &Arc<Core>) -> Self {
+        let waiters = core.extension(|| Waiters::new(core.clone()));
+        let key = waiters.lock().entries.insert(Entry { waker: None, thread: None });
+        Self(PerProcess::new(Membership { waiters, key }))
     }
 
-    pub(super) fn core(&self) -> &Arc<Core> {
-        &self.0.core
+    /// Its loop, or `None` in a forked child.
+    pub(super) fn core(&self) -> Option<&Arc<Core>> {
+        Some(&self.0.get()?.waiters.core)
     }
 
-    /// Takes a turn if one is needed, and has `cx` woken when another may be.
-    pub(super) fn serve(&self, cx: &Context<'_>) -> Result<()> {
-        let (Self(waiters, key), core) = (self, self.core());
-        let (mut future, polls) = ((Some(cx.waker().clone()), thread::key()), Some(core.polls()));
+    /// Has `waker` woken once the loop has been marked as unserved. It fails if the watchdog cannot start.
+    pub(crate) fn wake_if_unserved(&self, waker: Waker) -> Result<()> {
+        let Some(Membership { waiters, key }) = self.0.get() else { return Ok(()) };
         let mut state = waiters.lock();
-        std::mem::swap(&mut state.futures[*key], &mut future);
-        state.latest = *key;
-        state.driver_is_stuck =
-            !has_free_driver(core) || (state.driver_is_stuck && state.polls == polls);
-        if state.phase == Phase::Watching || (state.phase == Phase::Grace && !state.driver_is_stuck)
+        state.entries[*key].waker = Some(waker);
+        if matches!(state.phase, Phase::Lingering(_) | Phase::Overdue(_)) || state.lookout.is_none()
         {
-            return Ok(());
-        }
-        let (is_stuck, was_served) = (state.driver_is_stuck, state.polls != polls);
-        state.self_wakes = state.self_wakes.saturating_add(1);
-        let may_be_queued = state.self_wakes <= SELF_WAKES;
-        state.repoll = None;
-        if state.phase == Phase::Grace {
-            state.enter(Phase::Unserved, ANSWER);
-        }
-        drop(state);
-        if core.await_watchers(waiters.id(), waiters.clone().into()) {
-            // There is nothing to serve yet.
-        } else if !is_stuck && was_served {
-            // The driver most likely runs, so without a thread the future goes on, and tries again.
-            static REPORTED: Once = Once::new();
-            waiters.watch().unwrap_or_else(|error| REPORTED.call_once(|| report::error(error)));
-        } else if !is_stuck && may_be_queued {
-            // The driver may only be waiting for this task to yield.
-            cx.waker().wake_by_ref();
-        } else {
-            waiters.take_turn(cx)?;
+            waiters.look_again(&mut state)?;
         }
         Ok(())
     }
+
+    /// For a pending future. Takes a turn if one is overdue, and has `waker` woken when another is.
+    pub(super) fn serve(&self, waker: &Waker, server: Server) -> Result<()> {
+        let Some(Membership { waiters, key }) = self.0.get() else { return Ok(()) };
+        // The old waker is dropped after the lock, because that is foreign code.
+        let mut entry = Entry { waker: Some(waker.clone()), thread: Some(thread::key()) };
+        let progress = waiters.core.progress();
+        let mut state = waiters.lock();
+        std::mem::swap(&mut state.entries[*key], &mut entry);
+        state.latest = *key;
+        state.has_server = match server {
+            Server::Nobody => false,
+            Server::Likely => state.has_server,
+            Server::Running => true,
+        };
+        let is_overdue = match state.phase {
+            _ if state.lookout.is_none() => {
+                if waiters.core.await_watchers(waiters.id(), waiters.listener.clone()) {
+                    // A loop without watchers has nothing to serve, and needs no thread yet.
+                    return Ok(());
+                }
+                state.progress = progress;
+                waiters.look_again(&mut state)?;
+                server == Server::Nobody
+            }
+            Phase::Overdue(_) if state.progress == progress => {
+                // A wait or task that runs takes the turn itself, or has a reason to leave it.
+                if server == Server::Running && state.has_woken_all() {
+                    state.phase = Phase::Overdue(clock::now());
+                    waiters.look_again(&mut state)?;
+                }
+                server != Server::Running
+            }
+            Phase::Watching | Phase::Due(_) => false,
+            Phase::Resting if state.has_server => false,
+            Phase::Resting | Phase::Lingering(_) | Phase::Overdue(_) => {
+                state.phase = Phase::Resting;
+                return waiters.look_again(&mut state);
+            }
+        };
+        drop(state);
+        if is_overdue { waiters.take_turn(waker) } else { Ok(()) }
+    }
 }
 
-impl Drop for Registration {
+impl Drop for Membership {
     fn drop(&mut self) {
-        let (is_driven, Self(waiters, key)) = (self.core().is_driven(), self);
-        let _gone = waiters.lock().futures.remove(*key);
-        let mut state = waiters.lock();
-        if !state.futures.is_empty() {
-            // This may be the one that was woken.
-            if state.phase == Phase::Unserved && state.watchdog.is_some() {
-                waiters.wake_one(state);
-            }
-        } else if state.watchdog.is_none() {
-            waiters.stop_listening(state);
-        } else if state.phase != Phase::Grace || !is_driven {
-            state.polls = state.polls.filter(|_| state.driver_is_stuck);
-            state.enter(Phase::Grace, if is_driven { GRACE } else { LINGER });
+        let _entry = self.waiters.lock().entries.remove(self.key);
+        let state = self.waiters.lock();
+        match (state.phase, &state.lookout) {
+            (Phase::Resting | Phase::Lingering(_), _) | (_, None) => {}
+            (_, Some(lookout)) if state.entries.is_empty() => lookout.recheck(),
+            // This may be the future that was woken to take the turn.
+            (Phase::Overdue(_), _) => self.waiters.wake_one(state),
+            (Phase::Watching | Phase::Due(_), _) => {}
         }
     }
 }
 
 impl Waiters {
-    /// Its name among the loop's listeners.
+    fn new(core: Arc<Core>) -> Self {
+        let state = State {
+            entries: Slab::new(),
+            latest: 0,
+            lookout: None,
+            phase: Phase::Resting,
+            progress: 0,
+            has_server: true,
+            repoll: NEVER,
+        };
+        let listener = Arc::new(Listener(Arc::downgrade(&core))).into();
+        Self { core, listener, state: Mutex::new(state) }
+    }
+
+    /// The name of the futures among the loop's listeners. The next number is the watchdog's.
     fn id(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
-        let mut state = self.state.lock();
-        if state.watchdog.take_if(|watchdog| watchdog.process.has_forked()).is_some() {
-            state.phase = Phase::Unserved;
-        }
-        state
+        lock_static(&self.state)
     }
 
-    fn watch(self: &Arc<Self>) -> Result<()> {
-        let mut state = self.lock();
-        if state.watchdog.is_none() {
-            let failed = |error| Error::io("cannot start a thread to watch the loop", error);
-            state.watchdog = Some(Watchdog::watch(self.clone()).map_err(failed)?);
+    /// Has the watchdog look at the loop now, and starts it if need be.
+    fn look_again(self: &Arc<Self>, state: &mut State) -> Result<()> {
+        match &state.lookout {
+            Some(lookout) => lookout.recheck(),
+            None => {
+                let waiters = self.clone();
+                let look = move |is_readable| waiters.look(is_readable);
+                state.lookout = Some(lookout::start(self.core.clone(), look)?);
+                state.phase = Phase::Resting;
+            }
         }
-        state.enter(Phase::Watching, Duration::ZERO);
         Ok(())
     }
 
-    fn take_turn(self: &Arc<Self>, cx: &Context<'_>) -> Result<()> {
-        let step = match self.core.drive(self.id(), &self.clone().into()) {
+    /// The rule. It runs on the watchdog's thread.
+    fn look(&self, is_readable: bool) -> Option<Sleep> {
+        let sleep_until = |until| Some(Sleep { until, listens: false });
+        let mut state = self.lock();
+        let (now, progress) = (clock::now(), self.core.progress());
+        let was_served = std::mem::replace(&mut state.progress, progress) != progress;
+        state.has_server |= was_served;
+        let since = match state.phase {
+            Phase::Lingering(end) if state.entries.is_empty() && now >= end => {
+                state.lookout = None;
+                return None;
+            }
+            _ if state.entries.is_empty() => {
+                let end = now + clock::nanos(LINGER);
+                state.phase = Phase::Lingering(end);
+                return sleep_until(end);
+            }
+            _ if was_served => {
+                state.phase = Phase::Resting;
+                return sleep_until(now + clock::nanos(GRACE));
+            }
+            Phase::Due(since) | Phase::Overdue(since) => since,
+            Phase::Resting | Phase::Lingering(_) | Phase::Watching => {
+                let (until, listens) = self.core.next_sleep(self.id() + 1, self.listener.clone());
+                let until = until.min(state.repoll);
+                if !is_readable && now < until && self.core.closed().is_none() {
+                    state.phase = Phase::Watching;
+                    return Some(Sleep { until, listens });
+                }
+                now
+            }
+        };
+        let for_one = since + if state.has_server { clock::nanos(GRACE) } else { 0 };
+        let for_all = since + clock::nanos(UNSERVED_AFTER);
+        if now < for_one {
+            state.phase = Phase::Due(since);
+            return sleep_until(for_one);
+        }
+        let was_overdue = matches!(state.phase, Phase::Overdue(_));
+        state.phase = Phase::Overdue(since);
+        if now >= for_all {
+            self.core.mark_unserved(progress);
+            self.wake_all(state);
+            // Each waiter has the watchdog look again, once it has done what it can.
+            return sleep_until(NEVER);
+        } else if !was_overdue {
+            self.wake_one(state);
+        }
+        sleep_until(for_all)
+    }
+
+    fn take_turn(self: &Arc<Self>, waker: &Waker) -> Result<()> {
+        let step = match self.core.drive(self.id(), &self.listener) {
             // Closing has told each future already.
             Err(error) if error.kind() == ErrorKind::Closed => return Ok(()),
             result => result?.0,
         };
-        let (polls, repoll) = (Some(self.core.polls()), repoll::wake_due());
+        let repoll = repoll::wake_due();
         let mut state = self.lock();
-        (state.polls, state.repoll, state.driver_is_stuck) = (polls, Some(repoll), true);
-        if matches!(step, Step::Again) {
-            // This future does answer, so the others can sleep on.
-            state.deadline = state.deadline.max(clock::after(ANSWER));
+        let was_asleep = state.has_woken_all();
+        state.phase = match step {
+            // Another thread has the loop, and the listener hears when that lets go.
+            Step::Standby => return Ok(()),
+            Step::Again => Phase::Overdue(clock::now()),
+            Step::Sleep(_) | Step::Pause(_) => Phase::Resting,
+        };
+        (state.progress, state.has_server, state.repoll) = (self.core.progress(), false, repoll);
+        if was_asleep || state.phase == Phase::Resting {
+            self.look_again(&mut state)?;
         }
         drop(state);
-        match step {
-            Step::Again => cx.waker().wake_by_ref(),
-            Step::Standby => {}
-            Step::Sleep(_) | Step::Pause(_) => self.watch()?,
+        if matches!(step, Step::Again) {
+            waker.wake_by_ref();
         }
         Ok(())
     }
 
+    /// Wakes the future that is most likely to answer. If a thread has the loop to itself, only a
+    /// future on that thread can take a turn.
     fn wake_one(&self, mut state: MutexGuard<'_, State>) {
-        state.enter(Phase::Unserved, ANSWER);
-        if state.watchdog.is_none() {
-            // No thread would notice if one did not answer.
-            return self.wake_all(state);
-        }
-        drop(state);
         let owner = self.core.reserved_for();
-        let mut state = self.lock();
-        let on_owner = owner.and_then(|owner| state.futures.iter().rfind(|(_, it)| it.1 == owner));
-        let latest = state.futures.get(state.latest).map(|future| (state.latest, future));
-        let chosen =
-            on_owner.or(latest).or_else(|| state.futures.iter().next()).map(|(key, _)| key);
-        let waker = chosen.and_then(|key| state.futures[key].0.take());
+        let futures = state.entries.iter().filter(|(_, entry)| entry.thread.is_some());
+        let latest = state.entries.get(state.latest).filter(|entry| entry.thread.is_some());
+        let chosen = match latest {
+            Some(entry) if owner.is_none() || entry.thread == owner => Some(state.latest),
+            _ => futures.max_by_key(|(_, entry)| entry.thread == owner).map(|(key, _)| key),
+        };
+        let waker = chosen.and_then(|key| state.entries[key].waker.take());
         drop(state);
-        self.core.guarded("a waker", || waker.into_iter().for_each(Waker::wake));
+        if let Some(waker) = waker {
+            self.core.guarded("a waker", || waker.wake());
+        }
     }
 
     fn wake_all(&self, mut state: MutexGuard<'_, State>) {
-        state.deadline = NEVER;
-        let wakers: Vec<_> = state.futures.iter_mut().filter_map(|(_, it)| it.0.take()).collect();
+        let mut wakers = Vec::new();
+        for (_, entry) in &mut state.entries {
+            wakers.extend(entry.waker.take());
+        }
         drop(state);
-        wakers.into_iter().for_each(|waker| self.core.guarded("a waker", || waker.wake()));
+        for waker in wakers {
+            self.core.guarded("a waker", || waker.wake());
+        }
     }
+}
 
-    fn stop_listening(&self, mut state: MutexGuard<'_, State>) {
-        state.watchdog = None;
-        drop(state);
+impl Drop for Waiters {
+    fn drop(&mut self) {
         self.core.unlisten(self.id());
-        // That may have hit the listener of a future that has just come.
-        self.wake_one(self.lock());
+        self.core.unlisten(self.id() + 1);
     }
 }
 
-impl Watched for Waiters {
-    fn interest(&self, listener: &Waker) -> (Option<Pollable<'_>>, u64) {
-        // Locked throughout, so that this listener never replaces that of a future's turn.
-        let mut state = self.lock();
-        let polls = self.core.polls();
-        if state.phase == Phase::Watching
-            && !state.driver_is_stuck
-            && state.polls.is_some_and(|old| old != polls)
-        {
-            // A busy loop would otherwise call the listener at every turn.
-            (state.phase, state.deadline, state.polls) = (Phase::Grace, clock::after(GRACE), None);
-        }
-        if state.phase != Phase::Watching {
-            return (None, state.deadline);
-        }
-        state.polls = Some(polls);
-        let (time, listens) = self.core.next_sleep(self.id(), listener.clone());
-        (listens.then(|| self.core.fd()), time.min(state.repoll.unwrap_or(NEVER)))
-    }
+/// Weak, because the loop holds it.
+struct Listener(Weak<Core>);
 
-    fn on_event(&self) -> bool {
-        let polls = Some(self.core.polls());
-        let mut state = self.lock();
-        let trusts_driver = self.core.is_driven() && !state.driver_is_stuck;
-        match state.phase {
-            Phase::Watching if trusts_driver => state.enter(Phase::Grace, GRACE),
-            Phase::Watching => self.wake_one(state),
-            _ if clock::now() < state.deadline => {}
-            _ if state.futures.is_empty() => {
-                self.stop_listening(state);
-                return false;
-            }
-            Phase::Grace if state.polls != polls => {
-                (state.phase, state.polls) = (Phase::Watching, None)
-            }
-            Phase::Grace => {
-                state.self_wakes = 0;
-                drop(state);
-                // This queues the driver ahead of the future, in case its runtime is only busy.
-                self.core.request_turn();
-                self.wake_one(self.lock());
-            }
-            Phase::Unserved => self.wake_all(state),
-        }
-        true
-    }
-}
-
-/// Listens for the loop's first watcher, or for another thread to release it.
-impl Wake for Waiters {
+impl Wake for Listener {
     fn wake(self: Arc<Self>) {
-        self.wake_one(self.lock());
-    }
-}
-
-impl State {
-    fn enter(&mut self, phase: Phase, length: Duration) {
-        (self.phase, self.deadline) = (phase, clock::after(length));
-        self.watchdog.iter().for_each(|watchdog| watchdog.notifier.notify());
+        let waiters = self.0.upgrade().and_then(|core| core.existing_extension::<Waiters>());
+        let Some(waiters) = waiters else { return };
+        let mut state = waiters.lock();
+        if !state.entries.is_empty() && waiters.look_again(&mut state).is_err() {
+            // Each tries for itself, and so gets the error.
+            waiters.wake_all(state);
+        }
     }
 }

@@ -107,8 +107,9 @@ impl PrivateFd {
         self.as_fd().as_raw_fd()
     }
 
-    pub(crate) fn is_inherited(&self) -> bool {
-        self.number().is_none()
+    /// False in a forked child.
+    pub(crate) fn is_open(&self) -> bool {
+        self.number().is_some()
     }
 
     /// Makes this refer to what `new` does. If it is open it keeps its number, which may be borrowed.

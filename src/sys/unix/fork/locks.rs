@@ -57,25 +57,6 @@ impl Drop for Enlisted {
     }
 }
 
-/// A mutex that a forked child finds free. Making one takes a process-wide lock.
-pub(crate) struct ForkSafe<T> {
-    mutex: Arc<Mutex<T>>,
-    _at_forks: Enlisted,
-}
-
-impl<T> ForkSafe<T> {
-    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
-        lock_static(&self.mutex)
-    }
-}
-
-impl<T: Default + Send + 'static> Default for ForkSafe<T> {
-    fn default() -> Self {
-        let mutex = Arc::<Mutex<T>>::default();
-        Self { _at_forks: Enlisted::new(Arc::downgrade(&mutex)), mutex }
-    }
-}
-
 /// A mutex for a `static`, which a forked child can use.
 pub(crate) struct Global<T> {
     mutex: Mutex<T>,

@@ -15,4 +15,4 @@ pub(crate) use generation::Process;
 #[cfg(feature = "tokio")]
 pub(crate) use handlers::before_each;
 pub(crate) use handlers::fork_a_job;
-pub(crate) use locks::{Enlisted, ForkSafe, Global, Held, Lock};
+pub(crate) use locks::{Enlisted, Global, Held, Lock};

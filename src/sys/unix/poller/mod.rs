@@ -60,18 +60,15 @@ pub(crate) fn ready_now(fd: RawFd, interest: u8) -> u8 {
 }
 
 /// Sleeps until one of `fds` is readable or the time is up. A signal ends it early.
-/// Returns which of them are.
 pub(crate) fn wait_for_any<'a>(
     fds: impl Iterator<Item = Pollable<'a>>,
     timeout: Option<Duration>,
-) -> io::Result<SmallVec<[bool; 8]>> {
+) -> io::Result<()> {
     let mut fds: SmallVec<[_; 4]> =
         fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
     let timeout = timeout.and_then(|t| Timespec::try_from(t.min(LONGEST)).ok());
     match rustix::event::poll(&mut fds, timeout.as_ref()) {
-        Ok(_) | Err(rustix::io::Errno::INTR) => {
-            Ok(fds.iter().map(|fd| !fd.revents().is_empty()).collect())
-        }
+        Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
         Err(error) => Err(error.into()),
     }
 }

@@ -92,7 +92,7 @@ impl Selector {
             let _ = self.control.set(Notifier::new()?);
         }
         let its_own = self.clone();
-        thread::spawn("anyevent-select", move || {
+        thread::spawn("anyevent-poller", move || {
             _ = its_own.control.get().inspect(|it| its_own.run(it))
         })
     }

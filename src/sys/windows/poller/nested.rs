@@ -98,11 +98,11 @@ impl Wake for Sleep {
     }
 }
 
-/// Sleeps until one of `pollers` has events or the time is up. Returns which of them have.
+/// Sleeps until one of `pollers` has events or the time is up.
 pub(crate) fn wait_for_any<'a>(
     pollers: impl Iterator<Item = Pollable<'a>>,
     timeout: Option<Duration>,
-) -> io::Result<SmallVec<[bool; 8]>> {
+) -> io::Result<()> {
     let sleep = Arc::<Sleep>::default();
     let waiters: SmallVec<[_; 4]> =
         pollers.map(|event| Waiter::new(event.clone(), sleep.clone().into())).collect();
@@ -112,5 +112,5 @@ pub(crate) fn wait_for_any<'a>(
             sleep.ended.wait_timeout_while(lock_static(&sleep.is_over), timeout, |over| !*over);
         drop(slept.unwrap_or_else(PoisonError::into_inner));
     }
-    Ok(waiters.iter().map(|waiter| waiter.event.is_set()).collect())
+    Ok(())
 }

@@ -31,7 +31,7 @@ impl Inner {
             return self.changed.notify_all();
         }
         let its_own = self.clone();
-        match thread::spawn("anyevent-port", move || its_own.run()) {
+        match thread::spawn("anyevent-poller", move || its_own.run()) {
             Ok(()) => state.has_thread = true,
             Err(error) => {
                 state.failure = Some(error);

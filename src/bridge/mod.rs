@@ -9,6 +9,7 @@ mod condvar;
 mod emitter;
 mod group;
 mod guard;
+mod movable;
 mod oneshot;
 mod posted;
 mod runtime_box;
@@ -26,6 +27,7 @@ pub use condvar::{CondVar, Sender, condvar};
 pub use emitter::{Emitted, Emitter, WhenFull, capture_stream};
 pub use group::{Group, Ticket};
 pub use guard::{Guard, spawn_guarded};
+pub(crate) use movable::{MovableTasks, next_event};
 pub(crate) use posted::{call_as_owner, post};
 #[cfg(feature = "fiber")]
 pub(crate) use task::start_local;

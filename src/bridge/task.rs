@@ -9,7 +9,7 @@ use super::condvar::{CondVar, Origin, Sender, Work, condvar};
 use crate::engine::{After, Core, Fired, Handler, Loop, Options, Watcher, WatcherRef, thread};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::{self, EnteredRuntime, Scheduler};
-use crate::wait::Repoll;
+use crate::wait::{Repoll, UserCode};
 
 /// Runs a future on the current loop, and returns its result to come.
 ///
@@ -107,9 +107,12 @@ fn start<F: Future>(
 ) -> Started<F::Output> {
     let (site, (sender, result)) = (Location::caller(), condvar());
     let started = core.and_then(|core| {
-        let (future, sender, home) =
-            (Some(Box::pin(future)), sender.clone(), Arc::downgrade(&core));
-        let handler = handler(Task { future, sender, waker: None, repoll: None, home, site });
+        let handler = handler(Task {
+            future: Some(Box::pin(future)),
+            sender: sender.clone(),
+            poller: TaskPoller::new(UserCode::Future, site),
+            home: Arc::downgrade(&core),
+        });
         Watcher::task(core, handler, Options { polls_future: true, ..options }, site)
     });
     let watcher =
@@ -118,57 +121,28 @@ fn start<F: Future>(
 }
 
 struct Task<F: Future> {
+    /// Empty once it has finished.
     future: Option<Pin<Box<F>>>,
     sender: Sender<F::Output>,
-    waker: Option<Waker>,
-    /// Once it has been polled in a wait that freezes a runtime.
-    repoll: Option<Box<Repoll>>,
+    poller: TaskPoller,
     home: Weak<Core>,
-    site: Site,
 }
 
 impl<F: Future> Task<F> {
     fn poll(&mut self, fired: &mut Fired) -> After {
         let Some(future) = &mut self.future else { return After::Spent };
-        let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher().downgrade()).into());
-        let blocked = thread::with(|context| context.waits.get().depth > 0);
-        let entered = match fired.batch.take() {
-            Some(batch) => EnteredRuntime::for_a_batch(batch, blocked),
-            None => EnteredRuntime::if_needed(true, blocked),
-        };
-        let mut poll = |waker: &Waker| {
-            let _polling = thread::polling(waker, Some(fired.core));
-            future.as_mut().poll(&mut Context::from_waker(waker))
-        };
-        let poll = catch_unwind(AssertUnwindSafe(|| {
-            if blocked && Scheduler::current().is_some_and(|scheduler| !scheduler.is_worker) {
-                self.repoll
-                    .get_or_insert_with(|| Box::new(Repoll::new(waker, waker.clone())))
-                    .poll(poll)
-            } else {
-                poll(waker)
-            }
-        }));
-        let result = match poll {
-            Ok(Poll::Pending) => return After::Delivered,
-            Ok(Poll::Ready(value)) => Ok(value),
-            Err(payload) => {
-                let cause = host::explain_panic(
-                    &*payload,
-                    entered.as_ref().and_then(EnteredRuntime::failure),
-                    true,
-                );
-                Err(cause
-                    .unwrap_or_else(|| Error::panicked("a spawned future", payload))
-                    .with_location(self.site))
-            }
+        let mut output = None;
+        let mut poll = |cx: &mut Context<'_>| future.as_mut().poll(cx).map(|it| output = Some(it));
+        let Poll::Ready(result) = self.poller.poll(fired, &mut poll) else {
+            return After::Delivered;
         };
         // Before the result, so that whoever gets it finds the future's resources released.
         let (core, future) = (fired.core, self.future.take());
         core.guarded("a spawned future's `Drop`", || drop(future));
-        match result {
-            Err(error) if self.sender.is_closed() => core.report(error),
-            result => self.sender.complete(result),
+        match (output, result) {
+            (Some(output), _) => self.sender.send(output),
+            (None, Err(error)) if !self.sender.is_closed() => self.sender.complete(Err(error)),
+            (None, result) => result.unwrap_or_else(|error| core.report(error)),
         }
         After::Spent
     }
@@ -177,9 +151,65 @@ impl<F: Future> Task<F> {
 impl<F: Future> Drop for Task<F> {
     fn drop(&mut self) {
         if self.future.is_some() {
-            let gone = || Error::new(ErrorKind::Closed, "the task's loop has been dropped");
-            let closed = self.home.upgrade().and_then(|home| home.closed()).unwrap_or_else(gone);
-            self.sender.complete(Err(closed.with_location(self.site)));
+            self.sender.complete(Err(why_dropped(&self.home).with_location(self.poller.site)));
         }
+    }
+}
+
+fn why_dropped(home: &Weak<Core>) -> Error {
+    let gone = || Error::new(ErrorKind::Closed, "the task's loop has been dropped");
+    home.upgrade().and_then(|home| home.closed()).unwrap_or_else(gone)
+}
+
+/// Polls a future from its task's callback. It is not generic, so that it is compiled only once.
+pub(super) struct TaskPoller {
+    code: UserCode,
+    waker: Option<Waker>,
+    /// Once the future has been polled in a wait that freezes a runtime.
+    repoll: Option<Box<Repoll>>,
+    site: Site,
+}
+
+impl TaskPoller {
+    pub(super) fn new(code: UserCode, site: Site) -> Self {
+        Self { code, waker: None, repoll: None, site }
+    }
+
+    /// Calls `future` with the task's waker, and inside a tokio runtime if it may need one. A panic
+    /// becomes the error.
+    pub(super) fn poll(
+        &mut self,
+        fired: &mut Fired,
+        future: &mut dyn FnMut(&mut Context<'_>) -> Poll<()>,
+    ) -> Poll<Result<()>> {
+        let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher().downgrade()).into());
+        let needs_runtime = self.code == UserCode::Future;
+        let is_in_wait = thread::with(|context| context.waits.get().depth > 0);
+        let entered = match fired.batch.take() {
+            _ if !needs_runtime => None,
+            Some(batch) => EnteredRuntime::for_a_batch(batch, is_in_wait),
+            None => EnteredRuntime::if_needed(true, is_in_wait),
+        };
+        let mut poll = |waker: &Waker| {
+            let _polling = thread::polling(waker, Some(fired.core));
+            future(&mut Context::from_waker(waker))
+        };
+        let is_frozen = || is_in_wait && Scheduler::current().is_some_and(|it| !it.is_worker);
+        let polled = catch_unwind(AssertUnwindSafe(|| {
+            if needs_runtime && is_frozen() {
+                let new = || Box::new(Repoll::new(waker, waker.clone()));
+                self.repoll.get_or_insert_with(new).poll(poll)
+            } else {
+                poll(waker)
+            }
+        }));
+        let payload = match polled {
+            Ok(poll) => return poll.map(Ok),
+            Err(payload) => payload,
+        };
+        let failure = entered.as_ref().and_then(EnteredRuntime::failure);
+        let error = host::explain_panic(&*payload, failure, true)
+            .unwrap_or_else(|| Error::panicked("a spawned future", payload));
+        Poll::Ready(Err(error.with_location(self.site)))
     }
 }

@@ -107,27 +107,14 @@ impl Direction {
         source: impl Fn() -> Setup<Io>,
         timeout: Option<Duration>,
     ) -> Poll<Result<()>> {
-        if next(&mut self.ready, cx, |_| source())?.is_ready() {
+        if self.ready.poll_renewing(cx, |_| source().keepalive(false))?.is_ready() {
             return Poll::Ready(Ok(()));
         }
         let Some(timeout) = timeout else { return Poll::Pending };
-        ready!(next(&mut self.silence, cx, |left| Timer::after(left.unwrap_or(timeout))))?;
+        let timer = |left: Option<_>| Timer::after(left.unwrap_or(timeout)).keepalive(false);
+        ready!(self.silence.poll_renewing(cx, timer))?;
         let silent =
             Error::new(ErrorKind::TimedOut, format!("nothing was read or written for {timeout:?}"));
         Poll::Ready(Err(silent.with_remedy("check the peer, or raise `Handle::set_timeout`")))
     }
-}
-
-/// Polls for an event. A watcher whose loop has closed is replaced, on whichever loop is current now.
-fn next<S: Source>(
-    watcher: &mut Following<S::Kind>,
-    cx: &mut Context<'_>,
-    source: impl Fn(Option<Duration>) -> S,
-) -> Poll<Result<()>> {
-    let (is_old, source) = (watcher.0.is_some(), |left| source(left).keepalive(false));
-    match watcher.poll(cx, source) {
-        Poll::Ready(Err(_)) if is_old => watcher.poll(cx, source),
-        poll => poll,
-    }
-    .map_ok(drop)
 }

@@ -1,14 +1,14 @@
 //! The description of a command to run.
 
-use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::panic::Location;
 use std::pin::Pin;
 use std::process::Command;
 use std::time::Duration;
 
-use super::job::{Limits, Output};
+use super::job::Limits;
 use super::launch::Plan;
+use super::output::Output;
 use super::redirect::{Input, Sink};
 use super::running::Process;
 use crate::bridge::finished_job;
@@ -21,8 +21,7 @@ use crate::{Guard, Result, sys};
 /// `Command` says of them: change those on the result.
 #[track_caller]
 pub fn run_cmd(command: Command) -> RunCmd {
-    let redirects =
-        BTreeMap::from([(0, Input::null().0), (1, Sink::collect().0), (2, Sink::collect().0)]);
+    let redirects = vec![(0, Input::null().0), (1, Sink::collect().0), (2, Sink::collect().0)];
     RunCmd {
         plan: Plan { command, redirects, merge_stderr: false, close_others: false },
         limits: Limits { timeout: None, max_output: 1 << 30, kill_on_drop: false, group: false },

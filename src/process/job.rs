@@ -1,45 +1,28 @@
-//! A running command's progress, shared by its watchers.
+//! A running command's progress, shared by its tasks.
+//!
+//! One task waits for the exit, one for the timeout, and one serves each pipe. They are separate so
+//! that the timeout still fires while the callback of a pipe waits.
 
-use std::collections::BTreeMap;
 use std::io;
-use std::panic::Location;
 use std::process::ExitStatus;
-use std::sync::Arc;
-use std::task::Waker;
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
+use std::task::{Wake, Waker};
+use std::time::{Duration, Instant};
 
-use crate::fork::ForkMutex;
-use crate::sync::MutexGuard;
+use super::output::{Collected, Output};
+use crate::bridge::{MovableTasks, Sender, next_event};
+use crate::error::{Error, ErrorKind, Result, Site};
+use crate::fork::PerProcess;
+use crate::source::following::Following;
+use crate::source::{Child, Setup, Timer};
+use crate::sync::lock_static;
 use crate::sys::children::Inbox;
 use crate::sys::fd::RawFd;
 use crate::sys::signal::KILL;
-use crate::{Error, ErrorKind, Result, Sender, Setup, Source, Timer, Watcher, WatcherRef};
+use crate::wait::UserCode;
 
 /// How long a failure waits for the killed process, so that it is reaped before anyone is told.
 const DYING: Duration = Duration::from_secs(1);
-
-/// What a command left behind. See the [module](super) for an example.
-#[derive(Clone, Debug, Eq, PartialEq)]
-pub struct Output {
-    /// How it ended.
-    pub status: ExitStatus,
-    /// What was collected from descriptor 1.
-    pub stdout: Vec<u8>,
-    /// What was collected from descriptor 2.
-    pub stderr: Vec<u8>,
-    others: BTreeMap<RawFd, Vec<u8>>,
-}
-
-impl Output {
-    /// What was collected from any descriptor. See [`Sink`](super::Sink) for an example.
-    pub fn collected(&self, fd: RawFd) -> &[u8] {
-        match fd {
-            1 => &self.stdout,
-            2 => &self.stderr,
-            _ => self.others.get(&fd).map_or(&[], Vec::as_slice),
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Limits {
@@ -54,212 +37,172 @@ pub(super) struct Job {
     pub(super) child: Arc<Inbox>,
     pub(super) program: String,
     pub(super) limits: Limits,
-    site: &'static Location<'static>,
+    pub(super) tasks: Arc<MovableTasks>,
+    sender: Sender<Output>,
+    site: Site,
     /// Empty once it has ended.
-    state: ForkMutex<Option<State>>,
+    state: PerProcess<Mutex<Option<State>>>,
 }
 
+#[derive(Default)]
 struct State {
-    sender: Sender<Output>,
-    /// How many parts of the work are left.
+    /// How many parts of the work are left: the exit, and the pipes that must be served to their end.
     unfinished: usize,
-    /// The parts that have no watcher, because their loop has ended.
-    interrupted: Vec<Restart>,
-    waiter: Waiter,
     status: Option<ExitStatus>,
     failure: Option<Error>,
-    collected: BTreeMap<RawFd, Vec<u8>>,
-    total: usize,
-    watchers: Vec<WatcherRef>,
-}
-
-/// Starts a part of the work on the current loop.
-pub(super) type Restart = Box<dyn FnOnce(&Arc<Job>) -> Result<()> + Send>;
-
-/// Who can restart the parts that are interrupted.
-enum Waiter {
-    /// Whoever polls the `Process` next. This wakes the one that polled it last.
-    Future(Option<Waker>),
-    /// Nobody: the result goes to a callback.
-    Callback,
+    collected: Collected,
 }
 
 impl Job {
+    /// It begins with one unfinished part, so that it cannot complete before all have been added.
     pub(super) fn new(
         (child, program): (Arc<Inbox>, String),
         limits: Limits,
-        sender: Sender<Output>,
-        site: &'static Location<'static>,
+        (tasks, sender): (Arc<MovableTasks>, Sender<Output>),
+        site: Site,
     ) -> Arc<Self> {
-        let (collected, watchers) = Default::default();
-        let state = State {
-            sender,
-            unfinished: 0,
-            interrupted: Vec::new(),
-            waiter: Waiter::Future(None),
-            status: None,
-            failure: None,
-            collected,
-            total: 0,
-            watchers,
-        };
-        Arc::new(Self { child, program, limits, site, state: ForkMutex::new(Some(state)) })
+        let state = PerProcess::new(Mutex::new(Some(State { unfinished: 1, ..State::default() })));
+        Arc::new(Self { child, program, limits, tasks, sender, site, state })
     }
 
-    fn lock(&self) -> MutexGuard<'_, Option<State>> {
-        self.state.or_replace(|| None).lock()
+    /// Returns `None` once it has ended, and in a forked child.
+    fn with_state<R>(&self, action: impl FnOnce(&mut State) -> R) -> Option<R> {
+        lock_static(self.state.get()?).as_mut().map(action)
     }
 
-    /// Counts the parts of the work. The job completes when the last has finished.
-    pub(super) fn add_parts(&self, count: usize) {
-        self.lock().iter_mut().for_each(|state| state.unfinished += count);
+    /// Counts one more part of the work. The job completes when the last has finished.
+    pub(super) fn add_part(&self) {
+        self.with_state(|state| state.unfinished += 1);
     }
 
     pub(super) fn finish_part(&self) {
-        let is_last = self.lock().as_mut().is_some_and(|state| {
+        let left = self.with_state(|state| {
             state.unfinished -= 1;
-            state.unfinished == 0
+            state.unfinished
         });
-        if is_last {
+        if left == Some(0) {
             self.end(false);
         }
     }
 
-    /// Keeps a part whose watcher has gone, for the loop of whoever waits for the command.
-    pub(super) fn interrupt(&self, restart: Restart) {
-        if self.child.is_inherited() {
-            // Its `Drop` might flush or close what the parent goes on using.
-            std::mem::forget(restart);
-            return self.end(false);
-        }
-        let mut guard = self.lock();
-        let Some(state) = guard.as_mut() else { return drop(guard) };
-        state.interrupted.push(restart);
-        let Waiter::Future(waker) = &mut state.waiter else {
-            drop(guard);
-            return self.give_up(None);
+    /// Starts the task that waits for the process's exit.
+    pub(super) fn watch_exit(self: &Arc<Self>) -> Result<()> {
+        let (job, child) = (self.clone(), self.child.clone());
+        let source = move || Setup::for_a_job(Child::of(child.clone()));
+        let mut watcher = Following::start(source())?;
+        let task = async move {
+            match next_event(&mut watcher, source).await {
+                Ok(exit) => job.exited(exit.status()),
+                Err(error) => job.give_up(Some(error)),
+            }
         };
-        let waker = waker.take();
-        drop(guard);
-        waker.into_iter().for_each(Waker::wake);
+        self.add_part();
+        self.tasks.spawn(UserCode::None, Box::pin(task))
     }
 
-    /// Moves the interrupted parts to the current loop, and returns whether there were any. `waker`
-    /// is woken at the next interruption. Without one, that fails the job.
-    pub(super) fn resume(self: &Arc<Self>, waker: Option<&Waker>) -> bool {
-        if self.child.is_inherited() {
-            self.end(false);
-        }
-        let mut waiter =
-            waker.map_or(Waiter::Callback, |waker| Waiter::Future(Some(waker.clone())));
-        let interrupted = self.lock().as_mut().map_or_else(Vec::new, |state| {
-            std::mem::swap(&mut state.waiter, &mut waiter);
-            std::mem::take(&mut state.interrupted)
-        });
-        let any = !interrupted.is_empty();
-        if let Err(error) = interrupted.into_iter().try_for_each(|restart| restart(self)) {
-            self.give_up(Some(error));
-        }
-        any
-    }
-
-    fn give_up(&self, why: Option<Error>) {
-        let cause =
-            format!("{} lost a watcher: its loop closed, or its status was taken", self.program);
-        let lost = why.into_iter().fold(Error::new(ErrorKind::Closed, cause), Error::with_source);
-        self.lock().iter_mut().for_each(|state| _ = state.failure.get_or_insert(lost.clone()));
-        self.end(self.limits.kill_on_drop);
-    }
-
-    /// Lets `watcher` run until the job ends. Detached, it drops its part as soon as it stops.
-    pub(super) fn keep(&self, watcher: Watcher) {
-        let mut state = self.lock();
-        let Some(watchers) = state.as_mut().map(|state| &mut state.watchers) else {
-            return drop(state);
-        };
-        watchers.push(WatcherRef::clone(&watcher));
-        drop(state);
-        watcher.detach();
-    }
-
-    /// Interrupts every part, so that it can be resumed on another loop.
-    pub(super) fn leave_loop(&self) {
-        let mut state = self.lock();
-        let Some(State { watchers, failure, .. }) = state.as_mut() else { return };
-        let (watchers, has_failed) = (std::mem::take(watchers), failure.is_some());
-        drop(state);
-        watchers.iter().for_each(WatcherRef::stop);
-        if has_failed {
-            self.end(false);
-        }
-    }
-
-    pub(super) fn has_exited(&self) -> bool {
-        self.lock().as_ref().is_none_or(|state| state.status.is_some())
-    }
-
-    pub(super) fn exited(&self, status: ExitStatus) {
-        let failed = self.lock().as_mut().is_some_and(|state| {
+    fn exited(&self, status: ExitStatus) {
+        let has_failed = self.with_state(|state| {
             state.status = Some(status);
             state.failure.is_some()
         });
-        if failed {
+        if has_failed == Some(true) { self.end(false) } else { self.finish_part() }
+    }
+
+    fn has_exited(&self) -> bool {
+        self.with_state(|state| state.status.is_some()).unwrap_or(true)
+    }
+
+    /// Starts a task that calls `expire` after `delay`.
+    pub(super) fn after(self: &Arc<Self>, delay: Duration, expire: fn(&Arc<Self>)) -> Result<()> {
+        let (job, began) = (self.clone(), Instant::now());
+        let mut watcher = Following::start(Setup::for_a_job(Timer::after(delay)))?;
+        let task = async move {
+            let after_a_move = || {
+                // A command that has exited while nobody watched gets the time to hand over its output.
+                let is_running = !job.has_exited() && job.child.is_running();
+                let spent = if is_running { began.elapsed() } else { Duration::ZERO };
+                Setup::for_a_job(Timer::after(delay.saturating_sub(spent)))
+            };
+            match next_event(&mut watcher, after_a_move).await {
+                Ok(_) => expire(&job),
+                Err(error) => job.give_up(Some(error)),
+            }
+        };
+        self.tasks.spawn(UserCode::None, Box::pin(task))
+    }
+
+    pub(super) fn time_out(self: &Arc<Self>) {
+        let timeout = self.limits.timeout.unwrap_or_default();
+        self.fail(Error::new(
+            ErrorKind::TimedOut,
+            format!("{} took over {timeout:?}", self.program),
+        ));
+    }
+
+    /// Moves the tasks whose loop has ended to the current one. `listener` is woken when that must be
+    /// done again.
+    pub(super) fn resume(&self, listener: Waker) {
+        if self.state.get().is_none() {
             self.end(false);
+        } else if let Err(error) = self.tasks.resume(listener) {
+            self.give_up(Some(error));
         }
     }
 
+    /// Ends without the process's exit, because its tasks cannot go on.
+    pub(super) fn give_up(&self, why: Option<Error>) {
+        let cause =
+            format!("{} lost a watcher: its loop closed, or its status was taken", self.program);
+        let lost = why.into_iter().fold(Error::new(ErrorKind::Closed, cause), Error::with_source);
+        self.with_state(|state| _ = state.failure.get_or_insert(lost.clone()));
+        self.end(self.limits.kill_on_drop);
+    }
+
     pub(super) fn collect(&self, fd: RawFd, bytes: &[u8]) -> Result<()> {
-        let mut state = self.lock();
-        let Some(state) = state.as_mut() else { return Ok(()) };
-        state.total += bytes.len();
-        if state.total > self.limits.max_output {
-            let cause =
-                format!("{} wrote more than {} bytes", self.program, self.limits.max_output);
-            return Err(Error::new(ErrorKind::Overflow, cause)
-                .with_remedy("raise `max_output`, or stream the output"));
-        }
-        let buffer = state.collected.entry(fd).or_default();
-        buffer
-            .try_reserve(bytes.len())
-            .map_err(|error| Error::io("cannot hold a command's output", error))?;
-        buffer.extend_from_slice(bytes);
-        Ok(())
+        let limit = self.limits.max_output;
+        let collected = self.with_state(|state| {
+            if state.collected.total() + bytes.len() > limit {
+                let cause = format!("{} wrote more than {limit} bytes", self.program);
+                return Err(Error::new(ErrorKind::Overflow, cause)
+                    .with_remedy("raise `max_output`, or stream the output"));
+            }
+            state.collected.append(fd, bytes)
+        });
+        collected.unwrap_or(Ok(()))
     }
 
     /// Kills the process, and ends with `error` once it has gone.
     pub(super) fn fail(self: &Arc<Self>, error: Error) {
-        match self.lock().as_mut() {
-            Some(State { failure: failure @ None, .. }) => *failure = Some(error),
-            _ => return,
-        }
-        if self.has_exited() {
+        let is_first = self.with_state(|state| {
+            let is_first = state.failure.is_none();
+            state.failure.get_or_insert_with(|| error.clone());
+            is_first
+        });
+        if is_first != Some(true) {
+            return;
+        } else if self.has_exited() {
             return self.end(true);
         }
-        let job = self.clone();
-        let patience = || Setup::for_a_job(Timer::after(DYING)).once(move |_| job.end(false));
-        match self.signal(KILL).and_then(|alive| alive.then(patience).transpose()) {
-            Ok(Some(timer)) => self.keep(timer),
-            _ => self.end(false),
+        let is_dying = matches!(self.signal(KILL), Ok(true));
+        if !is_dying || self.after(DYING, |job| job.end(false)).is_err() {
+            self.end(false);
         }
     }
 
     /// Returns whether the process was still there to be sent it.
     pub(super) fn signal(&self, signal: i32) -> Result<bool> {
-        if self.child.is_inherited() {
-            return Err(Error::inherited(&self.program));
+        let has_ended = lock_static(self.state.try_get(&self.program)?).is_none();
+        if has_ended && self.limits.group {
+            // Its number may be another group's by now.
+            return Ok(false);
         }
-        let failed = |error: io::Error| {
+        self.send(signal).map_err(|error| {
             let attempt = format!("cannot send signal {signal} to {}", self.program);
             match error.raw_os_error() {
                 Some(_) => Error::io(attempt, error),
                 None => Error::new(ErrorKind::Unsupported, attempt).with_source(error),
             }
-        };
-        match self.limits.group {
-            // Its number may be another group's by now.
-            true if self.lock().is_none() => Ok(false),
-            _ => self.send(signal).map_err(failed),
-        }
+        })
     }
 
     fn send(&self, signal: i32) -> io::Result<bool> {
@@ -267,30 +210,36 @@ impl Job {
         Ok((self.limits.group && self.child.signal_group(signal)?) || self.child.signal(signal)?)
     }
 
-    /// Stops every watcher, sees to the process if it still runs, and gives out the result.
+    /// Cancels every task, sees to the process if it still runs, and gives out the result.
     pub(super) fn end(&self, kill: bool) {
-        let Some(state) = self.lock().take() else { return };
-        let State { sender, status, failure, mut collected, watchers, interrupted, .. } = state;
-        watchers.iter().for_each(WatcherRef::stop);
-        if self.child.is_inherited() {
-            std::mem::forget(interrupted);
-            return sender.complete(Err(Error::inherited(&self.program).with_location(self.site)));
+        let state = self.state.try_get(&self.program).map(|state| lock_static(state).take());
+        let Some(state) = state.transpose() else { return };
+        self.tasks.cancel();
+        let State { status, failure, collected, .. } = match state {
+            Ok(state) => state,
+            Err(inherited) => return self.sender.complete(Err(inherited.with_location(self.site))),
+        };
+        if kill {
+            // If it cannot be killed, all that is left to do is to reap it in its own time.
+            let _ = self.send(KILL);
         }
-        drop(interrupted);
-        // If it cannot be killed, all that is left to do is to reap it in its own time.
-        let _ = kill.then(|| self.send(KILL));
         #[cfg(unix)]
         if status.is_none() {
-            super::reap_later(self.child.clone());
+            super::orphans::reap_later(self.child.clone());
         }
-        let mut take = |fd| collected.remove(&fd).unwrap_or_default();
-        let (stdout, stderr) = (take(1), take(2));
         match (failure, status) {
-            (Some(error), _) => sender.complete(Err(error.with_location(self.site))),
-            (None, Some(status)) => {
-                sender.send(Output { status, stdout, stderr, others: collected })
-            }
+            (Some(error), _) => self.sender.complete(Err(error.with_location(self.site))),
+            (None, Some(status)) => self.sender.send(Output::new(status, collected)),
+            // Its `Process` has been dropped, and nobody waits for a result.
             (None, None) => {}
         }
+    }
+}
+
+/// The listener for a job whose result goes to a callback. Nobody awaits that job, so nobody could
+/// resume its tasks once their loop has ended.
+impl Wake for Job {
+    fn wake(self: Arc<Self>) {
+        self.give_up(None);
     }
 }

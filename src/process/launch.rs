@@ -1,6 +1,5 @@
 //! Starts a process with its descriptors in place.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 use std::process::Command;
@@ -19,7 +18,8 @@ use crate::{Error, ErrorKind, Result};
 #[derive(Debug)]
 pub(super) struct Plan {
     pub(super) command: Command,
-    pub(super) redirects: BTreeMap<RawFd, Redirect>,
+    /// One for each number, in their order.
+    pub(super) redirects: Vec<(RawFd, Redirect)>,
     pub(super) merge_stderr: bool,
     pub(super) close_others: bool,
 }
@@ -51,18 +51,21 @@ impl Plan {
         if let Redirect::Inherit { was_open } = &mut redirect {
             *was_open = command::is_open(number);
         }
-        self.redirects.insert(number, redirect);
+        match self.redirects.binary_search_by_key(&number, |entry| entry.0) {
+            Ok(at) => self.redirects[at].1 = redirect,
+            Err(at) => self.redirects.insert(at, (number, redirect)),
+        }
     }
 
     pub(super) fn launch(mut self, leads_a_group: bool) -> Result<Launched> {
         let (program, mut pipes, mut ends) = (self.program(), Vec::new(), Vec::new());
         if self.merge_stderr {
-            self.redirects.remove(&2);
+            self.redirects.retain(|entry| entry.0 != 2);
         }
         // Before anything is opened that could get one of the numbers.
         self.redirects
             .iter()
-            .try_for_each(|(&number, redirect)| check(number, redirect, &program))?;
+            .try_for_each(|(number, redirect)| check(*number, redirect, &program))?;
         for (number, redirect) in std::mem::take(&mut self.redirects) {
             ends.push((number, open(number, redirect, &program, &mut pipes)?));
         }
@@ -73,16 +76,16 @@ impl Plan {
     }
 
     fn start(&mut self, ends: Vec<(RawFd, End)>, leads_a_group: bool) -> io::Result<Arc<Inbox>> {
-        let (_gate, mut theirs) = (gate::shared(), BTreeMap::new());
+        let (_gate, mut theirs) = (gate::shared(), Vec::new());
         for (number, end) in ends {
             let end = match end {
                 End::Fd(end) => end,
                 End::Pipe(end) => end.into_owned()?,
             };
             if number == 1 && self.merge_stderr {
-                theirs.insert(2, end.try_clone()?);
+                theirs.push((2, end.try_clone()?));
             }
-            theirs.insert(number, end);
+            theirs.push((number, end));
         }
         command::spawn(&mut self.command, theirs, self.close_others, leads_a_group)
     }

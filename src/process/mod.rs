@@ -16,15 +16,15 @@ mod job;
 mod launch;
 #[cfg(unix)]
 mod orphans;
-mod part;
+mod output;
 mod pumps;
 mod redirect;
 mod relay;
 mod running;
 
 pub use builder::{RunCmd, run_cmd, shell};
-pub use job::Output;
 #[cfg(unix)]
 pub(crate) use orphans::reap_later;
+pub use output::Output;
 pub use redirect::{Chunks, Input, Sink};
 pub use running::Process;

@@ -6,19 +6,16 @@ use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
 
-use futures_core::FusedFuture;
-
-use super::job::{Job, Limits, Output};
+use super::job::{Job, Limits};
 use super::launch::{Plan, Pumped};
-use super::part::Part;
+use super::output::Output;
 use super::pumps;
+use crate::bridge::{CondVar, Guard, MovableTasks, condvar};
+use crate::engine::Loop;
+use crate::error::{Result, Site};
 use crate::sys::signal::KILL;
-use crate::{
-    Child, CondVar, Error, ErrorKind, EventFuture, Guard, Loop, Result, Setup, Source, Timer, Wait,
-    condvar,
-};
+use crate::wait::{Fallback, Wait};
 
 /// A running command. It is a future of its [`Output`].
 ///
@@ -38,57 +35,55 @@ use crate::{
 /// ```
 #[must_use = "dropping it closes the command's pipes"]
 pub struct Process {
-    owner: Owner,
+    handle: JobHandle,
     output: CondVar<Output>,
-    /// On the same loop as the command's watchers.
-    anchor: EventFuture<Timer>,
+    /// Has the loop of the job's tasks served, whichever thread awaits this.
+    fallback: Fallback,
 }
 
 /// Ends the job when dropped.
-struct Owner {
+struct JobHandle {
     job: Arc<Job>,
     kills: bool,
 }
 
-impl Drop for Owner {
+impl Drop for JobHandle {
     fn drop(&mut self) {
         self.job.end(self.kills);
     }
 }
 
 impl Process {
-    pub(super) fn start(
-        plan: Plan,
-        limits: Limits,
-        site: &'static Location<'static>,
-    ) -> Result<Self> {
+    pub(super) fn start(plan: Plan, limits: Limits, site: Site) -> Result<Self> {
         // A loop that cannot be had is found out before anything has been started.
-        let _current = Loop::current()?.enter();
+        let home = Loop::current()?;
+        let _current = home.enter();
         let (program, (sender, output)) = (plan.program(), condvar());
         let launched = plan.launch(limits.group)?;
-        let job = Job::new((launched.child, program), limits, sender, site);
-        if let Err(error) = watch(&job, launched.pipes) {
-            let _ = job.signal(KILL);
-            job.end(false);
+        let tasks = MovableTasks::new(home.core().clone(), site);
+        let job = Job::new((launched.child, program), limits, (tasks, sender), site);
+        if let Err(error) = start_tasks(&job, launched.pipes) {
+            job.end(true);
             return Err(error);
         }
-        Ok(Self { owner: Owner { job, kills: limits.kill_on_drop }, output, anchor: anchor() })
+        let handle = JobHandle { job, kills: limits.kill_on_drop };
+        Ok(Self { handle, output, fallback: Fallback::default() })
     }
 
     /// Its process id.
     #[doc(alias = "id")]
     pub fn pid(&self) -> u32 {
-        self.owner.job.child.pid()
+        self.handle.job.child.pid()
     }
 
     /// Sends it a signal, or its [group](super::RunCmd::process_group) if it has one, unless it has ended.
     ///
     /// Windows has no signals to send. There 9 and 15 both end the process, 21 sends Ctrl-Break to a
-    /// group, and any other fails as [`Unsupported`](ErrorKind::Unsupported).
+    /// group, and any other fails as [`Unsupported`](crate::ErrorKind::Unsupported).
     #[track_caller]
     pub fn signal(&self, signal: i32) -> Result<()> {
         let site = Location::caller();
-        self.owner.job.signal(signal).map(drop).map_err(|error| error.with_location(site))
+        self.handle.job.signal(signal).map(drop).map_err(|error| error.with_location(site))
     }
 
     /// Ends it, or its [group](super::RunCmd::process_group) if it has one. See [`Process`] for an example.
@@ -110,25 +105,16 @@ impl Process {
         Wait::new().cancel_on(finish).recv(output)
     }
 
-    /// Watchers that have lost their loop go to `next`, or else to the current loop.
+    /// Tasks that have lost their loop go to `next`, or else to the current loop.
     fn poll_on(&mut self, next: Option<&Loop>, cx: &mut Context<'_>) -> Poll<Result<Output>> {
-        let entered = next.map(Loop::enter);
-        let is_stranded = self.anchor.watcher().is_some_and(|it| it.core().is_pinned_elsewhere());
-        if is_stranded {
-            self.owner.job.leave_loop();
-        }
-        if self.owner.job.resume(Some(cx.waker())) || is_stranded {
-            self.anchor = anchor();
-        }
+        let (job, entered) = (&self.handle.job, next.map(Loop::enter));
+        job.tasks.leave_pinned_loop();
+        job.resume(cx.waker().clone());
         drop(entered);
         let poll = Pin::new(&mut self.output).poll(cx);
-        if poll.is_pending()
-            && !self.anchor.is_terminated()
-            && let Poll::Ready(Err(error)) = Pin::new(&mut self.anchor).poll(cx)
-            // A loop that closes drops the other watchers too, which wakes this future again.
-            && error.kind() != ErrorKind::Closed
-        {
-            return Poll::Ready(Err(error));
+        match poll {
+            Poll::Pending => self.fallback.serve(cx, job.tasks.home().as_ref())?,
+            Poll::Ready(_) => self.fallback.finish(),
         }
         poll
     }
@@ -146,7 +132,7 @@ impl Process {
         mut self,
         callback: impl FnOnce(Result<Output>) + Send + 'static,
     ) -> Guard {
-        self.owner.kills = true;
+        self.handle.kills = true;
         let (output, callback) = self.with_callback(callback);
         output.on_ready_guarded(callback)
     }
@@ -156,55 +142,25 @@ impl Process {
         self,
         callback: F,
     ) -> (CondVar<Output>, impl FnOnce(Result<Output>)) {
-        let Self { owner, mut output, anchor } = self;
-        owner.job.resume(None);
-        if let Some(watcher) = anchor.watcher() {
-            output = output.of_loop(watcher.core());
+        let Self { handle, mut output, .. } = self;
+        handle.job.resume(handle.job.clone().into());
+        if let Some(home) = handle.job.tasks.home() {
+            output = output.of_loop(&home);
         }
         (output, move |result| {
-            drop(owner);
+            drop(handle);
             callback(result);
         })
     }
 }
 
-/// Never fires. Polling it has the current loop served, whichever thread waits.
-fn anchor() -> EventFuture<Timer> {
-    Timer::after(Duration::MAX).keepalive(false).into_future()
-}
-
-fn watch(job: &Arc<Job>, pipes: Vec<Pumped>) -> Result<()> {
-    // One part is the exit. The other keeps the job from completing before all have started.
-    job.add_parts(2);
-    Part::start(job, (), watch_exit)?;
+fn start_tasks(job: &Arc<Job>, pipes: Vec<Pumped>) -> Result<()> {
+    job.watch_exit()?;
     if let Some(timeout) = job.limits.timeout {
-        Part::start(job, (timeout, None), watch_timeout)?;
+        job.after(timeout, Job::time_out)?;
     }
     pipes.into_iter().try_for_each(|pipe| pumps::start(job, pipe))?;
     job.finish_part();
-    Ok(())
-}
-
-fn watch_exit(job: &Arc<Job>, mut part: Part<()>) -> Result<()> {
-    job.keep(Setup::for_a_job(Child::of(job.child.clone())).once(move |exit| {
-        let Some((job, ())) = part.take() else { return };
-        job.exited(exit.status());
-        job.finish_part();
-    })?);
-    Ok(())
-}
-
-/// The part holds the timeout, and when it began.
-fn watch_timeout(job: &Arc<Job>, mut part: Part<(Duration, Option<Instant>)>) -> Result<()> {
-    let Some((_, (timeout, began))) = part.get() else { return Ok(()) };
-    // A command that has exited while nobody watched gets the time to hand over its output.
-    let is_running = || !job.has_exited() && job.child.is_running();
-    let spent = began.filter(|_| is_running()).map_or(Duration::ZERO, |began| began.elapsed());
-    began.get_or_insert_with(Instant::now);
-    job.keep(Setup::for_a_job(Timer::after(timeout.saturating_sub(spent))).once(move |_| {
-        let Some((job, (timeout, _))) = part.take() else { return };
-        job.fail(Error::new(ErrorKind::TimedOut, format!("{} took over {timeout:?}", job.program)));
-    })?);
     Ok(())
 }
 
@@ -218,6 +174,6 @@ impl Future for Process {
 
 impl fmt::Debug for Process {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Process({}, pid {})", self.owner.job.program, self.pid())
+        write!(f, "Process({}, pid {})", self.handle.job.program, self.pid())
     }
 }

@@ -19,11 +19,16 @@ use crate::engine::WatcherRef;
 use crate::error::{Error, ErrorKind, Result};
 use crate::host;
 
-/// Empty until its first poll, and again after an error.
+/// Empty until its watcher has started, and again after an error.
 #[derive(Debug)]
 pub(crate) struct Following<K: Kind>(pub(crate) Option<EventStream<K>>);
 
 impl<K: Kind> Following<K> {
+    /// Starts its watcher now, on the current loop.
+    pub(crate) fn start(source: impl Source<Kind = K>) -> Result<Self> {
+        Ok(Self(Some(source.stream()?)))
+    }
+
     /// Polls for an event. `source` says what to start, and after a move is given the time that was left.
     pub(crate) fn poll<S: Source<Kind = K>>(
         &mut self,
@@ -41,6 +46,19 @@ impl<K: Kind> Following<K> {
             why.unwrap_or_else(|| Error::new(ErrorKind::Closed, "the watcher is gone"))
         }))
     }
+
+    /// As [`poll`](Self::poll), but a watcher whose loop has closed is started again on the current one.
+    pub(crate) fn poll_renewing<S: Source<Kind = K>>(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: impl Fn(Option<Duration>) -> S,
+    ) -> Poll<Result<Event<K>>> {
+        let is_old = self.0.is_some();
+        match self.poll(cx, &source) {
+            Poll::Ready(Err(_)) if is_old => self.poll(cx, &source),
+            poll => poll,
+        }
+    }
 }
 
 impl<K: Kind> Default for Following<K> {
@@ -49,7 +67,8 @@ impl<K: Kind> Default for Following<K> {
     }
 }
 
-/// One whose loop has closed stays, to say so.
+/// Whether it is on another loop than the current one. If that loop has closed, the watcher stays
+/// where it is, so that its reader gets the error.
 fn is_left_behind(watcher: &WatcherRef) -> bool {
     let core = watcher.core();
     host::current().is_ok_and(|current| !Arc::ptr_eq(&current, core)) && core.closed().is_none()

@@ -125,11 +125,6 @@ impl<K: Kind> EventFuture<K> {
         setup.options.start = true;
         Self(Some(Reader::new(setup)))
     }
-
-    /// Its watcher, while it has one.
-    pub(crate) fn watcher(&self) -> Option<&WatcherRef> {
-        Some(&self.0.as_ref()?.as_ref().ok()?.watcher)
-    }
 }
 
 impl<K: Kind> Future for EventFuture<K> {

@@ -99,7 +99,7 @@ impl Inbox {
     }
 
     /// Whether the child is the parent process's, and so a sibling of this one.
-    pub(crate) fn is_inherited(&self) -> bool {
+    fn is_inherited(&self) -> bool {
         self.process.has_forked()
     }
 

@@ -1,6 +1,5 @@
 //! Starts commands.
 
-use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::io;
 /// What a command can be given as one of its descriptors.
@@ -42,18 +41,21 @@ pub(crate) fn inherit(number: RawFd) -> io::Result<OwnedFile> {
 /// Starts `command` with `theirs` as its descriptors. The caller holds the [gate](super::fork::gate).
 pub(crate) fn spawn(
     command: &mut Command,
-    mut theirs: BTreeMap<RawFd, OwnedFd>,
+    mut theirs: Vec<(RawFd, OwnedFd)>,
     close_others: bool,
     leads_a_group: bool,
 ) -> io::Result<Arc<Inbox>> {
     if leads_a_group {
         command.process_group(0);
     }
-    let mut standard = |number| theirs.remove(&number).map_or_else(Stdio::inherit, Stdio::from);
+    let mut standard = |number| match theirs.iter().position(|entry| entry.0 == number) {
+        Some(at) => Stdio::from(theirs.remove(at).1),
+        None => Stdio::inherit(),
+    };
     command.stdin(standard(0)).stdout(standard(1)).stderr(standard(2));
-    let above = theirs.keys().max().map_or(0, |highest| highest.saturating_add(1));
+    let above = theirs.iter().map(|entry| entry.0.saturating_add(1)).max().unwrap_or(0);
     let (mut moves, mut held) = (Vec::new(), Vec::new());
-    for (&number, end) in &theirs {
+    for &(number, ref end) in &theirs {
         // Above every target, so that no move overwrites the source of another.
         let source = duplicate(end.as_raw_fd(), above)?;
         moves.push((source.as_raw_fd(), number));

@@ -69,10 +69,6 @@ impl Inbox {
         self.pid
     }
 
-    pub(crate) fn is_inherited(&self) -> bool {
-        false
-    }
-
     pub(crate) fn is_lost(&self) -> bool {
         false
     }

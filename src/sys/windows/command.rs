@@ -1,6 +1,5 @@
 //! Starts commands.
 
-use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 /// What a command can be given as one of its descriptors.
 pub(crate) use std::os::windows::io::OwnedHandle as OwnedFile;
@@ -53,7 +52,7 @@ pub(crate) fn inherit(number: RawFd) -> io::Result<OwnedFile> {
 /// Starts `command` with `theirs` as its descriptors.
 pub(crate) fn spawn(
     command: &mut Command,
-    mut theirs: BTreeMap<RawFd, OwnedFile>,
+    mut theirs: Vec<(RawFd, OwnedFile)>,
     _close_others: bool,
     leads_a_group: bool,
 ) -> io::Result<Arc<Inbox>> {
@@ -64,7 +63,10 @@ pub(crate) fn spawn(
         // Suspended, so that it starts nothing before it is in the job.
         command.creation_flags(api::CREATE_NEW_PROCESS_GROUP | api::CREATE_SUSPENDED);
     }
-    let mut standard = |number| theirs.remove(&number).map_or_else(Stdio::inherit, Stdio::from);
+    let mut standard = |number| match theirs.iter().position(|entry| entry.0 == number) {
+        Some(at) => Stdio::from(theirs.remove(at).1),
+        None => Stdio::inherit(),
+    };
     let spawned = command.stdin(standard(0)).stdout(standard(1)).stderr(standard(2)).spawn();
     // This closes our copies.
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());

@@ -68,7 +68,7 @@ impl<T> RuntimeBox<T> {
 unsafe fn free<T>(value: NonNull<()>, helper: Option<&Helper>) {
     // SAFETY: the caller's promise.
     let value = unsafe { Box::from_raw(value.cast::<T>().as_ptr()) };
-    if helper.is_some_and(Helper::is_inherited) {
+    if helper.is_some_and(|helper| helper.runtime().is_none()) {
         // In a forked child, its `Drop` would end the parent's connections.
         std::mem::forget(value);
     } else if needs_drop::<T>() {

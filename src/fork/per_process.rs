@@ -6,7 +6,7 @@ use crate::sys::fork::Process;
 /// A forked child can neither use the value nor drop it, because its `Drop` might close or flush what
 /// the parent goes on using. `PerProcess<()>` marks work that has no value of its own to protect.
 pub(crate) struct PerProcess<T> {
-    /// Empty only in `drop`.
+    /// Empty in `drop`, and in a clone that a forked child has made.
     value: Option<T>,
     process: Process,
 }
@@ -35,6 +35,12 @@ impl<T> PerProcess<T> {
             Some(value) => Ok(value),
             None => Err(Error::inherited(what)),
         }
+    }
+}
+
+impl<T: Clone> Clone for PerProcess<T> {
+    fn clone(&self) -> Self {
+        Self { value: self.get().cloned(), process: self.process }
     }
 }
 

@@ -11,7 +11,6 @@ use super::tokio;
 use crate::engine::{Core, Loop, thread};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fork::Global;
-use crate::sys::fork::Process;
 use crate::{env, report};
 
 /// A built-in way to choose the current loop. It parses from the values of `ANYEVENT_MODEL`.
@@ -183,14 +182,15 @@ fn default_loop() -> Option<Arc<Core>> {
     default.filter(|core| core.is_driven() || core.closed().is_none())
 }
 
-/// Whether `hosted` would find a host that runs. Outside a forked child it makes no loop for that.
+/// Whether [`hosted`] would find a loop that a host drives. It avoids making one to find out.
 pub(crate) fn has_host() -> bool {
     match choice() {
-        _ if Process::is_a_fork() => hosted().ok().flatten().is_some_and(|core| core.is_driven()),
         NATIVE => false,
-        TOKIO => true,
-        FIXED if default_loop().is_some() => true,
-        _ => tokio::is_in_runtime(),
+        TOKIO => tokio::has_driven_loop(true),
+        choice => match (choice == FIXED).then(default_loop).flatten() {
+            Some(default) => default.is_driven(),
+            None => tokio::has_driven_loop(false),
+        },
     }
 }
 

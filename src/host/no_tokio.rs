@@ -7,7 +7,7 @@ use std::task::Waker;
 use crate::engine::{BatchGuard, Core, HostRuntime, thread};
 use crate::error::{Error, Result};
 
-pub(crate) fn is_in_runtime() -> bool {
+pub(crate) fn has_driven_loop(_: bool) -> bool {
     false
 }
 

@@ -11,7 +11,7 @@ use super::mode::can_suspend;
 use crate::engine::Core;
 use crate::engine::thread::{self, Entered, How};
 use crate::error::{Error, Result};
-use crate::host::{self, EnteredRuntime};
+use crate::host::{self, EnteredRuntime, HelperRuntime};
 
 /// Whose code a wait runs, which decides whether it needs a tokio runtime that works.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -36,14 +36,14 @@ pub(crate) struct RuntimeGuard {
 /// Keeps a helper's loop current.
 pub(super) struct EnteredHelper {
     _entered: Entered,
-    helper: Helper,
+    runtime: HelperRuntime,
 }
 
 impl EnteredHelper {
     /// Boxed, so that the waits without one stay small.
-    pub(super) fn new(helper: Helper) -> Box<Self> {
-        let entered = thread::enter(&helper.runtime.core, How::Helper { reported: false });
-        Box::new(Self { _entered: entered, helper })
+    pub(super) fn new(runtime: HelperRuntime) -> Box<Self> {
+        let entered = thread::enter(&runtime.core, How::Helper { reported: false });
+        Box::new(Self { _entered: entered, runtime })
     }
 }
 
@@ -52,7 +52,7 @@ impl RuntimeGuard {
     /// where `code` would have no runtime that works.
     #[inline(always)]
     pub(super) fn enter(helper: Option<Box<EnteredHelper>>, code: UserCode) -> Self {
-        let (runtime, suspends) = (helper.as_ref().map(|it| &it.helper.runtime), can_suspend());
+        let (runtime, suspends) = (helper.as_ref().map(|it| &it.runtime), can_suspend());
         Self {
             entered: match runtime {
                 _ if suspends => None,
@@ -70,14 +70,14 @@ impl RuntimeGuard {
     /// For a value's `Drop` or `Clone`, which cannot fail as a call does.
     pub(crate) fn for_a_value(helper: Option<&Helper>) -> Self {
         // A runtime that has shut down still takes spawns, and drops them.
-        let usable = |helper: &Helper| helper.for_a_call().unwrap_or_else(|_| helper.clone());
-        let helper = helper.filter(|helper| !helper.is_inherited()).map(usable);
-        Self::enter(helper.map(EnteredHelper::new), UserCode::Future)
+        let usable =
+            |helper: &Helper| helper.for_a_call().ok().or_else(|| helper.runtime().cloned());
+        Self::enter(helper.and_then(usable).map(EnteredHelper::new), UserCode::Future)
     }
 
     /// The loop of the helper that it has entered.
     pub(super) fn helper_loop(&self) -> Option<&Arc<Core>> {
-        self.helper.as_ref().map(|entered| &entered.helper.runtime.core)
+        self.helper.as_ref().map(|entered| &entered.runtime.core)
     }
 
     /// Runs `action`, and turns a panic for want of a runtime into the error that says why.

@@ -14,6 +14,7 @@ use super::options::Limits;
 use crate::engine::thread::{self, Waits};
 use crate::engine::{Core, summarize};
 use crate::error::{Error, ErrorKind, Result, Site};
+use crate::host::HelperRuntime;
 use crate::sys::clock::{self, NEVER};
 
 /// Polls what a wait is for. `Ready` means that the result has been put somewhere.
@@ -89,8 +90,8 @@ impl Drop for Depth {
 }
 
 fn enter_helper(given: Option<&Helper>, site: Site) -> Result<Box<EnteredHelper>> {
-    let helper = given.map_or_else(Helper::shared, Helper::for_a_call);
-    helper.map(EnteredHelper::new).map_err(|error| error.with_location(site))
+    let runtime = given.map_or_else(HelperRuntime::shared, Helper::for_a_call);
+    runtime.map(EnteredHelper::new).map_err(|error| error.with_location(site))
 }
 
 impl Frame {

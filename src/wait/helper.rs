@@ -1,17 +1,19 @@
-//! The owner of what a `Blocking` call creates: a loop that is always served, and its runtime.
+//! The helper: a loop that a thread always serves, and with tokio the runtime of that loop.
+//!
+//! What a `Blocking` call creates lives there, so that it goes on between calls.
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use crate::engine::Core;
 use crate::engine::thread::{self, How};
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::fork::PerProcess;
 use crate::host::HelperRuntime;
 
+/// The helper that a value was made in. A forked child does not have its threads.
 #[derive(Clone)]
-pub(crate) struct Helper {
-    pub(super) runtime: HelperRuntime,
-}
+pub(crate) struct Helper(PerProcess<HelperRuntime>);
 
 // A loop runs no foreign code under its lock, so no panic leaves it half changed.
 impl UnwindSafe for Helper {}
@@ -20,39 +22,29 @@ impl RefUnwindSafe for Helper {}
 impl Helper {
     /// The process's helper, which starts on first use.
     pub(crate) fn shared() -> Result<Self> {
-        #[cfg(feature = "tokio")]
-        let runtime = HelperRuntime::shared()?;
-        #[cfg(not(feature = "tokio"))]
-        let runtime = HelperRuntime { core: super::helper_thread::shared_loop()?, named: false };
-        Ok(Self { runtime })
+        Ok(Self(PerProcess::new(HelperRuntime::shared()?)))
     }
 
     #[cfg(feature = "tokio")]
     pub(crate) fn named(handle: tokio::runtime::Handle) -> Result<Self> {
-        Ok(Self { runtime: HelperRuntime::named(handle)? })
+        Ok(Self(PerProcess::new(HelperRuntime::named(handle)?)))
     }
 
-    /// The helper for one more call on a value that was made in this one.
-    pub(crate) fn for_a_call(&self) -> Result<Self> {
-        if self.is_inherited() {
-            Err(Error::inherited("this value, with its connections and its runtime,"))
-        } else if let Some(closed) = self.closed() {
+    /// `None` in a forked child.
+    pub(crate) fn runtime(&self) -> Option<&HelperRuntime> {
+        self.0.get()
+    }
+
+    /// The runtime for one more call on the value.
+    pub(super) fn for_a_call(&self) -> Result<HelperRuntime> {
+        let runtime = self.0.try_get("this value, with its connections and its runtime,")?;
+        let closed = if runtime.core.is_driven() { None } else { runtime.core.closed() };
+        match closed {
+            None => Ok(runtime.clone()),
+            Some(closed) if runtime.named => Err(closed),
             // The crate's own helper takes over from a supplied one.
-            if self.runtime.named { Err(closed) } else { Self::shared() }
-        } else {
-            Ok(self.clone())
+            Some(_) => HelperRuntime::shared(),
         }
-    }
-
-    /// Whether this process is a fork of the one that the helper runs in.
-    pub(crate) fn is_inherited(&self) -> bool {
-        self.runtime.core.is_inherited()
-    }
-
-    /// Why it does not run any more.
-    fn closed(&self) -> Option<Error> {
-        let core = &self.runtime.core;
-        if core.is_driven() { None } else { core.closed() }
     }
 }
 

@@ -9,10 +9,18 @@ use super::options::Wait;
 use crate::engine::{Core, Loop};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fork::Global;
+use crate::host::HelperRuntime;
 
 static SHARED: Global<Option<Arc<Core>>> = Global::per_process();
 
-pub(super) fn shared_loop() -> Result<Arc<Core>> {
+impl HelperRuntime {
+    /// The process's helper, which starts on first use.
+    pub(super) fn shared() -> Result<Self> {
+        Ok(Self { core: shared_loop()?, named: false })
+    }
+}
+
+fn shared_loop() -> Result<Arc<Core>> {
     let mut shared = SHARED.lock();
     if let Some(core) = shared.as_ref().filter(|core| core.is_driven()) {
         return Ok(core.clone());

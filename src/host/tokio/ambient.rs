@@ -41,7 +41,7 @@ pub(super) fn ambient() -> Option<Handle> {
     Entry::of(&current).map_or(Some(current), |entry| entry.ambient)
 }
 
-pub(crate) fn is_in_runtime() -> bool {
+pub(super) fn is_in_runtime() -> bool {
     ambient().is_some()
 }
 

@@ -56,9 +56,15 @@ impl Drop for Noted {
     }
 }
 
+/// Whether any runtime at all can be a parent process's.
+#[inline]
+pub(super) fn may_have_inherited() -> bool {
+    Process::is_a_fork()
+}
+
 #[inline]
 pub(super) fn is_inherited(runtime: &Handle) -> bool {
-    Process::is_a_fork() && {
+    may_have_inherited() && {
         let known = KNOWN.lock();
         known
             .hosts

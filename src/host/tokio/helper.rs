@@ -7,14 +7,13 @@ use std::sync::{Arc, MutexGuard, OnceLock, Weak};
 
 use tokio::runtime::{self, Handle, Runtime};
 
-use super::ambient::{ambient, check_thread, has_threads};
-use super::forks::{Noted, check_process, is_inherited};
+use super::ambient::{ambient, check_thread, has_threads, is_in_runtime};
+use super::forks::{Noted, check_process, is_inherited, may_have_inherited};
 use super::loops::{find_or_register, loop_of, registered};
 use crate::engine::Core;
 use crate::error::{Error, ErrorKind, Result};
-use crate::fork::Global;
+use crate::fork::{Global, PerProcess};
 use crate::sys::fd::occupy_standard_numbers;
-use crate::sys::fork::Process;
 use crate::sys::library::keep_loaded;
 
 /// Each of the helper's tasks that waits takes a thread, and needs one more to be left for the
@@ -41,24 +40,33 @@ pub(crate) fn loop_or_helper() -> Result<Arc<Core>> {
     }
 }
 
+/// Whether [`ambient_loop`], or with `or_helper` [`loop_or_helper`], would find a loop that is driven.
+/// It makes that loop only if the runtime could be a parent process's.
+pub(crate) fn has_driven_loop(or_helper: bool) -> bool {
+    if !may_have_inherited() {
+        return or_helper || is_in_runtime();
+    }
+    let core = if or_helper { loop_or_helper().ok() } else { ambient_loop().ok().flatten() };
+    core.is_some_and(|core| core.is_driven())
+}
+
 #[track_caller]
 fn helper_loop() -> Result<Arc<Core>> {
-    let inherited = Process::is_a_fork().then(|| helpers().inherited.clone()).flatten();
+    let inherited = helpers().inherited.clone();
     match inherited {
         Some(core) => Ok(core),
         None => loop_of(&*helper(|_| true)?),
     }
 }
 
-/// The first helper that was started, and in which process.
-static FIRST: OnceLock<(Handle, Process)> = OnceLock::new();
+/// The first helper that was started.
+static FIRST: OnceLock<PerProcess<Handle>> = OnceLock::new();
 static HAS_BEEN_SUPPLIED: AtomicBool = AtomicBool::new(false);
 
 /// What [`helper`] would return, where that can be told without its lock. Each poll of a task asks.
 #[inline]
 pub(super) fn usual_helper() -> Option<&'static Handle> {
-    let (handle, process) = FIRST.get()?;
-    (!process.has_forked() && !HAS_BEEN_SUPPLIED.load(Ordering::Relaxed)).then_some(handle)
+    FIRST.get()?.get().filter(|_| !HAS_BEEN_SUPPLIED.load(Ordering::Relaxed))
 }
 
 struct Helpers {
@@ -137,7 +145,7 @@ pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Hand
         Err(payload) => return Err(Error::panicked("starting the helper tokio runtime", payload)),
     };
     let handle = Arc::new(runtime.handle().clone());
-    FIRST.get_or_init(|| (runtime.handle().clone(), Process::current()));
+    FIRST.get_or_init(|| PerProcess::new(runtime.handle().clone()));
     helpers.own = Some((handle.clone(), ManuallyDrop::new(runtime), Noted::new(&handle)));
     Ok(handle)
 }

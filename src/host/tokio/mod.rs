@@ -11,10 +11,9 @@ mod scheduler;
 mod spawn;
 mod wakers;
 
-pub(crate) use ambient::is_in_runtime;
 pub(crate) use enter::{EnteredRuntime, explain_panic};
 pub use helper::set_helper_runtime;
-pub(crate) use helper::{HelperRuntime, ambient_loop, loop_or_helper};
+pub(crate) use helper::{HelperRuntime, ambient_loop, has_driven_loop, loop_or_helper};
 pub use host::Tokio;
 pub(crate) use hosting::runtime_of;
 pub(crate) use scheduler::{Scheduler, unconstrained};

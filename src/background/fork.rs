@@ -8,12 +8,14 @@ use std::process::ExitStatus;
 use std::sync::{Arc, LazyLock};
 
 use super::queue::Queue;
-use crate::bridge::job_condvar;
-use crate::error::panic_message;
+use crate::bridge::{CondVar, Sender, job_condvar};
+use crate::error::{Error, ErrorKind, Result, panic_message};
 use crate::fork::{PrivateFd, gate};
+use crate::source::Child;
 use crate::sys::children::Inbox;
 use crate::sys::fork::fork_a_job;
-use crate::{Child, CondVar, Error, ErrorKind, Result, Sender, Wait, env, sys};
+use crate::wait::Wait;
+use crate::{env, sys};
 
 /// The last byte of a child's reply.
 const RETURNED: u8 = b'R';

@@ -4,8 +4,9 @@ use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::sync::LazyLock;
 
 use super::queue::Queue;
-use crate::bridge::job_condvar;
-use crate::{CondVar, Error, ErrorKind, Result, env, host, report};
+use crate::bridge::{CondVar, job_condvar};
+use crate::error::{Error, ErrorKind, Result};
+use crate::{env, host, report};
 
 static MAX_THREADS: LazyLock<usize> = LazyLock::new(|| {
     let text = env::var("BLOCKING_MAX_THREADS");

@@ -65,7 +65,7 @@ pub(crate) fn post(core: &Arc<Core>, site: Site, action: Action) {
         action.into_iter().for_each(|action| guarded(site, action));
         After::Spent
     });
-    let options = Options { priority: 0, keepalive: true, ..Options::HELPER };
+    let options = Options { priority: 0, keepalive: true, ..Options::INTERNAL };
     let watcher = Watcher::task(core.clone(), handler, options, site).ok();
     let watcher = watcher.map(Watcher::into_detached);
     lock_static(&posted.queue).calls.push_back((call, watcher.clone()));

@@ -1,7 +1,8 @@
 //! Changes to open descriptors.
 
+use crate::error::{Error, Result};
+use crate::sys;
 use crate::sys::fd::AsFd;
-use crate::{Error, Result, sys};
 
 /// Sets or clears `O_NONBLOCK`, and keeps the other flags. Duplicates of the descriptor share it,
 /// even in other processes. On Windows it takes a socket.

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_io::{AsyncRead, AsyncWrite};
 
 use super::polled::Polled;
-use crate::Result;
+use crate::error::Result;
 use crate::sys::fd::{self, AsFd};
 use crate::sys::poller::{READ, WRITE};
 

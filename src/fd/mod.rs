@@ -1,4 +1,4 @@
-//! Descriptors: reads and writes on any host, async or queued, and two helpers that std lacks.
+//! Descriptors: reads and writes on any host, async or queued, and two functions that std lacks.
 
 mod flags;
 mod handle;

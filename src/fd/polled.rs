@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use crate::error::Site;
+use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fork::PerProcess;
 use crate::source::following::Following;
+use crate::source::{Io, Setup, Source, Timer};
 use crate::sys::fd::RawFd;
 use crate::sys::poller::WRITE;
-use crate::{Error, ErrorKind, Io, Result, Setup, Source, Timer};
 
 /// How many calls may succeed in a row before other tasks get their turn.
 const BUDGET: u8 = 64;

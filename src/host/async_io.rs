@@ -8,9 +8,10 @@ use std::time::Instant;
 use async_io::Timer;
 
 use super::{Driver, Host, Sleeper};
+use crate::error::{Error, Result};
+use crate::sys;
 use crate::sys::poller::Shared;
 use crate::sys::reactor::async_io::{Registered, register};
-use crate::{Error, Result, sys};
 
 /// Drives a loop on async-io's reactor. async-io has no executor, so the driver gets a thread.
 ///

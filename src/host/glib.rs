@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use glib::{ControlFlow, IOCondition, MainContext, Priority, Source};
 
-use crate::Result;
+use crate::error::Result;
 use crate::host::{Driver, Host, Sleeper};
 
 /// Drives a loop from a GLib main context, such as a GTK application's.

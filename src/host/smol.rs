@@ -10,8 +10,8 @@ use std::task::Poll;
 use smol::{Executor, LocalExecutor};
 
 use super::{AsyncIo, Driver, Host, Sleeper, Tasks};
+use crate::error::{Error, ErrorKind, Result};
 use crate::sys::poller;
-use crate::{Error, ErrorKind, Result};
 
 /// Drives a loop as one task of a smol executor.
 ///

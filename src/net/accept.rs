@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use socket2::Socket;
 
+use crate::engine::WatcherRef;
+use crate::error::{Error, Result};
+use crate::source::Io;
 use crate::sys::{errors, fd};
-use crate::{Error, Io, Result, WatcherRef};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);

@@ -14,12 +14,15 @@ use std::time::Duration;
 
 use socket2::{SockAddr, SockRef, Socket, Type};
 
+use crate::bridge::{Guard, spawn};
+use crate::error::{Error, ErrorKind, Result};
 use crate::fd::Handle;
 use crate::fork::PerProcess;
+use crate::source::Io;
 use crate::source::following::{first_event, sleep, within};
 use crate::sys::errors;
 use crate::sys::fd::{AsFd, OwnedFd, PrivateSocket, try_clone};
-use crate::{Error, ErrorKind, Guard, Io, Result, await_value, spawn};
+use crate::wait::await_value;
 
 /// Connects to a host, as [`resolve`](super::resolve) understands it, over TCP.
 ///

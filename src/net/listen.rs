@@ -13,11 +13,12 @@ use futures_core::Stream;
 use socket2::{SockAddr, Socket, Type};
 
 use super::accept::Acceptor;
-use crate::error::Site;
+use crate::engine::Watcher;
+use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fd::{self, Handle};
 use crate::source::following::Following;
+use crate::source::{Io, Source};
 use crate::sys::fd::{AsFd, OwnedFd, REUSES_ADDRESSES, lend_descriptor};
-use crate::{Error, Io, Result, Source, Watcher};
 
 /// A listening socket, whose connections are `S`. Clones share it, also between loops.
 ///
@@ -62,7 +63,7 @@ impl Listener<TcpStream> {
     /// ```
     #[track_caller]
     pub fn bind_endpoint(endpoint: &str) -> Result<Self> {
-        let mut result = Err(Error::new(crate::ErrorKind::InvalidInput, "there is no address"));
+        let mut result = Err(Error::new(ErrorKind::InvalidInput, "there is no address"));
         for address in super::resolve_endpoint(endpoint).recv()? {
             result = Self::listen(Ok(address.into()), &format_args!("{endpoint}, at {address}"));
             // If the port is taken, clients would reach the other server before this one.
@@ -134,7 +135,7 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Listener<S> {
             let mut incoming = incoming?;
             let next = poll_fn(|cx| Pin::new(&mut incoming).poll_next(cx)).await;
             next.unwrap_or_else(|| {
-                Err(Error::new(crate::ErrorKind::Closed, "the listener's watcher is gone"))
+                Err(Error::new(ErrorKind::Closed, "the listener's watcher is gone"))
             })
         }
     }

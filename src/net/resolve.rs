@@ -5,8 +5,9 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::panic::Location;
 use std::sync::LazyLock;
 
-use crate::bridge::finished_job;
-use crate::{CondVar, Error, ErrorKind, Result, background, env, sys};
+use crate::bridge::{CondVar, finished_job};
+use crate::error::{Error, ErrorKind, Result};
+use crate::{background, env, sys};
 
 /// The allowed families in order, each as "is it IPv6". `None` leaves both to the system.
 static PROTOCOLS: LazyLock<Result<Option<Vec<bool>>>> = LazyLock::new(|| {

@@ -8,8 +8,8 @@ use socket2::SockAddr;
 use super::connect::{Connect, Target};
 use super::listen::Listener;
 use super::unix_path::check_path;
+use crate::error::{Error, Result};
 use crate::sys::fd::OwnedFd;
-use crate::{Error, Result};
 
 /// Connects to a Unix socket. While the server's backlog is full, it keeps trying.
 ///

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
+use crate::error::{Error, ErrorKind, Result};
 use crate::sys::fd::HAS_ABSTRACT_NAMES;
-use crate::{Error, ErrorKind, Result};
 
 /// Refuses a path that the system would cut short, or replace with a name of its own choice.
 #[track_caller]

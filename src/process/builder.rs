@@ -11,9 +11,10 @@ use super::launch::Plan;
 use super::output::Output;
 use super::redirect::{Input, Sink};
 use super::running::Process;
-use crate::bridge::finished_job;
+use crate::bridge::{Guard, finished_job};
+use crate::error::Result;
+use crate::sys;
 use crate::sys::fd::RawFd;
-use crate::{Guard, Result, sys};
 
 /// Describes a run of `command`. No shell is involved. See the [module](super) for an example.
 ///

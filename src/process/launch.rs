@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use super::redirect::{Chunks, Pump, Redirect};
 use super::relay::Prefixed;
+use crate::error::{Error, ErrorKind, Result};
 use crate::fork::gate;
 use crate::sys::children::Inbox;
 use crate::sys::command::{self, OwnedFile};
 use crate::sys::fd::RawFd;
 use crate::sys::pipe::{ChildEnd, Pipe};
 use crate::sys::{errors, fifo};
-use crate::{Error, ErrorKind, Result};
 
 #[derive(Debug)]
 pub(super) struct Plan {

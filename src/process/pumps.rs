@@ -54,11 +54,11 @@ pub(super) fn start(job: &Arc<Job>, Pumped { number, ours, pump }: Pumped) -> Re
 }
 
 /// One read or write. It returns whether the pipe is done with.
-type Step = Box<dyn FnMut(&Job, &Pipe) -> Result<bool> + Send>;
-type Consumer = Box<dyn FnMut(&Job, &[u8]) -> Result<()> + Send>;
+type Transfer = Box<dyn FnMut(&Job, &Pipe) -> Result<bool> + Send>;
+type Reader = Box<dyn FnMut(&Job, &[u8]) -> Result<()> + Send>;
 
 /// Takes a step whenever the pipe is ready, and closes it after the last.
-fn drive(job: &Arc<Job>, pipe: Pipe, interest: u8, mut step: Step) -> Result<()> {
+fn drive(job: &Arc<Job>, pipe: Pipe, interest: u8, mut step: Transfer) -> Result<()> {
     let source =
         move |pipe: &Arc<Pipe>| Setup::for_a_job(Io::by_number(pipe.raw(), pipe.clone(), interest));
     let (owner, pipe) = (job.clone(), Arc::new(pipe));
@@ -87,7 +87,7 @@ fn failed(job: &Job, number: RawFd, error: impl Into<io::Error>) -> Error {
     Error::io(format!("cannot serve descriptor {number} of {}", job.program), error)
 }
 
-fn read(job: &Arc<Job>, number: RawFd, pipe: Pipe, mut consume: Consumer) -> Result<()> {
+fn read(job: &Arc<Job>, number: RawFd, pipe: Pipe, mut consume: Reader) -> Result<()> {
     let mut buffer = Vec::new();
     let step = move |job: &Job, pipe: &Pipe| {
         buffer.clear();

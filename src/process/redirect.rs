@@ -9,12 +9,12 @@ use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
 
+use crate::error::{Error, Result};
 use crate::fd::Polled;
 use crate::fork::PerProcess;
 use crate::sys::command::{NULL_DEVICE, OwnedFile};
 use crate::sys::pipe::{ChildEnd, Pipe};
 use crate::sys::poller::READ;
-use crate::{Error, Result};
 
 /// The most that one read takes: a Linux pipe's default size.
 pub(super) const CHUNK: usize = 64 << 10;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_core::Stream;
 
 use super::redirect::{ChunkStream, Chunks, polled};
-use crate::ErrorKind;
+use crate::error::ErrorKind;
 use crate::fd::Polled;
 use crate::source::following::sleep;
 use crate::sys::fifo;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::engine::{After, Fired, Trigger, WatcherKind, WatcherRef};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// One kind of watcher. It is `pub` to appear in bounds, and cannot be named outside the crate.
 #[allow(private_interfaces)]
@@ -58,7 +58,7 @@ impl<K: Kind> Event<K> {
     pub(super) fn deliver(
         fired: &mut Fired,
         on_event: impl FnOnce(Self) -> After,
-        on_error: impl FnOnce(&WatcherRef, crate::Error),
+        on_error: impl FnOnce(&WatcherRef, Error),
     ) -> After {
         match fired.error.take().map_or_else(|| K::interpret(fired), Err) {
             Ok(Some(data)) => {

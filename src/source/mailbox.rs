@@ -3,7 +3,6 @@
 //! A mailbox holds one event. Its watcher gets no other until the reader asks for more.
 
 use std::fmt;
-use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
@@ -11,8 +10,7 @@ use std::task::{Context, Poll, Waker, ready};
 use futures_core::{FusedFuture, FusedStream, Stream};
 
 use super::event::{Event, Kind};
-use super::setup::Setup;
-use crate::engine::{After, Handler, Role, Watcher, WatcherRef};
+use crate::engine::{After, Handler, Watcher, WatcherRef};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fork::{ForkMutex, orphaned};
 use crate::wait::Fallback;
@@ -44,7 +42,7 @@ impl<K: Kind> Drop for Writer<K> {
 }
 
 /// The reader's end.
-struct Reader<K: Kind> {
+pub(super) struct Reader<K: Kind> {
     watcher: Watcher,
     mailbox: Arc<ForkMutex<Mailbox<K>>>,
     fallback: Fallback,
@@ -52,8 +50,8 @@ struct Reader<K: Kind> {
 }
 
 impl<K: Kind> Reader<K> {
-    #[track_caller]
-    fn new(mut setup: Setup<K>) -> Result<Self> {
+    /// `start` starts the watcher, with the handler that fills the mailbox.
+    pub(super) fn new(site: Site, start: impl FnOnce(Handler) -> Result<Watcher>) -> Result<Self> {
         let mailbox = Arc::new(ForkMutex::new(Mailbox { item: None, reader: None, closed: false }));
         let writer = Writer(mailbox.clone());
         let handler = Handler::new(move |fired| {
@@ -64,9 +62,7 @@ impl<K: Kind> Reader<K> {
             };
             Event::deliver(fired, post_event, |_, error| post(Err(error)))
         });
-        setup.options.role = Role::Pull;
-        let watcher = setup.start(handler)?;
-        Ok(Self { watcher, mailbox, fallback: Fallback::default(), site: Location::caller() })
+        Ok(Self { watcher: start(handler)?, mailbox, fallback: Fallback::default(), site })
     }
 
     /// `None` means that the watcher was stopped.
@@ -120,10 +116,8 @@ impl<K: Kind> Drop for Reader<K> {
 pub struct EventFuture<K: Kind>(Option<Result<Reader<K>>>);
 
 impl<K: Kind> EventFuture<K> {
-    #[track_caller]
-    pub(super) fn new(mut setup: Setup<K>) -> Self {
-        setup.options.start = true;
-        Self(Some(Reader::new(setup)))
+    pub(super) fn new(reader: Result<Reader<K>>) -> Self {
+        Self(Some(reader))
     }
 }
 
@@ -182,9 +176,8 @@ pub struct EventStream<K: Kind> {
 }
 
 impl<K: Kind> EventStream<K> {
-    #[track_caller]
-    pub(super) fn new(setup: Setup<K>) -> Result<Self> {
-        Ok(Self { reader: Reader::new(setup)?, holding: false, end: None })
+    pub(super) fn new(reader: Reader<K>) -> Self {
+        Self { reader, holding: false, end: None }
     }
 
     /// Its watcher, to reset or stop.

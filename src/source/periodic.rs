@@ -205,24 +205,3 @@ impl fmt::Debug for Periodic {
         }
     }
 }
-
-#[cfg(all(test, feature = "test-util", not(target_os = "linux")))]
-mod tests {
-    use std::time::{Duration, UNIX_EPOCH};
-
-    use crate::test_util::VirtualClock;
-    use crate::{Loop, Periodic, Source};
-
-    #[test]
-    fn a_jump_back_that_nothing_announces_is_noticed() -> crate::Result<()> {
-        let (current, hour) = (Loop::new()?, Duration::from_secs(3600));
-        let clock = VirtualClock::pause(&current);
-        clock.set_wall_clock(UNIX_EPOCH + 100 * hour);
-        let hourly = Periodic::every(hour, Duration::ZERO).on(&current).watch(drop)?;
-        current.core().with_clock(|clock| clock.set_wall(UNIX_EPOCH + 50 * hour));
-        clock.advance(super::RECHECK);
-        current.run_nowait()?;
-        assert_eq!(hourly.remaining(), Some(hour - super::RECHECK));
-        Ok(())
-    }
-}

@@ -4,9 +4,9 @@ use std::panic::Location;
 use std::pin::pin;
 
 use super::event::{Event, Kind};
-use super::mailbox::{EventFuture, EventStream};
-use crate::engine::{After, Fired, Handler, Loop, Options, Watcher, WatcherRef, thread};
-use crate::error::{Error, Result};
+use super::mailbox::{EventFuture, EventStream, Reader};
+use crate::engine::{After, Fired, Handler, Loop, Options, Role, Watcher, WatcherRef, thread};
+use crate::error::{Error, Result, Site};
 use crate::host;
 use crate::wait::{UserCode, Wait};
 
@@ -93,7 +93,7 @@ pub trait Source: Sized + Into<Setup<Self::Kind>> {
     /// The events as a stream. See [`EventStream`] for what coalesces.
     #[track_caller]
     fn stream(self) -> Result<EventStream<Self::Kind>> {
-        EventStream::new(self.into())
+        self.into().into_reader().map(EventStream::new)
     }
 
     /// Blocks until the first event. Other watchers keep firing. See [`Source`] for an example.
@@ -187,10 +187,23 @@ impl<K: Kind> Setup<K> {
         setup
     }
 
-    #[inline(never)]
+    /// Starts a watcher for a future or a stream.
+    #[track_caller]
+    fn into_reader(mut self) -> Result<Reader<K>> {
+        let site = Location::caller();
+        self.options.role = Role::Pull;
+        Reader::new(site, |handler| self.start_at(site, handler))
+    }
+
+    #[inline]
     #[track_caller]
     pub(super) fn start(self, handler: Handler) -> Result<Watcher> {
-        let site = Location::caller();
+        self.start_at(Location::caller(), handler)
+    }
+
+    #[inline(never)]
+    #[track_caller]
+    fn start_at(self, site: Site, handler: Handler) -> Result<Watcher> {
         let trigger = self.kind.trigger().map_err(|error| error.with_location(site))?;
         let core = match &self.event_loop {
             Some(event_loop) => event_loop.core().clone(),
@@ -217,8 +230,9 @@ impl<K: Kind> IntoFuture for Setup<K> {
     type IntoFuture = EventFuture<K>;
 
     #[track_caller]
-    fn into_future(self) -> EventFuture<K> {
-        EventFuture::new(self)
+    fn into_future(mut self) -> EventFuture<K> {
+        self.options.start = true;
+        EventFuture::new(self.into_reader())
     }
 }
 
@@ -230,7 +244,7 @@ macro_rules! source {
         }
 
         impl IntoFuture for $kind {
-            type Output = $crate::Result<$crate::source::Event<Self>>;
+            type Output = $crate::error::Result<$crate::source::Event<Self>>;
             type IntoFuture = $crate::source::EventFuture<Self>;
 
             #[track_caller]
@@ -254,7 +268,7 @@ impl<C: IntoFuture> Wait<C> {
     #[track_caller]
     pub fn event<S: Source>(self, source: S) -> Result<Event<S::Kind>> {
         let (frame, cancel) = self.open(UserCode::None)?;
-        frame.finish(pin!(EventFuture::new(source.into())), pin!(cancel))?
+        frame.finish(pin!(source.into().into_future()), pin!(cancel))?
     }
 }
 

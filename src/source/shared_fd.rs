@@ -81,7 +81,7 @@ impl<T: FdState> SharedFd<T> {
         });
         let owner = Callback::owning(fd.clone());
         let trigger = (WatcherKind::Io, Trigger::Io { owner, fd: fd.raw(), interest: ready::READ });
-        let options = Options { per_process: true, ..Options::HELPER };
+        let options = Options { per_process: true, ..Options::INTERNAL };
         let reader = Watcher::new(core.clone(), trigger, handler, options, Location::caller())?;
         Ok(OpenFd { fd, state: T::default(), reader: reader.into_detached() })
     }

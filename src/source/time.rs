@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use super::setup::Source;
 use super::timer::Timer;
+use crate::engine::Loop;
 use crate::engine::Watcher;
 use crate::error::Result;
 use crate::host;
@@ -51,11 +52,11 @@ pub fn time() -> SystemTime {
 /// The current loop's [`now`](crate::Loop::now): when its batch of callbacks began. See [`time`].
 #[doc(alias = "AE::now")]
 pub fn now() -> SystemTime {
-    crate::Loop::current().map_or_else(|_| SystemTime::now(), |current| current.now())
+    Loop::current().map_or_else(|_| SystemTime::now(), |current| current.now())
 }
 
 /// Brings [`now`] up to date. See [`time`] for an example.
 #[doc(alias = "now_update")]
 pub fn update_now() {
-    crate::Loop::current().iter().for_each(crate::Loop::update_now);
+    Loop::current().iter().for_each(Loop::update_now);
 }

@@ -5,8 +5,11 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
+use crate::engine::{Loop, Watcher};
+use crate::error::{Error, ErrorKind, Result};
+use crate::source::{Idle, Io, Source, Timer, Wakeup};
 use crate::sys::fd::socket_pair;
-use crate::{Error, ErrorKind, Idle, Io, Loop, Result, Source, Timer, Wait, Wakeup, Watcher};
+use crate::wait::Wait;
 
 /// How long a host may take over anything.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -82,3 +82,27 @@ impl Drop for VirtualClock {
         self.0.core().request_turn();
     }
 }
+
+/// Linux announces every jump of the wall clock. Elsewhere a periodic watcher looks for one itself.
+#[cfg(all(test, not(target_os = "linux")))]
+mod tests {
+    use std::time::{Duration, UNIX_EPOCH};
+
+    use super::VirtualClock;
+    use crate::engine::Loop;
+    use crate::error::Result;
+    use crate::source::{Periodic, Source};
+
+    #[test]
+    fn a_jump_back_that_nothing_announces_is_noticed() -> Result<()> {
+        let (current, hour) = (Loop::new()?, Duration::from_secs(3600));
+        let (clock, recheck) = (VirtualClock::pause(&current), Duration::from_secs(30));
+        clock.set_wall_clock(UNIX_EPOCH + 100 * hour);
+        let hourly = Periodic::every(hour, Duration::ZERO).on(&current).watch(drop)?;
+        current.core().with_clock(|clock| clock.set_wall(UNIX_EPOCH + 50 * hour));
+        clock.advance(recheck);
+        current.run_nowait()?;
+        assert_eq!(hourly.remaining(), Some(hour - recheck));
+        Ok(())
+    }
+}

@@ -19,11 +19,11 @@ const FEW: usize = 8;
 /// A forked child has neither its parent's threads nor its jobs.
 static POOL: Global<Option<Pool>> = Global::per_process();
 
-type Job = Box<dyn FnOnce() + Send>;
+type Closure = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
 struct Pool {
-    jobs: VecDeque<Job>,
+    jobs: VecDeque<Closure>,
     threads: usize,
     idle: usize,
     has_jobs: Arc<Condvar>,
@@ -37,7 +37,7 @@ impl Pool {
 
 /// Runs `job` on an idle thread or a new one. If none can be started, the job waits for a busy one,
 /// and if there is no busy one either, this fails.
-pub(crate) fn spawn(job: Job) -> Result<()> {
+pub(crate) fn spawn(job: Closure) -> Result<()> {
     // This takes the loader's lock, which must not happen under the pool's.
     keep_loaded();
     let mut locked = POOL.lock();
@@ -76,7 +76,7 @@ fn work(has_jobs: &PerProcess<Arc<Condvar>>) {
 }
 
 /// Returns `None` if no job comes in time. The thread is then no longer counted, and must end.
-fn next_job(has_jobs: &Condvar) -> Option<Job> {
+fn next_job(has_jobs: &Condvar) -> Option<Closure> {
     let mut locked = POOL.lock();
     locked.as_mut()?.idle += 1;
     let is_empty = |pool: &mut Option<Pool>| pool.as_ref().is_some_and(|pool| pool.jobs.is_empty());

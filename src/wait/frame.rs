@@ -18,7 +18,7 @@ use crate::host::HelperRuntime;
 use crate::sys::clock::{self, NEVER};
 
 /// Polls what a wait is for. `Ready` means that the result has been put somewhere.
-pub(super) type Poller<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<()>;
+pub(super) type PollFn<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<()>;
 
 /// The fields drop in order, which is the reverse of how they were made.
 pub(crate) struct Frame {
@@ -138,7 +138,7 @@ impl Frame {
         output.ok_or_else(|| self.error(ErrorKind::Cancelled, "the wait was cancelled"))
     }
 
-    fn wait(&self, poll: Poller<'_>) -> Result<()> {
+    fn wait(&self, poll: PollFn<'_>) -> Result<()> {
         let wait = || {
             #[cfg(feature = "fiber")]
             if super::mode::can_suspend() {

@@ -59,7 +59,7 @@ pub(crate) mod ready {
     pub(crate) use crate::sys::poller::{READ, WRITE};
     pub(crate) const TIMER: u8 = 4;
     pub(crate) const COUNTER: u8 = 8;
-    /// A phase of the turn came, or a helper asked the watcher to look again.
+    /// A phase of the turn came, or the crate asked the watcher to look again.
     pub(crate) const RECHECK: u8 = 16;
     /// The program made the event up.
     pub(crate) const FED: u8 = 32;
@@ -87,7 +87,7 @@ pub(in crate::engine) mod flag {
     pub(crate) const LOCAL: u16 = 1 << 8;
     /// Backs a future or stream: each event leaves it `HELD`.
     pub(crate) const PULL: u16 = 1 << 9;
-    /// The crate's own helper, left out of listings.
+    /// One of the crate's internal watchers, which listings leave out.
     pub(crate) const HIDDEN: u16 = 1 << 10;
     /// One trigger of a compound watcher, which fires in its stead.
     pub(crate) const PART: u16 = 1 << 11;

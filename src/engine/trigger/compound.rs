@@ -42,7 +42,7 @@ impl State {
         compound.live = Some(armed.live);
         self.mark_active(index);
         if self.slots[index].ready & ready::RECHECK != 0 {
-            // A helper had news before the parts were in place.
+            // A watcher that this one shares with others had news before the parts were in place.
             self.fire(index, ready::RECHECK);
         }
         self.set_parts(index, armed.parts).inspect_err(|_| self.halt(index))

@@ -37,7 +37,7 @@ pub(crate) enum Role {
     /// A future or stream, which asks for each event.
     Pull,
     /// The crate itself.
-    Helper,
+    Internal,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -61,8 +61,8 @@ impl Options {
         polls_future: false,
     };
     pub(crate) const JOB: Self = Self { per_process: true, ..Self::DEFAULT };
-    pub(crate) const HELPER: Self =
-        Self { priority: MAX_PRIORITY, keepalive: false, role: Role::Helper, ..Self::DEFAULT };
+    pub(crate) const INTERNAL: Self =
+        Self { priority: MAX_PRIORITY, keepalive: false, role: Role::Internal, ..Self::DEFAULT };
 
     pub(crate) fn clamp_priority(priority: i32) -> i8 {
         priority.clamp((-MAX_PRIORITY).into(), MAX_PRIORITY.into()) as i8
@@ -88,7 +88,7 @@ impl State {
         slot.flags = match options.role {
             Role::Callback => 0,
             Role::Pull => flag::PULL,
-            Role::Helper => flag::HIDDEN,
+            Role::Internal => flag::HIDDEN,
         } | if options.keepalive { flag::KEEPALIVE } else { 0 };
         slot.set(flag::PER_PROCESS, options.per_process);
         slot.set(flag::FUTURE, options.polls_future);

@@ -4,22 +4,22 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use super::driver::{Run, acquire};
+use super::driver::{Dispatcher, acquire};
 use super::linger::Linger;
 use super::state::{Link, Notice, Phase, State, Transport};
 use crate::bridge::{call_as_owner, job_condvar, post, start_sendable};
-use crate::engine::Options;
 use crate::engine::thread::{self, How};
+use crate::engine::{Options, Watcher};
+use crate::error::{Error, ErrorKind, Result};
 use crate::sync::MutexGuard;
 use crate::wait::{Helper, RuntimeGuard};
-use crate::{Error, ErrorKind, Result, Watcher};
 
 impl Link {
     /// Carries out a close that has begun, even if nobody ever serves the loop again.
     pub(super) fn close_now(self: &Arc<Self>) {
         let home = self.lock().home.clone();
         if let Some(owner) = acquire(&home) {
-            owner.serve(|| Run::new(self, &home).close());
+            owner.serve(|| Dispatcher::new(self, &home).close());
         }
         let state = self.lock();
         if state.phase > Phase::Closing && !state.owes_calls() {
@@ -30,7 +30,8 @@ impl Link {
         post(&home, self.site, Box::new(move || link.run()));
     }
 
-    /// A connection that has nothing going on waits for its next use. Any other is closed.
+    /// Called when the connection's loop ends. An idle connection stays open, and moves to the loop
+    /// that uses it next. One with reads or writes queued fails with `Closed`.
     pub(super) fn lose_loop(self: &Arc<Self>) {
         let home = self.lock().home.clone();
         let gone = || Error::new(ErrorKind::Closed, "the connection's loop has ended");
@@ -75,7 +76,7 @@ impl Link {
             link.end_close(result);
             link.run();
         });
-        // Without a helper, the current loop is better than none.
+        // If the helper cannot start, send the rest from the current loop.
         let _helper = RuntimeGuard::for_a_value(Helper::shared().ok().as_ref());
         let sending = async move { sender.complete(linger.finish(limit).await) };
         start_sendable(Options::JOB, sending).0.into_iter().for_each(Watcher::detach);
@@ -92,7 +93,7 @@ impl Link {
     }
 }
 
-impl Run<'_> {
+impl Dispatcher<'_> {
     /// Gives up the stream, if a close has begun. Returns whether it has.
     pub(super) fn close(&mut self) -> bool {
         let (link, mut state) = (self.link, self.lock());

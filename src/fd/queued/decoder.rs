@@ -4,7 +4,7 @@ use std::fmt;
 use std::io::{self, BufRead};
 use std::ops::Range;
 
-use crate::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 const DEFAULT_LIMIT: usize = 1 << 20;
 

@@ -11,16 +11,16 @@ use std::task::{Context, Wake, Waker};
 
 use super::Queued;
 use super::state::{Link, Notice, Phase, Standing, State, Transport};
-use crate::engine::{After, Core, Handler, Options, Owner, thread};
-use crate::error::Site;
+use crate::engine::{After, Core, Handler, Options, Owner, Watcher, WatcherRef, thread};
+use crate::error::{Error, Result, Site};
+use crate::host;
 use crate::sync::MutexGuard;
-use crate::{Error, Result, Watcher, WatcherRef, host};
 
 /// How many steps are taken before other watchers get their turn.
 const BUDGET: usize = 128;
 
-/// One spell of work on a connection, by a thread that owns its loop.
-pub(super) struct Run<'a> {
+/// Reads, writes and calls back for a connection, on a thread that owns its loop, until it must wait.
+pub(super) struct Dispatcher<'a> {
     pub(super) link: &'a Arc<Link>,
     pub(super) home: &'a Arc<Core>,
     /// The lock, on its way from one step to the next.
@@ -113,7 +113,7 @@ impl Link {
     fn start_driver(self: &Arc<Self>, home: &Arc<Core>) -> Result<Watcher> {
         let link = scopeguard::guard(self.clone(), |link| link.check_drivers());
         let handler = Handler::new(move |fired| {
-            Run::new(&link, fired.core).finish();
+            Dispatcher::new(&link, fired.core).finish();
             After::Delivered
         });
         let options = Options { keepalive: false, ..Options::JOB };
@@ -147,7 +147,7 @@ impl Link {
 
     pub(super) fn run(self: &Arc<Self>) {
         let home = self.lock().home.clone();
-        Run::new(self, &home).finish();
+        Dispatcher::new(self, &home).finish();
     }
 
     /// Sends what can be sent, here and now, unless another thread serves the loop.
@@ -156,7 +156,7 @@ impl Link {
         if self.lock().driving.calls == 0
             && let Some(owner) = acquire(&home)
         {
-            owner.serve(|| Run::new(self, &home).send());
+            owner.serve(|| Dispatcher::new(self, &home).send());
         }
         let state = self.lock();
         if state.writing.is_busy || state.writing.is_drain_due() || !state.notices.is_empty() {
@@ -182,7 +182,7 @@ impl Wake for Link {
     }
 }
 
-impl<'a> Run<'a> {
+impl<'a> Dispatcher<'a> {
     pub(super) fn new(link: &'a Arc<Link>, home: &'a Arc<Core>) -> Self {
         Self {
             link,

@@ -7,10 +7,11 @@ use std::task::{Context, Poll};
 
 use super::state::Link;
 use crate::bridge::start_sendable;
-use crate::engine::{Core, Options, UNSERVED_AFTER};
+use crate::engine::{Core, Options, UNSERVED_AFTER, Watcher};
+use crate::error::Result;
+use crate::host;
 use crate::source::following::sleep;
 use crate::wait::Fallback;
-use crate::{Result, Watcher, host};
 
 impl Link {
     /// For a callback that is given on another loop. While the result lives, that loop serves the
@@ -40,7 +41,7 @@ impl Link {
                 Poll::Ready(())
             }
         });
-        start_sendable(Options { keepalive: is_read, ..Options::HELPER }, serving).0
+        start_sendable(Options { keepalive: is_read, ..Options::INTERNAL }, serving).0
     }
 
     /// Moves to the current loop, and returns whether it has. `on_read` and `on_end` keep it where it is.

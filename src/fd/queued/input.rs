@@ -1,6 +1,6 @@
 //! The bytes that have come, and that no read has taken yet.
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// An empty buffer that is larger than this gives its memory back.
 const KEPT: usize = 16 << 10;

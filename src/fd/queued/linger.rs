@@ -7,8 +7,8 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use super::stream::{Shutdown, Stream};
+use crate::error::{Error, ErrorKind, Result};
 use crate::source::following::within;
-use crate::{Error, ErrorKind, Result};
 
 /// How many calls are made in one poll.
 const BUDGET: usize = 64;

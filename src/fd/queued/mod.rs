@@ -24,7 +24,9 @@ pub use decoder::Decoder;
 use state::{Link, Read, Standing, State};
 use stream::Stream;
 
-use crate::{CondVar, Error, Result, condvar, host};
+use crate::bridge::{CondVar, condvar};
+use crate::error::{Error, Result};
+use crate::host;
 
 /// A connection for protocols in callbacks: queue the writes, and queue a callback for each reply.
 ///

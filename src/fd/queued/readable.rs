@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::Poll;
 
-use super::driver::Run;
+use super::driver::Dispatcher;
 use super::input::Input;
 use super::stream::{CHUNK, Stream};
-use crate::engine::{After, Handler, Options, WatcherKind};
-use crate::{Result, Watcher};
+use crate::engine::{After, Handler, Options, Watcher, WatcherKind};
+use crate::error::Result;
 
-impl Run<'_> {
+impl Dispatcher<'_> {
     /// Reads once, and returns whether the stream goes on. The connection runs again when more has come.
     pub(super) fn read(
         &self,

@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::task::Poll;
 
 use super::decoder::Unread;
-use super::driver::Run;
+use super::driver::Dispatcher;
 use super::input::Input;
 use super::state::{Notice, Read, State, Transport};
-use crate::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 impl Read {
     /// Takes a message from `input`. Returns its length, or `None` if more must come.
@@ -60,7 +60,7 @@ impl Outcome {
     }
 }
 
-impl Run<'_> {
+impl Dispatcher<'_> {
     /// Calls the first read or `on_read`, if it can be. Returns whether anything has changed.
     pub(super) fn deliver(&mut self) -> bool {
         let (link, mut state) = (self.link, self.lock());

@@ -5,9 +5,9 @@ use std::task::Wake;
 use std::time::Duration;
 
 use super::state::Link;
-use crate::engine::{After, Core, First, Handler, Options, Trigger, WatcherKind};
+use crate::engine::{After, Core, First, Handler, Options, Trigger, Watcher, WatcherKind};
+use crate::error::{Error, ErrorKind, Result};
 use crate::sys::clock;
-use crate::{Error, ErrorKind, Result, Watcher};
 
 /// Runs while a read or a write waits for the peer.
 #[derive(Default)]

@@ -18,12 +18,12 @@ use super::decoder::{Decoder, Unread};
 use super::input::Input;
 use super::silence::Silence;
 use super::stream::{Shutdown, Stream};
-use crate::engine::Core;
-use crate::error::Site;
+use crate::bridge::Sender;
+use crate::engine::{Core, Watcher, WatcherRef};
+use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fork::{ForkMutex, Global};
 use crate::sync::{Mutex, MutexGuard};
 use crate::sys::fork::Process;
-use crate::{Error, ErrorKind, Result, Sender, Watcher, WatcherRef};
 
 /// Writes are joined up to this size, to save system calls.
 const JOINED: usize = 16 << 10;

@@ -15,10 +15,10 @@ use futures_io::{AsyncRead, AsyncWrite};
 use scopeguard::ScopeGuard;
 
 use crate::engine::{Callback, Trigger, ready};
+use crate::error::{Error, Result};
 use crate::fd::Handle;
 use crate::sys::fd::{self, AsFd, LocalStream, RawFd};
 use crate::sys::fork::Process;
-use crate::{Error, Result};
 
 /// The most that one read takes.
 pub(super) const CHUNK: usize = 64 << 10;

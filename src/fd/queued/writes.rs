@@ -3,13 +3,13 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::Poll;
 
-use super::driver::Run;
+use super::driver::Dispatcher;
 use super::state::Transport;
 
 /// How many calls are made before the reads get their turn.
 const BUDGET: usize = 16;
 
-impl Run<'_> {
+impl Dispatcher<'_> {
     /// Sends what can be sent now. Returns whether anything has changed.
     pub(super) fn send(&mut self) -> bool {
         (0..BUDGET).take_while(|_| self.send_once()).count() > 0

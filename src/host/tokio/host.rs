@@ -11,10 +11,10 @@ use tokio::runtime::Handle;
 use super::ambient::check_thread;
 use super::forks::{Noted, check_process};
 use super::spawn::spawn;
+use crate::error::{Error, ErrorKind, Result};
 use crate::host::{Driver, Host, Sleeper};
 use crate::sys::poller::Shared;
 use crate::sys::reactor::tokio::{Registered, Timer, register};
-use crate::{Error, ErrorKind, Result};
 
 /// Drives a loop as one task of a tokio runtime, of either flavor.
 ///

@@ -13,14 +13,14 @@ use crate::error::{ErrorKind, Result};
 use crate::host::{self, Scheduler, Tasks, host_of};
 use crate::report;
 use crate::sys::clock::{self, NEVER, NOW};
-use crate::wait::frame::{Frame, Poller};
+use crate::wait::frame::{Frame, PollFn};
 use crate::wait::helper::{entered_helper, mark_reported};
 use crate::wait::repoll::{self, Repoll};
 
 /// The state of one blocked call.
 struct Blocked<'a> {
     frame: &'a Frame,
-    poll: Poller<'a>,
+    poll: PollFn<'a>,
     parker: Arc<Parker>,
     waker: Waker,
     /// While it freezes a runtime.
@@ -28,7 +28,7 @@ struct Blocked<'a> {
 }
 
 impl Frame {
-    pub(in crate::wait) fn block(&self, poll: Poller<'_>) -> Result<()> {
+    pub(in crate::wait) fn block(&self, poll: PollFn<'_>) -> Result<()> {
         let adopted = thread::with(|context| context.adopted.borrow().len());
         let _at_the_end = scopeguard::guard((), |()| {
             while let Some(core) = thread::with(|context| {

@@ -44,7 +44,7 @@ pub(super) fn start(
     });
     let event_loop = watchdog::event_loop()?;
     let trigger = (WatcherKind::Embed, Trigger::Compound(Arc::new(AtOnce)));
-    let options = Options { per_process: true, ..Options::HELPER };
+    let options = Options { per_process: true, ..Options::INTERNAL };
     Watcher::new(event_loop.core().clone(), trigger, handler, options, Location::caller())
         .map(Watcher::into_detached)
 }

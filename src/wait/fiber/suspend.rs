@@ -8,7 +8,7 @@ use crate::error::{ErrorKind, Result};
 use crate::host;
 use crate::sys::clock::NEVER;
 use crate::wait::fallback::Fallback;
-use crate::wait::frame::{Frame, Poller, Timeout};
+use crate::wait::frame::{Frame, PollFn, Timeout};
 
 /// Ends a suspended wait's time. No thread sleeps for such a wait, so a loop must.
 struct Timer {
@@ -18,12 +18,12 @@ struct Timer {
 }
 
 impl Frame {
-    pub(in crate::wait) fn suspend(&self, poll: Poller<'_>) -> Result<()> {
+    pub(in crate::wait) fn suspend(&self, poll: PollFn<'_>) -> Result<()> {
         let waited = coroutine::with_current(|link| self.suspend_in(link, poll));
         waited.expect("the scope says that a fiber is running")
     }
 
-    fn suspend_in(&self, link: &Link, poll: Poller<'_>) -> Result<()> {
+    fn suspend_in(&self, link: &Link, poll: PollFn<'_>) -> Result<()> {
         let (mut timer, mut fallback) = (None, Fallback::default());
         loop {
             let (waker, suspensions) = (link.waker(), link.suspensions());
@@ -73,7 +73,7 @@ impl Frame {
         let trigger =
             (WatcherKind::Timer, Trigger::Timer { first: First::At(deadline), interval: 0 });
         let core = host::current().map_err(|error| error.with_location(self.site))?;
-        let watcher = Watcher::new(core, trigger, handler, Options::HELPER, self.site)?;
+        let watcher = Watcher::new(core, trigger, handler, Options::INTERNAL, self.site)?;
         Ok(Timer { watcher, waker: waker.clone(), fallback: Fallback::default() })
     }
 }

@@ -256,7 +256,7 @@ impl<T> CondVar<T> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn recv_in(&mut self, frame: &Frame, cancel: Pin<&mut impl Future>) -> Result<T> {
         match self.shared.take_sole(&mut self.key) {
             Some(result) => result,

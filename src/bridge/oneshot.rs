@@ -132,14 +132,14 @@ impl<T> Oneshot<T> {
     }
 
     /// Hands the result back if there is one already, or nobody to receive it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn complete(&self, result: Result<T>) -> Option<Result<T>> {
         let Some(state) = self.lock_if_open() else { return Some(result) };
         self.publish(state, result);
         None
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn lock_if_open(&self) -> Option<MutexGuard<'_, State<T>>> {
         self.state.lock().filter(|state| state.is_empty() && state.receivers > 0)
     }
@@ -148,7 +148,7 @@ impl<T> Oneshot<T> {
         orphaned("condvar").with_location(self.site)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn publish(&self, mut state: MutexGuard<'_, State<T>>, result: Result<T>) {
         // The old value is `Empty`, and forgetting it spares a call to drop nothing.
         std::mem::forget(std::mem::replace(&mut state.outcome, Outcome::Ready(result)));
@@ -241,7 +241,7 @@ impl<T> Oneshot<T> {
     }
 
     /// For the only receiver. Once the last sender is gone there is a result, and it needs no lock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn try_unwrap(this: Arc<Self>) -> Result<Result<T>, Arc<Self>> {
         if Arc::strong_count(&this) > 1 {
             return Err(this);
@@ -253,7 +253,7 @@ impl<T> Oneshot<T> {
     }
 
     /// The quick way for a condvar that was never cloned and is ready.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn take_sole(&self, key: &mut Option<Key>) -> Option<Result<T>> {
         if *key != Some(ORIGINAL) || !self.is_decided() {
             return None;

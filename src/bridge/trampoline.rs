@@ -4,9 +4,10 @@
 //! finds nothing, and touches no freed memory.
 
 use std::any::Any;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::ffi::c_void;
 use std::fmt;
+use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::sync::Arc;
@@ -16,10 +17,11 @@ use crate::fork::Global;
 use crate::host;
 use crate::sys::library::keep_loaded;
 
-static TABLE: Global<Table> = Global::new(Table { closures: BTreeMap::new(), last: 0 });
+static TABLE: Global<Table> =
+    Global::new(Table { closures: HashMap::with_hasher(BuildHasherDefault::new()), last: 0 });
 
 struct Table {
-    closures: BTreeMap<usize, (Arc<dyn Any + Send + Sync>, Site)>,
+    closures: HashMap<usize, (Arc<dyn Any + Send + Sync>, Site), BuildHasherDefault<DefaultHasher>>,
     last: usize,
 }
 

@@ -41,7 +41,7 @@ impl State {
     }
 
     /// For a watcher whose handle is dropped, as most are before their loop ends.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn note_drop(&mut self, index: u32) {
         if self.iteration == 0 {
             self.note_early_drop(index);

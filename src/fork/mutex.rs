@@ -30,7 +30,7 @@ impl<T> ForkMutex<T> {
     }
 
     /// Makes the value in place, where `new` would have to copy it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new_with(make: impl FnOnce() -> T) -> Self {
         // This begins the counting of forks, if no loop has yet.
         Process::current();
@@ -42,18 +42,18 @@ impl<T> ForkMutex<T> {
     }
 
     /// Returns `None` if it is orphaned.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lock(&self) -> Option<MutexGuard<'_, T>> {
         if self.is_orphaned() { None } else { Some(self.inner.lock()) }
     }
 
     /// The mutex to lock in this process. If the original is orphaned, `replacement` makes its value.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn or_replace(&self, replacement: impl Fn() -> T) -> &Mutex<T> {
         if self.is_checked() { &self.inner } else { self.after_fork(&replacement) }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn is_orphaned(&self) -> bool {
         !self.is_checked() && !self.check()
     }
@@ -63,7 +63,7 @@ impl<T> ForkMutex<T> {
         self.inner.into_inner()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn is_checked(&self) -> bool {
         self.checked.load(Ordering::Acquire) == Process::generation()
     }

@@ -247,6 +247,8 @@ macro_rules! source {
             type Output = $crate::error::Result<$crate::source::Event<Self>>;
             type IntoFuture = $crate::source::EventFuture<Self>;
 
+            // Inlined, it is compiled only for the kinds that a program awaits.
+            #[inline]
             #[track_caller]
             fn into_future(self) -> Self::IntoFuture {
                 $crate::source::Setup::from(self).into_future()

@@ -50,7 +50,7 @@ impl EnteredHelper {
 impl RuntimeGuard {
     /// Enters the runtime of `helper`. Without one, it enters the process's helper runtime, but only
     /// where `code` would have no runtime that works.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn enter(helper: Option<Box<EnteredHelper>>, code: UserCode) -> Self {
         let (runtime, suspends) = (helper.as_ref().map(|it| &it.runtime), can_suspend());
         Self {
@@ -82,7 +82,7 @@ impl RuntimeGuard {
 
     /// Runs `action`, and turns a panic for want of a runtime into the error that says why.
     /// `polls` says that it polls a future.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn catch<R>(&self, polls: bool, action: impl FnOnce() -> R) -> Result<R> {
         catch_unwind(AssertUnwindSafe(action)).map_err(|payload| self.explain(payload, polls))
     }

@@ -95,7 +95,7 @@ fn enter_helper(given: Option<&Helper>, site: Site) -> Result<Box<EnteredHelper>
 }
 
 impl Frame {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn open(
         limits: &Limits,
         helper: Option<&Helper>,
@@ -150,7 +150,7 @@ impl Frame {
     }
 
     /// Runs the code that starts what the wait is for.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn start<R>(&self, block: impl FnOnce() -> R) -> Result<R> {
         self.runtime.catch(false, block).map_err(|error| error.with_location(self.site))
     }

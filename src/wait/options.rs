@@ -281,7 +281,7 @@ impl<C: IntoFuture> Wait<C> {
     }
 
     /// Begins the wait. What it awaits is made afterwards, so that it is made inside the frame.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     #[track_caller]
     pub(crate) fn open(self, code: UserCode) -> Result<(Frame, C::IntoFuture)> {
         let frame = Frame::open(&self.limits, None, code, Location::caller())?;

@@ -45,10 +45,13 @@ impl Callback {
     pub(in crate::engine) unsafe fn new_local<F: FnMut(&mut Fired) -> After + 'static>(
         closure: F,
     ) -> Self {
-        match const { (fits::<F>(), size_of::<F>()) } {
-            (true, _) => Self::inline::<_, false>(closure),
-            (false, 0) => Self::inline::<_, false>(Box::new(closure)),
-            (false, _) => Self::inline::<_, true>(Box::new(closure)),
+        // Only a branch on a constant keeps the compiler from generating all three for each closure.
+        if const { fits::<F>() } {
+            Self::inline::<_, false>(closure)
+        } else if const { size_of::<F>() == 0 } {
+            Self::inline::<_, false>(Box::new(closure))
+        } else {
+            Self::inline::<_, true>(Box::new(closure))
         }
     }
 

@@ -81,7 +81,7 @@ impl Core {
         }))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn lock(&self) -> Locked<'_> {
         let mut guard = self.state.lock();
         if guard.process.has_forked() {
@@ -185,6 +185,7 @@ impl Core {
     }
 
     /// Has whoever serves the loop take a turn soon.
+    #[cfg(feature = "test-util")]
     pub(crate) fn request_turn(&self) {
         self.lock().request_turn();
     }
@@ -231,7 +232,7 @@ pub(in crate::engine) struct Locked<'a> {
 }
 
 impl<'a> Locked<'a> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn core(&self) -> &'a Core {
         // SAFETY: it points to the `Core` that this state is in, which `lock` has borrowed for `'a`.
         unsafe { &*self.core.as_ptr() }
@@ -256,21 +257,21 @@ impl<'a> Locked<'a> {
 impl Deref for Locked<'_> {
     type Target = State;
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn deref(&self) -> &State {
         &self.guard
     }
 }
 
 impl DerefMut for Locked<'_> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn deref_mut(&mut self) -> &mut State {
         &mut self.guard
     }
 }
 
 impl Drop for Locked<'_> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         let core = self.core();
         // SAFETY: this is the last use of the field.

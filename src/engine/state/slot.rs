@@ -176,7 +176,7 @@ impl Slots {
     }
 
     /// Claims a slot with no data and no flags, or none if every index is taken.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn claim(&mut self, kind: WatcherKind) -> Option<u32> {
         let mut index = self.vacant;
         if let Some(slot) = self.slots.get_mut(index as usize) {

@@ -1,6 +1,6 @@
 //! The tables that active watchers are linked into.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
 use super::key::List;
 use crate::sys::counter::Listener;
@@ -59,8 +59,8 @@ pub(in crate::engine) struct FdEntry {
 #[derive(Default)]
 pub(in crate::engine) struct Fds {
     pub(in crate::engine) table: Vec<FdEntry>,
-    /// Those the kernel cannot poll and somebody wants.
-    pub(in crate::engine) always_ready: BTreeSet<RawFd>,
+    /// Those the kernel cannot poll and somebody wants, in order.
+    pub(in crate::engine) always_ready: Vec<RawFd>,
 }
 
 pub(in crate::engine) struct CounterEntry {

@@ -28,7 +28,7 @@ impl FdEntry {
 }
 
 impl State {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn link_io(
         &mut self,
         index: u32,
@@ -44,7 +44,7 @@ impl State {
         Ok(())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn unlink_io(&mut self, index: u32, fd: RawFd, interest: u8) {
         self.slots.leave(&mut self.fds.table[fd as usize].watchers, index);
         if !self.slots[index].has(flag::MUTED) {
@@ -53,7 +53,7 @@ impl State {
         self.slots[index].set(flag::MUTED, false);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn listen_to(&mut self, fd: RawFd, interest: u8) -> io::Result<()> {
         self.distrust_current_poll(fd);
         self.fds.table[fd as usize].count(interest, 1);
@@ -67,7 +67,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn ignore(&mut self, fd: RawFd, interest: u8) {
         self.fds.table[fd as usize].count(interest, -1);
         if self.register(fd).is_err() {
@@ -80,7 +80,7 @@ impl State {
     }
 
     /// Brings the kernel's registration in line with what is wanted.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn register(&mut self, fd: RawFd) -> io::Result<()> {
         let entry = &self.fds.table[fd as usize];
         if entry.wanted() == entry.registered { Ok(()) } else { self.change_registration(fd) }
@@ -98,9 +98,13 @@ impl State {
         entry.registered = wanted;
         if entry.always_ready && wanted == 0 {
             entry.always_ready = false;
-            self.fds.always_ready.remove(&fd);
-        } else if entry.always_ready {
-            self.fds.always_ready.insert(fd);
+            if let Ok(at) = self.fds.always_ready.binary_search(&fd) {
+                self.fds.always_ready.remove(at);
+            }
+        } else if entry.always_ready
+            && let Err(at) = self.fds.always_ready.binary_search(&fd)
+        {
+            self.fds.always_ready.insert(at, fd);
             self.wake_for(NOW);
         }
         Ok(())
@@ -132,10 +136,11 @@ impl State {
     }
 
     pub(in crate::engine) fn collect_always_ready(&mut self) {
-        let mut from = 0;
-        while let Some(&fd) = self.fds.always_ready.range(from..).next() {
+        // Firing a watcher can take its descriptor off the list.
+        let mut at = 0;
+        while let Some(&fd) = self.fds.always_ready.get(at) {
             self.fd_ready(fd, READ | WRITE);
-            from = fd + 1;
+            at = self.fds.always_ready.partition_point(|&other| other <= fd);
         }
     }
 

@@ -22,7 +22,7 @@ pub(crate) enum First {
 
 impl State {
     /// Describes a timer for the slot `index`. An interval of zero means none.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn timer_data(
         &mut self,
         index: u32,
@@ -93,7 +93,7 @@ impl State {
     }
 
     /// Sets the deadline of a timer, which is `linked` if it has one already.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn schedule(&mut self, index: u32, new: u64, mut linked: bool) {
         let Data::Timer { deadline: old, .. } = self.slots[index].data else { return };
         if linked && (old == NOW || new == NOW) {
@@ -240,7 +240,7 @@ impl State {
     }
 
     /// Starts a timer afresh, to fire after `delay`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn restart_timer(&mut self, index: u32, delay: u64) {
         self.unqueue(index);
         let is_dated_soon = delay >= FAR && self.is_in_a_callback() && self.clock.is_real();

@@ -38,7 +38,7 @@ impl<'a> Owner<'a> {
     }
 
     /// Comes before each callback. The last one's `Drop` is part of its call, and may stop the next.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn between_callbacks(&self, state: Locked<'a>) -> Locked<'a> {
         if state.ownership.must_pause {
             return self.core.pause_for_fork(state);
@@ -51,7 +51,7 @@ impl<'a> Owner<'a> {
 
     /// Delivers the event in the slot's `ready` bits. The slot is neither pending nor busy.
     /// `kept` is an event to leave pending.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn call(
         &self,
         mut locked: Locked<'a>,
@@ -125,7 +125,7 @@ fn set_bits(mut mask: u16) -> impl Iterator<Item = usize> {
 }
 
 impl State {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn end_call(&mut self, index: u32, callback: Callback, local: bool, after: After) {
         self.notify_sleepers();
         let slot = &mut self.slots[index];
@@ -184,7 +184,7 @@ impl Core {
     /// Lets a callback that another thread has just taken get going, so that none starts after a
     /// stop returns. Most end within the grace. Waiting longer could deadlock, because the caller
     /// may hold a lock that the callback wants.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn await_callback(&self, state: Locked<'_>, index: u32) {
         if state.slots[index].flags & (flag::RUNNING | flag::PULL | flag::HIDDEN) == flag::RUNNING
             && state.ownership.owner.is_some_and(|owner| owner != thread::key())

@@ -55,7 +55,7 @@ impl Queue {
     }
 
     /// Takes the next pending slot before the mark `end`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn pop(
         &mut self,
         slots: &mut Slots,
@@ -94,7 +94,7 @@ impl Queue {
 
 impl State {
     /// Gives a watcher an event. It merges with one that has not been delivered yet.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn fire(&mut self, index: u32, bits: u8) {
         let slot = &mut self.slots[index];
         slot.ready |= bits;

@@ -40,7 +40,7 @@ impl Handler {
     }
 
     /// Reserves the loop for this thread, if the callback needs that.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn pin(&self, core: &Arc<Core>, state: &mut State) -> Result<()> {
         if self.local && core.is_driven() {
             let cause = format!("the {} host cannot run a local watcher", core.host_name);
@@ -56,7 +56,7 @@ impl Handler {
 
 impl Watcher {
     /// Inlined once for each kind of source, where its trigger is known.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new(
         core: Arc<Core>,
         (kind, trigger): (WatcherKind, Trigger),
@@ -118,7 +118,7 @@ impl WatcherRef {
         self.with(|state, index| state.slots[index].has(any_of)).unwrap_or(false)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     #[track_caller]
     pub(in crate::engine) fn find<'a>(&self, state: Locked<'a>) -> Result<(Locked<'a>, u32)> {
         let usable = |&index: &u32| {
@@ -136,7 +136,7 @@ impl WatcherRef {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     #[track_caller]
     pub(super) fn find_kind<'a>(
         &self,

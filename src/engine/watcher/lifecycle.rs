@@ -76,7 +76,7 @@ pub(in crate::engine) fn too_many() -> Error {
 
 impl State {
     /// Makes an empty slot for a watcher.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn add(&mut self, kind: WatcherKind, options: Options, site: Site) -> Result<u32> {
         if let Some(closed) = &self.closed {
             return Err(closed.clone());
@@ -99,7 +99,7 @@ impl State {
     }
 
     /// Gives an inactive slot, which has none, its trigger.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn set_trigger(&mut self, index: u32, trigger: Trigger) {
         let data = match trigger {
             Trigger::Timer { first, interval } => self.timer_data(index, first, interval),
@@ -116,7 +116,7 @@ impl State {
         std::mem::forget(vacant);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn clear_trigger(&mut self, index: u32) {
         match std::mem::replace(&mut self.slots[index].data, Data::Vacant) {
             Data::Io { owner: Some(owner), .. } => self.drop_later(owner),
@@ -127,7 +127,7 @@ impl State {
     }
 
     /// Starts an inactive slot. A compound one is started by `assemble`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn activate(&mut self, index: u32) -> Result<()> {
         match self.slots[index].data {
             Data::Timer { first, absolute, .. } => {
@@ -165,7 +165,7 @@ impl State {
         self.wake_for(NOW);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn deactivate(&mut self, index: u32) {
         let slot = &self.slots[index];
         if !slot.has(flag::ACTIVE) {
@@ -197,7 +197,7 @@ impl State {
         self.keepalive += usize::from(slot.has(flag::KEEPALIVE));
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn mark_inactive(&mut self, index: u32) {
         let slot = &mut self.slots[index];
         slot.set(flag::ACTIVE, false);
@@ -219,7 +219,7 @@ impl State {
     }
 
     /// Deactivates a watcher and forgets its undelivered event.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn halt(&mut self, index: u32) {
         self.deactivate(index);
         self.discard_event(index);
@@ -239,7 +239,7 @@ impl State {
     }
 
     /// Frees a watcher that nobody can start again and that has nothing left to deliver.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn remove_if_done(&mut self, index: u32) {
         const LEFT: u16 = flag::ACTIVE | flag::PENDING | flag::DEFERRED | flag::RUNNING;
         if self.slots[index].flags & (flag::DETACHED | LEFT) == flag::DETACHED {
@@ -247,7 +247,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn remove(&mut self, index: u32) {
         self.halt(index);
         self.clear_trigger(index);
@@ -261,7 +261,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn free(&mut self, index: u32) {
         self.slots.release(index);
         if self.unreferenced && self.slots.len() == 0 {
@@ -278,7 +278,7 @@ impl State {
         slot.set(flag::LOCAL, local);
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn clear_callback(&mut self, index: u32) {
         let slot = &mut self.slots[index];
         let local = slot.has(flag::LOCAL);
@@ -287,7 +287,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn dispose(&mut self, callback: Callback, local: bool) {
         if !local {
             self.drop_later(callback);

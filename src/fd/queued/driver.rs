@@ -223,13 +223,13 @@ impl<'a> Dispatcher<'a> {
     }
 
     /// Each step begins with this.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn lock(&mut self) -> MutexGuard<'a, State> {
         self.state.take().unwrap_or_else(|| self.link.lock())
     }
 
     /// Ends a step by leaving its lock to the next. Returns false.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn pass(&mut self, state: MutexGuard<'a, State>) -> bool {
         self.state = Some(state);
         false

@@ -228,7 +228,7 @@ impl Link {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
         let replacement = || State::new(self.with_home(|home| home.clone()));
         let mut state = self.state.or_replace(replacement).lock();
@@ -238,7 +238,7 @@ impl Link {
         state
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn transport(&self) -> &Mutex<Transport> {
         self.transport.or_replace(Transport::default)
     }

@@ -25,7 +25,7 @@ impl EnteredRuntime {
     ///
     /// `for_future` says that they are likely, so that having no runtime at all counts too.
     /// `blocking` says that this thread's own scheduler will stand still.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn if_needed(for_future: bool, blocking: bool) -> Option<Self> {
         let current = Handle::try_current();
         current.map_or(for_future, |it| !is_usable(&it, for_future, blocking)).then(Self::shared)

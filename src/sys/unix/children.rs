@@ -4,7 +4,8 @@
 //! needs waking when a report lands in their inbox: the pidfd or `SIGCHLD` that prompted the reaper
 //! prompts them too.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{HashMap, VecDeque};
+use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::process::ExitStatusExt;
@@ -21,9 +22,9 @@ use crate::sync::lock_static;
 /// The key of those who watch any child. No process has this id.
 const ANY: u32 = 0;
 
-type Table = BTreeMap<u32, Vec<Weak<Mutex<Mail>>>>;
+type Table = HashMap<u32, Vec<Weak<Mutex<Mail>>>, BuildHasherDefault<DefaultHasher>>;
 
-static INBOXES: Global<Table> = Global::new(BTreeMap::new());
+static INBOXES: Global<Table> = Global::new(Table::with_hasher(BuildHasherDefault::new()));
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Report {

@@ -60,14 +60,43 @@ fn spawn_without_std(_name: &'static str, body: Body) -> io::Result<()> {
     Ok(())
 }
 
-/// Declares a thread-local that is never dropped, and so can be used from any other's destructor.
+/// A thread-local that is never dropped, and so can be used from any other's destructor. The function
+/// gives its address, so that std's accessors are compiled once and not for each use.
+#[cfg(not(anyevent_loom))]
+pub(crate) struct Lasting<T>(fn() -> *const T);
+
+#[cfg(not(anyevent_loom))]
+impl<T> Lasting<T> {
+    /// # Safety
+    ///
+    /// What `address` returns must be valid for as long as the calling thread runs.
+    pub(crate) const unsafe fn new(address: fn() -> *const T) -> Self {
+        Self(address)
+    }
+
+    #[inline]
+    pub(crate) fn with<R>(&self, action: impl FnOnce(&T) -> R) -> R {
+        // SAFETY: `new` demands that the value outlives this call.
+        action(unsafe { &*self.0() })
+    }
+}
+
+/// Declares a [`Lasting`] thread-local.
 #[cfg(not(anyevent_loom))]
 macro_rules! lasting_local {
     (static $name:ident: $type:ty = $value:expr) => {
-        thread_local! {
-            static $name: std::mem::ManuallyDrop<$type> =
-                const { std::mem::ManuallyDrop::new($value) };
-        }
+        const $name: $crate::sys::thread::Lasting<$type> = {
+            thread_local! {
+                static VALUE: std::mem::ManuallyDrop<$type> =
+                    const { std::mem::ManuallyDrop::new($value) };
+            }
+            #[inline]
+            fn address() -> *const $type {
+                VALUE.with(|value| &raw const **value)
+            }
+            // SAFETY: a thread-local without a destructor lasts as long as its thread.
+            unsafe { $crate::sys::thread::Lasting::new(address) }
+        };
     };
 }
 #[cfg(not(anyevent_loom))]

@@ -3,7 +3,7 @@
 //! They are closed as the child begins, before the program can close them or reuse their numbers. So
 //! the child holds no pipe open, and never touches a number that is not the crate's any more.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::sync::MutexGuard;
@@ -14,7 +14,7 @@ use super::locks::Global;
 use crate::sys::unix::{errors, fd};
 
 /// Their numbers, each with whether a fork copies it.
-pub(super) type Numbers = BTreeMap<RawFd, bool>;
+pub(super) type Numbers = HashMap<RawFd, bool>;
 
 /// A fork leaves a kqueue out. By the time of our handler, another may have used its number.
 const QUEUES_ARE_COPIED: bool =
@@ -70,8 +70,15 @@ impl PrivateFd {
         open: impl FnOnce() -> Result<T, E>,
         is_copied: bool,
     ) -> io::Result<Self> {
-        let mut numbers = lock();
-        let fd: OwnedFd = open().map_err(Into::into)?.into();
+        let numbers = lock();
+        Self::insert(numbers, open().map_err(Into::into)?.into(), is_copied)
+    }
+
+    fn insert(
+        mut numbers: MutexGuard<'_, Option<Numbers>>,
+        fd: OwnedFd,
+        is_copied: bool,
+    ) -> io::Result<Self> {
         let fd = if fd.as_raw_fd() > 2 { fd } else { fd::duplicate(fd.as_raw_fd(), 3)? };
         numbers.get_or_insert_default().insert(fd.as_raw_fd(), is_copied);
         Ok(Self(AtomicU64::new(u64::from(Process::current().0) << 32 | fd.into_raw_fd() as u64)))

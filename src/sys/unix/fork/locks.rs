@@ -75,11 +75,7 @@ impl<T: Send> Global<T> {
     pub(crate) fn lock(&'static self) -> MutexGuard<'static, T> {
         let current = Process::current().0;
         if self.user.load(Ordering::Acquire) == NOBODY {
-            let mut locks = lock_static(&LOCKS);
-            if self.user.load(Ordering::Relaxed) == NOBODY {
-                locks.globals.push(&self.mutex);
-                self.user.store(current, Ordering::Release);
-            }
+            enlist_global(&self.mutex, &self.user, current);
         }
         let mut guard = lock_static(&self.mutex);
         if let Some(fresh) = self.fresh
@@ -96,6 +92,16 @@ impl<T: Send> Global<T> {
             .try_lock()
             .ok()
             .filter(|_| !Process(self.user.load(Ordering::Acquire)).has_forked())
+    }
+}
+
+/// Has each fork hold `mutex`, and makes `current` its first `user`, unless another thread has.
+#[cold]
+fn enlist_global(mutex: &'static dyn Lock, user: &AtomicU32, current: u32) {
+    let mut locks = lock_static(&LOCKS);
+    if user.load(Ordering::Relaxed) == NOBODY {
+        locks.globals.push(mutex);
+        user.store(current, Ordering::Release);
     }
 }
 

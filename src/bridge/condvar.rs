@@ -290,7 +290,9 @@ impl<T> Future for CondVar<T> {
         if poll.is_pending() {
             let home = origin.as_ref().and_then(|origin| origin.work.needs());
             let Err(error) = fallback.serve(cx, home) else { return poll };
-            key.take().into_iter().for_each(|key| shared.remove_receiver(key));
+            if let Some(key) = key.take() {
+                shared.remove_receiver(key);
+            }
             poll = Poll::Ready(Err(error.with_location(shared.site)));
         }
         fallback.finish();

@@ -131,7 +131,9 @@ impl<T> Shared<T> {
     fn wake_reader(&self, mut buffer: MutexGuard<'_, Buffer<T>>) {
         let reader = buffer.reader.take();
         drop(buffer);
-        reader.into_iter().for_each(|reader| guarded("a waker", self.site, || reader.wake()));
+        if let Some(reader) = reader {
+            guarded("a waker", self.site, || reader.wake());
+        }
     }
 
     fn close(&self, error: Option<Error>) {

@@ -42,7 +42,9 @@ impl Guard {
 
 impl Drop for Guard {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(|cancel| cancel());
+        if let Some(cancel) = self.0.take() {
+            cancel();
+        }
     }
 }
 

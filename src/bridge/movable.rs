@@ -140,7 +140,9 @@ impl Drop for Task {
         state.stranded.push(body);
         let listener = state.listener.take();
         drop(state);
-        listener.into_iter().for_each(Waker::wake);
+        if let Some(listener) = listener {
+            listener.wake();
+        }
     }
 }
 

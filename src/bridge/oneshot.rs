@@ -118,6 +118,19 @@ impl<T> Outcome<T> {
     }
 }
 
+fn take_wakers(original: Option<Waker>, clones: &mut Slab<Option<Waker>>) -> Vec<Waker> {
+    let mut wakers = Vec::from_iter(original);
+    for (_, waker) in clones {
+        wakers.extend(waker.take());
+    }
+    wakers
+}
+
+#[inline]
+fn wake(waker: Waker, site: Site) {
+    guarded("a waker", site, || waker.wake());
+}
+
 impl<T> Oneshot<T> {
     #[inline]
     pub(super) fn new(site: Site) -> Self {
@@ -159,7 +172,7 @@ impl<T> Oneshot<T> {
         let waker = state.waker.take();
         drop(state);
         if let Some(waker) = waker {
-            guarded("a waker", self.site, || waker.wake());
+            wake(waker, self.site);
         }
     }
 
@@ -172,14 +185,18 @@ impl<T> Oneshot<T> {
 
     #[inline(never)]
     fn tell_all(&self, mut state: MutexGuard<'_, State<T>>) {
-        let mut wakers: Vec<_> = state.waker.take().into_iter().collect();
-        wakers.extend(state.extras().wakers.iter_mut().filter_map(|(_, waker)| waker.take()));
-        let callbacks = std::mem::take(&mut state.extras().callbacks);
-        let calls: Vec<_> =
-            callbacks.into_iter().map(|(_, callback)| (callback, state.share())).collect();
+        let wakers = take_wakers(state.waker.take(), &mut state.extras().wakers);
+        let mut calls = Vec::new();
+        for (_, callback) in std::mem::take(&mut state.extras().callbacks) {
+            calls.push((callback, state.share()));
+        }
         drop(state);
-        wakers.into_iter().for_each(|waker| guarded("a waker", self.site, || waker.wake()));
-        calls.into_iter().for_each(|(callback, share)| self.call(callback, share, Timing::Later));
+        for waker in wakers {
+            wake(waker, self.site);
+        }
+        for (callback, share) in calls {
+            self.call(callback, share, Timing::Later);
+        }
     }
 
     fn call(&self, callback: Callback<T>, share: Outcome<T>, timing: Timing) {
@@ -201,7 +218,9 @@ impl<T> Oneshot<T> {
     }
 
     pub(super) fn add_sender(&self) {
-        self.state.lock().into_iter().for_each(|mut state| state.senders += 1);
+        if let Some(mut state) = self.state.lock() {
+            state.senders += 1;
+        }
     }
 
     #[inline]

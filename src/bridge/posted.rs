@@ -62,7 +62,9 @@ pub(crate) fn post(core: &Arc<Core>, site: Site, action: Action) {
     let handler = Handler::new(move |_| {
         let action = its_call.take();
         its_queue.get().inspect(|posted| posted.forget_taken_calls());
-        action.into_iter().for_each(|action| guarded(site, action));
+        if let Some(action) = action {
+            guarded(site, action);
+        }
         After::Spent
     });
     let options = Options { priority: 0, keepalive: true, ..Options::INTERNAL };
@@ -124,7 +126,9 @@ impl Posted {
             watcher.inspect(WatcherRef::stop);
             let action = call.take();
             self.forget_taken_calls();
-            action.into_iter().for_each(|action| call_as_owner(&owner, call.site, action));
+            if let Some(action) = action {
+                call_as_owner(&owner, call.site, action);
+            }
         }
     }
 

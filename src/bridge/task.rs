@@ -70,7 +70,9 @@ impl Loop {
 type Started<T> = (Option<Watcher>, CondVar<T>);
 
 fn detach<T>((watcher, result): Started<T>) -> CondVar<T> {
-    watcher.into_iter().for_each(Watcher::detach);
+    if let Some(watcher) = watcher {
+        watcher.detach();
+    }
     result
 }
 

@@ -46,7 +46,9 @@ impl Core {
         state.interrupt_poll();
         state.wake_listeners(|_| true);
         drop(state);
-        unserved.into_iter().for_each(|error| self.report(error));
+        if let Some(error) = unserved {
+            self.report(error);
+        }
         self.release_host();
     }
 
@@ -72,7 +74,9 @@ impl Core {
             state.remove_all(|flags| flags & (flag::PULL | flag::HIDDEN) == 0);
             state.drop_abandoned_locals(thread::key());
             drop(state);
-            unserved.into_iter().for_each(|error| self.report(error));
+            if let Some(error) = unserved {
+                self.report(error);
+            }
         }
     }
 
@@ -94,7 +98,9 @@ impl Core {
     pub(super) fn remove_locals(&self) {
         let mut state = self.lock();
         let locals = state.slots.matching(|flags| flags & flag::LOCAL != 0);
-        locals.into_iter().for_each(|index| state.note_drop(index));
+        for index in locals {
+            state.note_drop(index);
+        }
         state.remove_all(|flags| flags & flag::LOCAL != 0);
         state.drop_abandoned_locals(thread::key());
     }

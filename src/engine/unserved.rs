@@ -63,7 +63,9 @@ impl Core {
         if state.iteration > 0 || self.is_inherited() || (self.is_driven() && state.is_young()) {
             return None;
         }
-        state.slots.matching(|_| true).into_iter().for_each(|index| state.note_if_due(index));
+        for index in state.slots.matching(|_| true) {
+            state.note_if_due(index);
+        }
         let (kind, site) = state.unserved.take()?;
         let remedy = match self.is_driven() {
             true => format!("run its {} host, or wait on the loop", self.host_name),

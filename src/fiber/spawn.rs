@@ -130,7 +130,9 @@ impl<R> JoinHandle<R> {
     /// [error hook](crate::Loop::set_error_hook). If it is still waiting when its thread ends, it is
     /// leaked.
     pub fn detach(self) {
-        self.watcher.into_iter().for_each(Watcher::detach);
+        if let Some(watcher) = self.watcher {
+            watcher.detach();
+        }
     }
 }
 

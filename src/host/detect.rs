@@ -48,8 +48,13 @@ const MODELS: [(Model, &str, bool); 4] = [
 
 #[track_caller]
 fn unavailable(kind: ErrorKind, cause: String) -> Error {
-    let valid: Vec<_> = MODELS.iter().filter(|model| model.2).map(|model| model.1).collect();
-    Error::new(kind, cause).with_remedy(format!("the valid models are {}", valid.join(", ")))
+    let mut remedy = String::from("the valid models are native");
+    for (_, name, is_compiled_in) in &MODELS[1..] {
+        if *is_compiled_in {
+            remedy = format!("{remedy}, {name}");
+        }
+    }
+    Error::new(kind, cause).with_remedy(remedy)
 }
 
 impl FromStr for Model {

@@ -65,7 +65,9 @@ impl Shot {
             let shared = waker.clone();
             let source = make(Box::new(move || {
                 let waker = shared.lock().unwrap_or_else(PoisonError::into_inner).take();
-                waker.into_iter().for_each(Waker::wake);
+                if let Some(waker) = waker {
+                    waker.wake();
+                }
                 ControlFlow::Break
             }));
             source.attach(Some(context));

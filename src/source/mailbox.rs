@@ -31,7 +31,9 @@ impl<K: Kind> Writer<K> {
         change(&mut mailbox);
         let reader = mailbox.reader.take();
         drop(mailbox);
-        reader.into_iter().for_each(Waker::wake);
+        if let Some(reader) = reader {
+            reader.wake();
+        }
     }
 }
 

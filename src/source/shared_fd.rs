@@ -61,12 +61,7 @@ impl<T: FdState> SharedFd<T> {
     /// Has the subscribers that `concerned` names look again, or all if it returns `None`.
     fn recheck(&self, concerned: fn(&mut Inner<T>) -> Option<Vec<usize>>) {
         let mut inner = lock_static(&self.0);
-        let watchers: Vec<_> = match concerned(&mut inner) {
-            Some(ids) => {
-                ids.into_iter().filter_map(|id| inner.subscribers.get(id).cloned()).collect()
-            }
-            None => inner.subscribers.iter().map(|(_, watcher)| watcher.clone()).collect(),
-        };
+        let watchers = select(concerned(&mut inner), &inner.subscribers);
         drop(inner);
         watchers.iter().for_each(WeakWatcher::recheck);
     }
@@ -85,6 +80,16 @@ impl<T: FdState> SharedFd<T> {
         let reader = Watcher::new(core.clone(), trigger, handler, options, Location::caller())?;
         Ok(OpenFd { fd, state: T::default(), reader: reader.into_detached() })
     }
+}
+
+/// The subscribers with these numbers, or all of them.
+fn select(ids: Option<Vec<usize>>, subscribers: &Slab<WeakWatcher>) -> Vec<WeakWatcher> {
+    let mut selected = Vec::new();
+    match ids {
+        Some(ids) => ids.iter().for_each(|&id| selected.extend(subscribers.get(id).cloned())),
+        None => subscribers.iter().for_each(|(_, watcher)| selected.push(watcher.clone())),
+    }
+    selected
 }
 
 /// One watcher's use of the descriptor. In a forked child it subscribes anew, to the child's own.

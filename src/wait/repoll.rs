@@ -6,9 +6,10 @@
 //! the future is polled more, at intervals, until that stops.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 use std::task::{Poll, Wake, Waker};
 use std::time::Duration;
 
@@ -20,9 +21,35 @@ const BURST: (u32, Duration) = (1024, Duration::from_millis(1));
 const LAST_TRIAL: Duration = Duration::from_millis(50);
 
 thread_local! {
-    /// Whom this thread's waits must wake, by the time and the address of the `Relay`.
-    static DUE: RefCell<BTreeMap<(u64, usize), Waker>> = const { RefCell::new(BTreeMap::new()) };
+    /// Whom this thread's waits must wake.
+    static DUE: RefCell<BinaryHeap<Due>> = const { RefCell::new(BinaryHeap::new()) };
 }
+
+/// A wake to come. It has been called off if its waker is gone. The earliest is the greatest.
+struct Due {
+    time: u64,
+    waker: Weak<Waker>,
+}
+
+impl Ord for Due {
+    fn cmp(&self, other: &Self) -> Ordering {
+        other.time.cmp(&self.time)
+    }
+}
+
+impl PartialOrd for Due {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Due {
+    fn eq(&self, other: &Self) -> bool {
+        self.time == other.time
+    }
+}
+
+impl Eq for Due {}
 
 /// When to poll unasked, for something that was last woken at `quiet_since`: ever more rarely.
 pub(super) fn next_after(quiet_since: u64) -> u64 {
@@ -33,12 +60,17 @@ pub(super) fn next_after(quiet_since: u64) -> u64 {
 /// Wakes the futures that are due to be polled again, and returns when the next one is.
 #[inline]
 pub(super) fn wake_due() -> u64 {
-    let first = || DUE.try_with(|due| Some(due.borrow().first_key_value()?.0.0)).ok().flatten();
-    while let Some(time) = first() {
-        if time > clock::now() {
+    let first = |due: &RefCell<BinaryHeap<Due>>| {
+        due.borrow().peek().map(|first| (first.time, first.waker.upgrade()))
+    };
+    while let Ok(Some((time, waker))) = DUE.try_with(first) {
+        if waker.is_some() && time > clock::now() {
             return time;
         }
-        DUE.with_borrow_mut(BTreeMap::pop_first).into_iter().for_each(|(_, waker)| waker.wake());
+        DUE.with_borrow_mut(BinaryHeap::pop);
+        if let Some(waker) = waker {
+            Waker::wake_by_ref(&waker);
+        }
     }
     NEVER
 }
@@ -71,7 +103,8 @@ pub(crate) struct Repoll {
     relay: Arc<Relay>,
     /// Has the future polled, without counting as its progress.
     timer: Waker,
-    due: u64,
+    /// Keeps its entry in `DUE` in force.
+    due: Option<Arc<Waker>>,
     quiet_since: u64,
     burst: u32,
     /// The last trial found nothing.
@@ -81,7 +114,7 @@ pub(crate) struct Repoll {
 impl Repoll {
     pub(crate) fn new(waker: &Waker, timer: Waker) -> Self {
         let (relay, quiet_since) = (Relay::new(waker, false), clock::now());
-        Self { relay, timer, due: NEVER, quiet_since, burst: 1, is_settled: false }
+        Self { relay, timer, due: None, quiet_since, burst: 1, is_settled: false }
     }
 
     pub(crate) fn poll<T>(&mut self, mut poll: impl FnMut(&Waker) -> Poll<T>) -> Poll<T> {
@@ -116,17 +149,9 @@ impl Repoll {
     }
 
     fn schedule(&mut self, time: u64) {
-        let (id, old) = (Arc::as_ptr(&self.relay).addr(), std::mem::replace(&mut self.due, time));
-        let _ = DUE.try_with(|due| {
-            let mut due = due.borrow_mut();
-            due.remove(&(old, id));
-            (time != NEVER).then(|| due.insert((time, id), self.timer.clone()))
-        });
-    }
-}
-
-impl Drop for Repoll {
-    fn drop(&mut self) {
-        self.schedule(NEVER);
+        self.due = (time != NEVER).then(|| Arc::new(self.timer.clone()));
+        if let Some(waker) = self.due.as_ref().map(Arc::downgrade) {
+            let _ = DUE.try_with(|due| due.borrow_mut().push(Due { time, waker }));
+        }
     }
 }

@@ -55,6 +55,17 @@ pub(in crate::engine) struct Attachments {
     process: Process,
 }
 
+impl Attachments {
+    /// The entry for a type. A new one points to nothing.
+    fn extension(&mut self, id: TypeId) -> &mut Weak<Shared> {
+        let at = self.extensions.iter().position(|entry| entry.0 == id).unwrap_or_else(|| {
+            self.extensions.push((id, Weak::<()>::new()));
+            self.extensions.len() - 1
+        });
+        &mut self.extensions[at].1
+    }
+}
+
 impl Core {
     #[track_caller]
     pub(in crate::engine) fn new(
@@ -119,20 +130,19 @@ impl Core {
     /// The loop's one `T`, which lives for as long as somebody holds it. A forked child makes its own,
     /// so those who hold one keep it in a `PerProcess`.
     pub(crate) fn extension<T: Any + Send + Sync>(&self, make: impl FnOnce() -> T) -> Arc<T> {
-        let extensions = &mut self.lock_attachments().extensions;
-        let known = extensions.iter().find(|(id, _)| *id == TypeId::of::<T>());
-        known.and_then(|(_, weak)| weak.upgrade()?.downcast().ok()).unwrap_or_else(|| {
-            let extension = Arc::new(make());
-            extensions.retain(|(id, _)| *id != TypeId::of::<T>());
-            extensions.push((TypeId::of::<T>(), Arc::downgrade(&extension) as Weak<Shared>));
-            extension
-        })
+        let mut attachments = self.lock_attachments();
+        let entry = attachments.extension(TypeId::of::<T>());
+        if let Some(Ok(known)) = entry.upgrade().map(Arc::downcast) {
+            return known;
+        }
+        let extension = Arc::new(make());
+        *entry = Arc::downgrade(&extension) as Weak<Shared>;
+        extension
     }
 
     /// The loop's one `T`, if somebody holds it.
     pub(crate) fn existing_extension<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
-        let extensions = &self.lock_attachments().extensions;
-        extensions.iter().find(|(id, _)| *id == TypeId::of::<T>())?.1.upgrade()?.downcast().ok()
+        self.lock_attachments().extension(TypeId::of::<T>()).upgrade()?.downcast().ok()
     }
 
     fn lock_attachments(&self) -> MutexGuard<'_, Attachments> {
@@ -204,7 +214,9 @@ impl Core {
     fn unlock_with_deferred(&self, mut guard: MutexGuard<'_, State>) {
         let deferred = std::mem::take(&mut guard.deferred);
         drop(guard);
-        deferred.into_iter().for_each(|action| self.perform(action));
+        for action in deferred {
+            self.perform(action);
+        }
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! The tables that active watchers are linked into.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
 use super::key::List;
 use crate::sys::counter::Listener;
@@ -71,4 +71,4 @@ pub(in crate::engine) struct CounterEntry {
 
 /// By the counter's address.
 #[derive(Default)]
-pub(in crate::engine) struct Counters(pub(in crate::engine) BTreeMap<usize, CounterEntry>);
+pub(in crate::engine) struct Counters(pub(in crate::engine) HashMap<usize, CounterEntry>);

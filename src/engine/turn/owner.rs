@@ -109,7 +109,9 @@ impl State {
         }
         self.ownership.owner = None;
         while let Some(key) = self.ownership.withheld.pop() {
-            self.slots.find(key).into_iter().for_each(|index| self.release(index));
+            if let Some(index) = self.slots.find(key) {
+                self.release(index);
+            }
         }
         self.announce_release();
     }

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use std::task::Waker;
 
 use super::owner::Owner;
+use super::queue::MAX_PRIORITY;
 use super::queue::{AFTER_POLL, BEFORE_POLL};
 use crate::engine::state::{Core, Locked, State, ThreadKey, WatcherKind, When, flag, ready};
 use crate::engine::thread;
@@ -105,8 +106,15 @@ impl State {
     pub(in crate::engine) fn fire_phase(&mut self, kind: WatcherKind) {
         let mut list = std::mem::take(self.phases.of(kind));
         if !list.is_sorted_by_key(|&index| -self.slots[index].priority) {
-            list.sort_by_key(|&index| -self.slots[index].priority);
-            (0..).zip(&list).for_each(|(position, &index)| self.slots[index].position = position);
+            // There are few priorities, so this is a stable sort in linear time.
+            let unsorted = std::mem::take(&mut list);
+            for priority in (-MAX_PRIORITY..=MAX_PRIORITY).rev() {
+                for &index in &unsorted {
+                    if self.slots[index].priority == priority {
+                        self.slots.join(&mut list, index);
+                    }
+                }
+            }
         }
         let mut floor = self.queue.highest_priority().map_or(i8::MIN, |priority| priority + 1);
         for &index in &list {

@@ -119,15 +119,16 @@ impl State {
 
 /// The first few watchers of these loops, for an error message.
 pub(crate) fn summarize(loops: &[Arc<Core>]) -> String {
-    let mut found = Vec::new();
+    let (mut text, mut count) = (String::new(), 0);
     for core in loops {
-        found.extend(core.lock().inspect().take(BRIEF + 1));
+        for watcher in core.lock().inspect() {
+            if count == BRIEF {
+                return text + ", and more (see `Loop::watchers`)";
+            }
+            text += if count == 0 { "" } else { ", " };
+            text += &watcher.to_string();
+            count += 1;
+        }
     }
-    let mut names: Vec<_> = found.iter().take(BRIEF).map(WatcherInfo::to_string).collect();
-    match found.len() {
-        0 => names.push("none".into()),
-        1..=BRIEF => {}
-        _ => names.push("and more (see `Loop::watchers`)".into()),
-    }
-    names.join(", ")
+    if count == 0 { "none".into() } else { text }
 }

@@ -23,7 +23,7 @@ use crate::threads::watchdog;
 
 /// The addresses of the vtables that tokio's wakers were seen to have. If it has more sorts than
 /// these, more futures are in doubt, which costs only time.
-static SORTS: OnceLock<Vec<usize>> = OnceLock::new();
+static SORTS: OnceLock<[usize; 4]> = OnceLock::new();
 /// The futures that are in doubt only because `SORTS` is not known yet.
 static UNDECIDED: Global<Option<Vec<Waker>>> = Global::per_process();
 
@@ -90,7 +90,9 @@ fn start_observing() -> Result<()> {
     let handler = Handler::new(|_| {
         let _ = SORTS.set(observe().unwrap_or_default());
         let wakers = UNDECIDED.lock().take();
-        wakers.into_iter().flatten().for_each(Waker::wake);
+        for waker in wakers.unwrap_or_default() {
+            waker.wake();
+        }
         After::Spent
     });
     let event_loop = watchdog::event_loop()?;
@@ -100,7 +102,7 @@ fn start_observing() -> Result<()> {
 }
 
 /// Asks a runtime for a task's waker and for that of `block_on`, and for a clone of each.
-fn observe() -> Option<Vec<usize>> {
+fn observe() -> Option<[usize; 4]> {
     let sorts = |waker: &Waker| [sort_of(waker), sort_of(&waker.clone())];
     let runtime = Builder::new_current_thread().build().ok()?;
     let of_a_task = Arc::new(OnceLock::new());
@@ -109,5 +111,6 @@ fn observe() -> Option<Vec<usize>> {
     let mut task = spawn(runtime.handle(), Box::pin(ask));
     let of_block_on = runtime
         .block_on(poll_fn(|cx| std::pin::Pin::new(&mut task).poll(cx).map(|_| sorts(cx.waker()))));
-    Some([of_block_on, *of_a_task.get()?].concat())
+    let of_a_task = of_a_task.get()?;
+    Some([of_block_on[0], of_block_on[1], of_a_task[0], of_a_task[1]])
 }

@@ -53,7 +53,9 @@ impl Event {
         state.is_set = true;
         let wakers: Vec<_> = state.wakers.iter_mut().filter_map(|(_, it)| it.take()).collect();
         drop(state);
-        wakers.into_iter().for_each(Waker::wake);
+        for waker in wakers {
+            waker.wake();
+        }
     }
 
     /// Returns whether it was set.

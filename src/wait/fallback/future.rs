@@ -77,7 +77,7 @@ impl Fallback {
         target: Option<&Arc<Core>>,
         polling: Option<Polling>,
     ) -> Result<Vec<Arc<Core>>> {
-        let mut loops: Vec<_> = target.into_iter().cloned().collect();
+        let mut loops = target.map_or_else(Vec::new, |core| vec![core.clone()]);
         if let (None, Some(doubt)) = (target, &self.0) {
             // A condvar that has left a runtime may still need the loop that it was polled beside.
             let earlier = doubt.waiters.iter().filter_map(Waiter::core);

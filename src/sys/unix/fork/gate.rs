@@ -47,6 +47,8 @@ impl Exclusive {
 
 impl<T> Drop for Guard<T> {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(|_| IS_INSIDE.set(false));
+        if self.0.take().is_some() {
+            IS_INSIDE.set(false);
+        }
     }
 }

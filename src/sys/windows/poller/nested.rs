@@ -50,7 +50,9 @@ struct Task(Mutex<Option<Waker>>);
 impl Wake for Task {
     fn wake(self: Arc<Self>) {
         let waker = lock_static(&self.0).take();
-        waker.into_iter().for_each(pool::wake);
+        if let Some(waker) = waker {
+            waker.wake();
+        }
     }
 }
 

@@ -81,7 +81,7 @@ impl MovableTasks {
     pub(crate) fn leave_pinned_loop(&self) {
         if self.home().is_some_and(|home| home.is_pinned_elsewhere()) {
             let running = self.state.lock().map(|mut state| std::mem::take(&mut state.running));
-            running.iter().flatten().for_each(WatcherRef::stop);
+            running.unwrap_or_default().iter().for_each(WatcherRef::stop);
         }
     }
 

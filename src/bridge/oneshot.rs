@@ -334,7 +334,8 @@ impl<T> Oneshot<T> {
     /// Takes a callback back. Returns whether that leaves nobody who wants the result.
     pub(super) fn cancel(&self, key: Key) -> bool {
         let Some(mut state) = self.state.lock() else { return false };
-        let callback = state.extras().callbacks.extract_if(.., |it| it.0 == key).next();
+        let callbacks = &mut state.extras().callbacks;
+        let callback = callbacks.iter().position(|it| it.0 == key).map(|at| callbacks.remove(at));
         state.receivers -= usize::from(callback.is_some());
         let is_last = callback.is_some() && state.receivers == 0;
         state.extras().is_cancelled |= is_last;

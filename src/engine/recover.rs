@@ -44,7 +44,7 @@ impl Core {
         state.remove_all(|_| true);
         state.end_runs();
         state.interrupt_poll();
-        state.wake_listeners(|_| true);
+        state.wake_listeners(&|_| true);
         drop(state);
         if let Some(error) = unserved {
             self.report(error);

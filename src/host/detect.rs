@@ -62,8 +62,9 @@ impl FromStr for Model {
 
     #[track_caller]
     fn from_str(name: &str) -> Result<Self> {
-        let wanted = name.trim().replace('_', "-");
-        match MODELS.iter().find(|model| model.1.eq_ignore_ascii_case(&wanted)) {
+        let wanted = name.trim();
+        let wanted = if wanted.eq_ignore_ascii_case("async_io") { "async-io" } else { wanted };
+        match MODELS.iter().find(|model| model.1.eq_ignore_ascii_case(wanted)) {
             Some(model) => Ok(model.0),
             None if wanted.eq_ignore_ascii_case("detect") => Ok(Self::Detect),
             None => {

@@ -120,9 +120,12 @@ struct Started;
 
 impl Composed {
     fn parts(&self, watcher: &WatcherRef) -> Parts {
-        let deadline = |timeout| watcher.core().now().saturating_add(clock::nanos(timeout));
-        let timer = self.timeout.map(|timeout| Part::At(deadline(timeout)));
-        [Part::Io(self.fd, self.interest)].into_iter().chain(timer).collect()
+        let mut parts = Parts::new();
+        parts.push(Part::Io(self.fd, self.interest));
+        if let Some(timeout) = self.timeout {
+            parts.push(Part::At(watcher.core().now().saturating_add(clock::nanos(timeout))));
+        }
+        parts
     }
 
     /// Which directions are ready. None means the timeout.

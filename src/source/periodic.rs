@@ -112,9 +112,12 @@ impl Scheduled {
         let (wall, now) = watcher.core().with_clock(|clock| (clock.wall(), clock.now()));
         *lock_static(&self.set_at) = (wall, now);
         let left = next.duration_since(wall).unwrap_or_default();
-        let recheck = (hears_jumps.is_err() && left > RECHECK).then_some(RECHECK);
-        let after = |span| Part::At(now.saturating_add(clock::nanos(span)));
-        [left].into_iter().chain(recheck).map(after).collect()
+        let mut parts = Parts::new();
+        parts.push(Part::At(now.saturating_add(clock::nanos(left))));
+        if hears_jumps.is_err() && left > RECHECK {
+            parts.push(Part::At(now.saturating_add(clock::nanos(RECHECK))));
+        }
+        parts
     }
 
     /// Whether the wall clock has fallen behind the loop's by more than its drift explains.

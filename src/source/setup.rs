@@ -202,13 +202,13 @@ impl<K: Kind> Setup<K> {
     }
 
     #[inline(never)]
-    #[track_caller]
     fn start_at(self, site: Site, handler: Handler) -> Result<Watcher> {
-        let trigger = self.kind.trigger().map_err(|error| error.with_location(site))?;
+        let located = |error: Error| error.with_location(site);
+        let trigger = self.kind.trigger().map_err(located)?;
         let core = match &self.event_loop {
             Some(event_loop) => event_loop.core().clone(),
-            None if handler.is_local() => thread::home()?,
-            None => host::current()?,
+            None if handler.is_local() => thread::home().map_err(located)?,
+            None => host::current().map_err(located)?,
         };
         Watcher::new(core, (K::KIND, trigger), handler, self.options, site)
     }

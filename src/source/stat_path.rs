@@ -113,6 +113,7 @@ impl Walk<'_> {
         // It may be a mount point, and so on another file system than its folder.
         let itself = (exists && !path.is_symlink()).then_some(&*path);
         Ok(self.is_complete
-            && path.parent().into_iter().chain(itself).all(inotify::sees_everything))
+            && path.parent().is_none_or(inotify::sees_everything)
+            && itself.is_none_or(inotify::sees_everything))
     }
 }

@@ -36,7 +36,7 @@ impl Table {
         } else {
             self.by_member.insert(subscriber, new)
         };
-        for (watch, name) in old.into_iter().flatten() {
+        for (watch, name) in old.unwrap_or_default() {
             let names = self.by_watch.entry(watch).or_default();
             let subscribers = names.entry(name.clone()).or_default();
             if let Some(at) = subscribers.iter().rposition(|&known| known == subscriber) {
@@ -59,20 +59,27 @@ impl FdState for Table {
     }
 
     fn read(&mut self, fd: &PrivateFd) -> Option<Vec<usize>> {
-        let (mut concerned, mut overflowed) = (Vec::new(), false);
+        let (mut concerned, mut is_listed, mut overflowed) = (Vec::new(), Vec::new(), false);
+        let mut add = |subscribers: &[usize]| {
+            for &id in subscribers {
+                is_listed.resize(is_listed.len().max(id + 1), false);
+                if !std::mem::replace(&mut is_listed[id], true) {
+                    concerned.push(id);
+                }
+            }
+        };
         inotify::read(fd, |watch, name: Option<&OsStr>| {
             overflowed |= watch == OVERFLOW;
             let Some(names) = self.by_watch.get(&watch) else { return };
             match name {
-                None => concerned.extend(names.values().flatten()),
+                None => names.values().for_each(|subscribers| add(subscribers)),
                 Some(name) => {
-                    let keys = [None, Some(name.to_owned())];
-                    concerned.extend(keys.iter().filter_map(|key| names.get(key)).flatten());
+                    for key in &[None, Some(name.to_owned())] {
+                        add(names.get(key).map_or(&[], Vec::as_slice));
+                    }
                 }
             }
         });
-        concerned.sort_unstable();
-        concerned.dedup();
         (!overflowed).then_some(concerned)
     }
 }

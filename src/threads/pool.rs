@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Condvar, PoisonError};
-use std::time::Duration;
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
 use crate::error::{Error, Result};
 use crate::fork::{Global, PerProcess};
@@ -25,14 +25,8 @@ type Closure = Box<dyn FnOnce() + Send>;
 struct Pool {
     jobs: VecDeque<Closure>,
     threads: usize,
-    idle: usize,
-    has_jobs: Arc<Condvar>,
-}
-
-impl Pool {
-    fn has_idle_thread(&self) -> bool {
-        self.jobs.len() < self.idle
-    }
+    /// The threads that sleep. The latest is woken first, so that those which are not needed end.
+    idle: Vec<Thread>,
 }
 
 /// Runs `job` on an idle thread or a new one. If none can be started, the job waits for a busy one,
@@ -41,34 +35,33 @@ pub(crate) fn spawn(job: Closure) -> Result<()> {
     // This takes the loader's lock, which must not happen under the pool's.
     keep_loaded();
     let mut locked = POOL.lock();
-    if locked
-        .as_ref()
-        .is_some_and(|pool| (1..FEW).contains(&pool.threads) && !pool.has_idle_thread())
+    if locked.as_ref().is_some_and(|pool| (1..FEW).contains(&pool.threads) && pool.idle.is_empty())
     {
         // A thread that hands over a result is often preempted by the one that it wakes, just before
         // it would have been idle. Unless it gets there first, jobs in a row keep starting threads.
         drop(locked);
-        std::thread::yield_now();
+        thread::yield_now();
         locked = POOL.lock();
     }
     let pool = locked.get_or_insert_default();
-    if pool.has_idle_thread() {
-        pool.has_jobs.notify_one();
-    } else {
-        let has_jobs = PerProcess::new(pool.has_jobs.clone());
-        match sys::thread::spawn("anyevent-pool", move || work(&has_jobs)) {
+    let idle = pool.idle.pop();
+    if idle.is_none() {
+        match sys::thread::spawn("anyevent-pool", work) {
             Ok(()) => pool.threads += 1,
             Err(_) if pool.threads > 0 => {}
             Err(error) => return Err(Error::io("cannot start a thread for the job", error)),
         }
     }
     pool.jobs.push_back(job);
+    drop(locked);
+    idle.inspect(Thread::unpark);
     Ok(())
 }
 
-/// If a job forks, the child's copy of this thread is none of the child's pool, and ends.
-fn work(has_jobs: &PerProcess<Arc<Condvar>>) {
-    while let Some(job) = has_jobs.get().and_then(|has_jobs| next_job(has_jobs)) {
+fn work() {
+    // If a job forks, the child's copy of this thread is none of the child's pool, and ends.
+    let this_thread = PerProcess::new(thread::current());
+    while let Some(job) = this_thread.get().and_then(next_job) {
         if let Err(payload) = catch_unwind(AssertUnwindSafe(job)) {
             report::error(Error::panicked("a job of the pool", payload));
         }
@@ -76,15 +69,24 @@ fn work(has_jobs: &PerProcess<Arc<Condvar>>) {
 }
 
 /// Returns `None` if no job comes in time. The thread is then no longer counted, and must end.
-fn next_job(has_jobs: &Condvar) -> Option<Closure> {
-    let mut locked = POOL.lock();
-    locked.as_mut()?.idle += 1;
-    let is_empty = |pool: &mut Option<Pool>| pool.as_ref().is_some_and(|pool| pool.jobs.is_empty());
-    let waited = has_jobs.wait_timeout_while(locked, LINGER, is_empty);
-    let mut locked = waited.unwrap_or_else(PoisonError::into_inner).0;
-    let pool = locked.as_mut()?;
-    let job = pool.jobs.pop_front();
-    pool.idle -= 1;
-    pool.threads -= usize::from(job.is_none());
-    job
+fn next_job(this_thread: &Thread) -> Option<Closure> {
+    let deadline = Instant::now() + LINGER;
+    loop {
+        let mut locked = POOL.lock();
+        let pool = locked.as_mut()?;
+        // It is still listed if it has woken by itself.
+        if let Some(at) = pool.idle.iter().position(|idle| idle.id() == this_thread.id()) {
+            pool.idle.remove(at);
+        }
+        if let Some(job) = pool.jobs.pop_front() {
+            return Some(job);
+        }
+        let Some(left) = deadline.checked_duration_since(Instant::now()) else {
+            pool.threads -= 1;
+            return None;
+        };
+        pool.idle.push(this_thread.clone());
+        drop(locked);
+        thread::park_timeout(left);
+    }
 }

@@ -231,8 +231,14 @@ impl Slots {
     }
 
     /// The watchers whose flags pass `test`.
-    pub(in crate::engine) fn matching(&self, test: impl Fn(u16) -> bool) -> Vec<u32> {
-        self.watchers().filter(|(_, slot)| test(slot.flags)).map(|(index, _)| index).collect()
+    pub(in crate::engine) fn matching(&self, test: fn(u16) -> bool) -> Vec<u32> {
+        let mut matching = Vec::new();
+        for (index, slot) in self.watchers() {
+            if test(slot.flags) {
+                matching.push(index);
+            }
+        }
+        matching
     }
 
     /// Appends a slot to a list that it can leave in constant time.

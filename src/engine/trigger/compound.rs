@@ -84,7 +84,7 @@ impl State {
             self.activate(index)
         });
         let old = self.compound(owner).map(|compound| std::mem::replace(&mut compound.parts, new));
-        for index in old.into_iter().flatten() {
+        for &index in &old.unwrap_or_default() {
             self.deactivate(index);
             self.owners.remove(&index);
             self.slots[index].data = Data::Vacant;

@@ -50,7 +50,7 @@ impl State {
 
     pub(in crate::engine) fn feed_counter(&mut self, counter: &Arc<Counter>) {
         let members = self.counters.0.get(&address(counter)).map(|group| group.members.clone());
-        for index in members.into_iter().flatten() {
+        for &index in &members.unwrap_or_default() {
             self.fire(self.owner_of(index), ready::FED);
         }
     }

@@ -40,7 +40,10 @@ impl Nesting {
 
 impl Drop for Nesting {
     fn drop(&mut self) {
-        NESTINGS.lock().extract_if(.., |pair| *pair == (self.0, self.1)).next();
+        let mut nestings = NESTINGS.lock();
+        if let Some(at) = nestings.iter().position(|pair| *pair == (self.0, self.1)) {
+            nestings.remove(at);
+        }
     }
 }
 

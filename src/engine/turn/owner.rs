@@ -39,7 +39,7 @@ impl State {
         if due < self.ownership.asleep_until {
             self.interrupt_poll();
         }
-        self.wake_listeners(|when| matches!(when, When::Before(deadline) if due < deadline));
+        self.wake_listeners(&|when| matches!(when, When::Before(deadline) if due < deadline));
     }
 
     pub(in crate::engine) fn interrupt_poll(&mut self) {
@@ -48,9 +48,10 @@ impl State {
         }
     }
 
-    pub(in crate::engine) fn wake_listeners(&mut self, concerns: impl Fn(When) -> bool) {
-        let woken = self.ownership.listeners.extract_if(.., |listener| concerns(listener.when));
-        self.deferred.extend(woken.map(|listener| Deferred::Wake(listener.waker)));
+    pub(in crate::engine) fn wake_listeners(&mut self, concerns: &dyn Fn(When) -> bool) {
+        for listener in self.ownership.listeners.extract_if(.., |it| concerns(it.when)) {
+            self.deferred.push(Deferred::Wake(listener.waker));
+        }
         self.update_latest_sleep();
     }
 
@@ -121,7 +122,7 @@ impl State {
         self.notify_sleepers();
         if !self.ownership.listeners.is_empty() {
             let due = if self.saw_io { NOW } else { self.next_due() };
-            self.wake_listeners(|when| match when {
+            self.wake_listeners(&|when| match when {
                 When::Before(deadline) => due < deadline,
                 When::Released => true,
                 When::Populated => false,

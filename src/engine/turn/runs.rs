@@ -90,7 +90,10 @@ impl Future for Run<'_> {
 impl Drop for Run<'_> {
     fn drop(&mut self) {
         let mut state = self.core.lock();
-        let run = state.runs.extract_if(.., |run| run.id == self.id).next();
-        state.deferred.extend(run.and_then(|run| run.waker).map(Deferred::DropWaker));
+        if let Some(at) = state.runs.iter().position(|run| run.id == self.id)
+            && let Some(waker) = state.runs.remove(at).waker
+        {
+            state.deferred.push(Deferred::DropWaker(waker));
+        }
     }
 }

@@ -93,7 +93,7 @@ impl State {
         slot.set(flag::PER_PROCESS, options.per_process);
         slot.set(flag::FUTURE, options.polls_future);
         if self.slots.len() == 1 && !self.ownership.listeners.is_empty() {
-            self.wake_listeners(|when| when == When::Populated);
+            self.wake_listeners(&|when| when == When::Populated);
         }
         Ok(index)
     }
@@ -362,7 +362,7 @@ impl State {
 
     /// Removes every watcher whose flags are `doomed`. Their callbacks are dropped, and with them
     /// their senders, which is how those who wait find out.
-    pub(in crate::engine) fn remove_all(&mut self, doomed: impl Fn(u16) -> bool) {
+    pub(in crate::engine) fn remove_all(&mut self, doomed: fn(u16) -> bool) {
         for index in self.slots.matching(doomed) {
             self.remove(index);
         }

@@ -36,7 +36,7 @@ impl EnteredRuntime {
             return Self(Guard::enter_lasting(handle, false));
         }
         // A supplied helper will not do if it is the very runtime that the thread is in.
-        let helper = helper(|supplied| ambient().is_none_or(|it| it.id() != supplied.id()));
+        let helper = helper(&|supplied| ambient().is_none_or(|it| it.id() != supplied.id()));
         Self(helper.and_then(|handle| Guard::enter(handle, false)))
     }
 
@@ -103,8 +103,8 @@ pub(crate) fn explain_panic(
         return None;
     }
     let closed = || {
-        let mut runtimes = Handle::try_current().into_iter().chain(ambient());
-        (polled && runtimes.any(|runtime| !is_inherited(&runtime) && has_shut_down(&runtime)))
+        let is_down = |runtime: Handle| !is_inherited(&runtime) && has_shut_down(&runtime);
+        (polled && (Handle::try_current().is_ok_and(is_down) || ambient().is_some_and(is_down)))
             .then(|| Error::new(ErrorKind::Closed, "the tokio runtime has shut down"))
     };
     let error = failure.or_else(|| check_thread().err()).or_else(closed)?;

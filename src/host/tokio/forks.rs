@@ -31,11 +31,12 @@ fn note_runtimes() {
     let (current, ambient) = (Process::current(), ambient());
     let is_worker = runtime::worker_index().is_some() && ambient.as_ref().is_some_and(has_threads);
     WORKER_IN.set(WORKER_IN.get().or(is_worker.then_some(current)));
-    let ids = Handle::try_current().into_iter().chain(ambient).map(|handle| handle.id());
-    let entered: Vec<_> = ids.map(|id| (id, current)).collect();
+    let entered = [Handle::try_current().ok().map(|it| it.id()), ambient.map(|it| it.id())];
     let at_forks = &mut KNOWN.lock().at_forks;
     at_forks.retain(|(_, process)| *process != current);
-    at_forks.extend(entered);
+    for id in entered {
+        at_forks.extend(id.map(|id| (id, current)));
+    }
 }
 
 /// Remembers, for as long as it lives, that a runtime is this process's.
@@ -52,7 +53,11 @@ impl Noted {
 
 impl Drop for Noted {
     fn drop(&mut self) {
-        KNOWN.lock().hosts.extract_if(.., |entry| *entry == self.0 && !entry.1.has_forked()).next();
+        let hosts = &mut KNOWN.lock().hosts;
+        // A forked child goes on knowing the runtimes that it has inherited.
+        if let Some(at) = hosts.iter().position(|entry| *entry == self.0 && !entry.1.has_forked()) {
+            hosts.remove(at);
+        }
     }
 }
 

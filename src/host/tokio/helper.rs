@@ -1,9 +1,10 @@
 //! The helper runtime, which takes the place of one that is missing, cannot run or may end.
 
 use std::mem::ManuallyDrop;
+use std::ops::DerefMut;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, MutexGuard, OnceLock, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use tokio::runtime::{self, Handle, Runtime};
 
@@ -55,7 +56,7 @@ fn helper_loop() -> Result<Arc<Core>> {
     let inherited = helpers().inherited.clone();
     match inherited {
         Some(core) => Ok(core),
-        None => loop_of(&*helper(|_| true)?),
+        None => loop_of(&*helper(&|_| true)?),
     }
 }
 
@@ -77,7 +78,7 @@ struct Helpers {
     inherited: Option<Arc<Core>>,
 }
 
-fn helpers() -> MutexGuard<'static, Helpers> {
+fn helpers() -> impl DerefMut<Target = Helpers> {
     static HELPERS: Global<Helpers> =
         Global::new(Helpers { supplied: None, own: None, inherited: None });
     let mut helpers = HELPERS.lock();
@@ -121,7 +122,7 @@ pub fn set_helper_runtime(handle: Handle) -> Result<()> {
 }
 
 #[track_caller]
-pub(super) fn helper(is_usable: impl FnOnce(&Handle) -> bool) -> Result<Arc<Handle>> {
+pub(super) fn helper(is_usable: &dyn Fn(&Handle) -> bool) -> Result<Arc<Handle>> {
     let mut helpers = helpers();
     if let Some((handle, alive)) = &helpers.supplied
         && is_usable(handle)
@@ -162,7 +163,7 @@ pub(crate) struct HelperRuntime {
 impl HelperRuntime {
     /// The process's helper.
     pub(crate) fn shared() -> Result<Self> {
-        let handle = helper(has_threads)?;
+        let handle = helper(&has_threads)?;
         Ok(Self { core: find_or_register(&handle)?, handle, named: false })
     }
 

@@ -96,10 +96,12 @@ fn register(handle: &Handle) -> Result<Loop> {
 }
 
 fn unregister(id: Id) {
-    let ended = |entry: &mut (Id, Result<Loop>)| {
+    let ended = |entry: &(Id, Result<Loop>)| {
         entry.0 == id && !entry.1.as_ref().is_ok_and(|known| known.core().is_driven())
     };
-    let removed = LOOPS.lock().extract_if(.., ended).next();
+    let mut loops = LOOPS.lock();
+    let removed = loops.iter().position(ended).map(|at| loops.remove(at));
+    drop(loops);
     drop(removed);
 }
 

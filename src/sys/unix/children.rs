@@ -199,7 +199,7 @@ impl Inbox {
 }
 
 fn subscribers(inboxes: &Table, key: u32) -> impl DoubleEndedIterator<Item = Arc<Mutex<Mail>>> {
-    inboxes.get(&key).into_iter().flatten().filter_map(Weak::upgrade)
+    inboxes.get(&key).map_or(&[][..], Vec::as_slice).iter().filter_map(Weak::upgrade)
 }
 
 impl Mail {

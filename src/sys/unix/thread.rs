@@ -76,8 +76,13 @@ impl<T> Lasting<T> {
 
     #[inline]
     pub(crate) fn with<R>(&self, action: impl FnOnce(&T) -> R) -> R {
-        // SAFETY: `new` demands that the value outlives this call.
-        action(unsafe { &*self.0() })
+        action(self.get())
+    }
+
+    #[inline]
+    fn get(&self) -> &T {
+        // SAFETY: the value lasts as long as this thread, and only `with` lends it out, for one call.
+        unsafe { &*self.0() }
     }
 }
 

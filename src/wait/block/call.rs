@@ -116,8 +116,10 @@ impl Blocked<'_> {
             None => NEVER,
         };
         loop {
-            let deadlines = stall.iter().chain(&notice).map(|timer| timer.deadline);
-            let mut limit = deadlines.fold(end, u64::min);
+            let mut limit = end;
+            for timer in [&stall, &notice] {
+                limit = timer.as_ref().map_or(limit, |timer| limit.min(timer.deadline));
+            }
             if repolls {
                 run_tasks(&mut tasks, &waker);
                 limit = limit.min(repoll::next_after(quiet_since));

@@ -24,16 +24,24 @@ pub(in crate::wait) fn loops() -> Loops {
             loops.push(core.clone());
         }
     };
-    let isolated = thread::with(|context| {
-        let entered = context.visible();
-        entered.iter().rev().filter(|entry| !entry.is_helper()).for_each(|entry| add(&entry.core));
+    let is_isolated = thread::with(|context| {
+        for entry in context.visible().iter().rev() {
+            if !entry.is_helper() {
+                add(&entry.core);
+            }
+        }
         context.isolated().is_some()
     });
-    if !isolated {
+    if !is_isolated {
         // A host whose loop cannot be made has no watchers to serve.
-        host::hosted().iter().flatten().for_each(&mut add);
+        if let Ok(Some(hosted)) = host::hosted() {
+            add(&hosted);
+        }
         thread::with(|context| {
-            context.own().iter().chain(&*context.adopted.borrow()).for_each(add);
+            if let Some(own) = context.own() {
+                add(&own);
+            }
+            context.adopted.borrow().iter().for_each(add);
         });
     }
     loops

@@ -93,9 +93,11 @@ impl Fallback {
         let current = unhosted_current(target.is_none())
             .or_else(|| target.is_none().then(|| host::doubtful_loop(cx.waker()))?);
         let own = direct.is_none().then(|| thread::with(thread::Context::own_with_locals));
-        for core in [current, own.flatten()].into_iter().flatten() {
-            if !contains(&loops, &core) {
-                loops.push(core);
+        for core in &[current, own.flatten()] {
+            if let Some(core) = core
+                && !contains(&loops, core)
+            {
+                loops.push(core.clone());
             }
         }
         loops.retain(|core| {

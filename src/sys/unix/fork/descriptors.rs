@@ -6,11 +6,10 @@
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
-use std::sync::MutexGuard;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::generation::Process;
-use super::locks::Global;
+use super::global::{Global, GlobalGuard};
 use crate::sys::unix::{errors, fd};
 
 /// Their numbers, each with whether a fork copies it.
@@ -23,7 +22,7 @@ const QUEUES_ARE_COPIED: bool =
 /// It is locked while one is opened or closed, so that no fork comes in between.
 static OPEN: Global<Option<Numbers>> = Global::per_process();
 
-pub(super) fn lock() -> MutexGuard<'static, Option<Numbers>> {
+pub(super) fn lock() -> GlobalGuard<Option<Numbers>> {
     OPEN.lock()
 }
 
@@ -39,9 +38,12 @@ pub(super) fn close_all() {
 
 /// For a new child, where their owners count as inherited before any is used again.
 pub(super) fn close(numbers: &Option<Numbers>) {
-    for (&number, _) in numbers.iter().flatten().filter(|(_, is_copied)| **is_copied) {
-        // SAFETY: an inherited owner never uses its number.
-        unsafe { libc::close(number) };
+    let Some(numbers) = numbers else { return };
+    for (&number, &is_copied) in numbers {
+        if is_copied {
+            // SAFETY: an inherited owner never uses its number.
+            unsafe { libc::close(number) };
+        }
     }
 }
 
@@ -75,7 +77,7 @@ impl PrivateFd {
     }
 
     fn insert(
-        mut numbers: MutexGuard<'_, Option<Numbers>>,
+        mut numbers: GlobalGuard<Option<Numbers>>,
         fd: OwnedFd,
         is_copied: bool,
     ) -> io::Result<Self> {

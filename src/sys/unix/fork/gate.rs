@@ -6,7 +6,7 @@
 use std::cell::Cell;
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::locks::Global;
+use super::global::Global;
 
 /// A child gets a new one, because threads that it lacks may have been queued for its parent's.
 static GATE: Global<Option<&'static RwLock<()>>> = Global::per_process();

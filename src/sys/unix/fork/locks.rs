@@ -1,13 +1,11 @@
 //! The locks that the forking thread holds during a fork, so that the child finds them free.
 
 use std::mem::{self, ManuallyDrop};
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, TryLockError, Weak};
 use std::time::{Duration, Instant};
 
 use slab::Slab;
 
-use super::generation::Process;
 use crate::sync::lock_static;
 
 /// How long a fork waits for the callbacks that other threads are in.
@@ -27,7 +25,7 @@ pub(crate) trait Lock: Send + Sync {
     fn try_hold(&self, is_patient: bool) -> Option<Box<dyn Held + '_>>;
 }
 
-impl<T: Send> Lock for Mutex<T> {
+impl Lock for Mutex<()> {
     fn try_hold(&self, _: bool) -> Option<Box<dyn Held + '_>> {
         let guard = self.try_lock();
         (!matches!(guard, Err(TryLockError::WouldBlock))).then(|| Box::new(guard) as _)
@@ -57,58 +55,11 @@ impl Drop for Enlisted {
     }
 }
 
-/// A mutex for a `static`, which a forked child can use.
-pub(crate) struct Global<T> {
-    mutex: Mutex<T>,
-    /// The process that has locked it last.
-    user: AtomicU32,
-    fresh: Option<fn() -> T>,
-}
-
-const NOBODY: u32 = u32::MAX;
-
-impl<T: Send> Global<T> {
-    pub(crate) const fn new(value: T) -> Self {
-        Self { mutex: Mutex::new(value), user: AtomicU32::new(NOBODY), fresh: None }
-    }
-
-    pub(crate) fn lock(&'static self) -> MutexGuard<'static, T> {
-        let current = Process::current().0;
-        if self.user.load(Ordering::Acquire) == NOBODY {
-            enlist_global(&self.mutex, &self.user, current);
-        }
-        let mut guard = lock_static(&self.mutex);
-        if let Some(fresh) = self.fresh
-            && self.user.swap(current, Ordering::AcqRel) != current
-        {
-            mem::forget(mem::replace(&mut *guard, fresh()));
-        }
-        guard
-    }
-
-    /// Locks it if it is free and holds this process's value. It allocates nothing.
-    pub(super) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        self.mutex
-            .try_lock()
-            .ok()
-            .filter(|_| !Process(self.user.load(Ordering::Acquire)).has_forked())
-    }
-}
-
-/// Has each fork hold `mutex`, and makes `current` its first `user`, unless another thread has.
-#[cold]
-fn enlist_global(mutex: &'static dyn Lock, user: &AtomicU32, current: u32) {
-    let mut locks = lock_static(&LOCKS);
-    if user.load(Ordering::Relaxed) == NOBODY {
-        locks.globals.push(mutex);
-        user.store(current, Ordering::Release);
-    }
-}
-
-impl<T: Send> Global<Option<T>> {
-    /// One that is empty again in a forked child. The parent's value is never dropped there.
-    pub(crate) const fn per_process() -> Self {
-        Self { mutex: Mutex::new(None), user: AtomicU32::new(NOBODY), fresh: Some(|| None) }
+/// Has `mutex` held at each fork from now on. Asking again changes nothing.
+pub(super) fn enlist_for_good(mutex: &'static Mutex<()>) {
+    let globals = &mut lock_static(&LOCKS).globals;
+    if !globals.iter().any(|known| std::ptr::addr_eq(*known, mutex)) {
+        globals.push(mutex);
     }
 }
 

@@ -7,12 +7,14 @@
 mod descriptors;
 pub(crate) mod gate;
 mod generation;
+mod global;
 mod handlers;
 mod locks;
 
 pub(crate) use descriptors::{PrivateFd, is_private};
 pub(crate) use generation::Process;
 #[cfg(feature = "tokio")]
+pub(crate) use global::Global;
 pub(crate) use handlers::before_each;
 pub(crate) use handlers::fork_a_job;
-pub(crate) use locks::{Enlisted, Global, Held, Lock};
+pub(crate) use locks::{Enlisted, Held, Lock};

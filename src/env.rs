@@ -14,6 +14,8 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use crate::sys::fork::get_or_init;
+
 static IGNORED: AtomicBool = AtomicBool::new(false);
 
 /// Makes the crate act as if none of its variables were set.
@@ -53,6 +55,6 @@ impl Switch {
         let means_on = |value: String| {
             !["0", "false", "no", "off"].iter().any(|off| value.eq_ignore_ascii_case(off))
         };
-        !is_ignored() && *self.1.get_or_init(|| var(self.0).is_some_and(means_on))
+        !is_ignored() && *get_or_init(&self.1, || var(self.0).is_some_and(means_on))
     }
 }

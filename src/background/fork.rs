@@ -5,12 +5,12 @@ use std::io::{self, PipeWriter, Write};
 use std::num::NonZeroUsize;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::process::ExitStatus;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, OnceLock};
 
 use super::queue::Queue;
 use crate::bridge::{CondVar, Sender, job_condvar};
 use crate::error::{Error, ErrorKind, Result, panic_message};
-use crate::fork::{PrivateFd, gate};
+use crate::fork::{PrivateFd, gate, get_or_init};
 use crate::source::Child;
 use crate::sys::children::Inbox;
 use crate::sys::fork::fork_a_job;
@@ -21,13 +21,16 @@ use crate::{env, sys};
 const RETURNED: u8 = b'R';
 const PANICKED: u8 = b'P';
 
-static MAX_FORKS: LazyLock<Result<usize>> = LazyLock::new(|| {
-    let Some(text) = env::var("ANYEVENT_MAX_FORKS") else { return Ok(10) };
-    text.parse().map(NonZeroUsize::get).map_err(|_| {
-        Error::new(ErrorKind::InvalidInput, format!("ANYEVENT_MAX_FORKS is {text:?}"))
-            .with_remedy("set it to a whole number above zero")
+fn max_forks() -> &'static Result<usize> {
+    static MAX_FORKS: OnceLock<Result<usize>> = OnceLock::new();
+    get_or_init(&MAX_FORKS, || {
+        let Some(text) = env::var("ANYEVENT_MAX_FORKS") else { return Ok(10) };
+        text.parse().map(NonZeroUsize::get).map_err(|_| {
+            Error::new(ErrorKind::InvalidInput, format!("ANYEVENT_MAX_FORKS is {text:?}"))
+                .with_remedy("set it to a whole number above zero")
+        })
     })
-});
+}
 
 static QUEUE: Queue<Job> = Queue::new();
 
@@ -61,7 +64,7 @@ struct Job {
 pub unsafe fn fork_call(job: impl FnOnce() -> Vec<u8> + Send + 'static) -> CondVar<Vec<u8>> {
     let (site, (sender, result)) = (Location::caller(), job_condvar());
     let job = Job { body: Some(Box::new(job)), sender: sender.clone(), site };
-    let queued = MAX_FORKS.clone().and_then(|limit| QUEUE.push(job, limit, run_next));
+    let queued = max_forks().clone().and_then(|limit| QUEUE.push(job, limit, run_next));
     queued.unwrap_or_else(|error| sender.complete(Err(error.with_location(site))));
     result
 }

@@ -1,20 +1,24 @@
 //! Work on a pool of threads.
 
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 use super::queue::Queue;
 use crate::bridge::{CondVar, job_condvar};
 use crate::error::{Error, ErrorKind, Result};
+use crate::fork::get_or_init;
 use crate::{env, host, report};
 
-static MAX_THREADS: LazyLock<usize> = LazyLock::new(|| {
-    let text = env::var("BLOCKING_MAX_THREADS");
-    let limit = text.as_deref().map_or(Ok(500), str::parse::<usize>);
-    let bad =
-        |_: &_| report::warn(format_args!("ignoring BLOCKING_MAX_THREADS, which is {text:?}"));
-    limit.inspect_err(bad).unwrap_or(500).clamp(1, 10_000)
-});
+fn max_threads() -> usize {
+    static MAX_THREADS: OnceLock<usize> = OnceLock::new();
+    *get_or_init(&MAX_THREADS, || {
+        let text = env::var("BLOCKING_MAX_THREADS");
+        let limit = text.as_deref().map_or(Ok(500), str::parse::<usize>);
+        let bad =
+            |_: &_| report::warn(format_args!("ignoring BLOCKING_MAX_THREADS, which is {text:?}"));
+        limit.inspect_err(bad).unwrap_or(500).clamp(1, 10_000)
+    })
+}
 
 static QUEUE: Queue<Box<dyn FnOnce() + Send>> = Queue::new();
 
@@ -61,7 +65,7 @@ pub(crate) fn try_run<T: Send + 'static>(
 }
 
 fn enqueue(job: Box<dyn FnOnce() + Send>) -> Result<()> {
-    QUEUE.push(job, *MAX_THREADS, run_next)
+    QUEUE.push(job, max_threads(), run_next)
 }
 
 fn run_next() -> bool {

@@ -8,6 +8,7 @@
 //! | Works only with this process's threads, children or reactor | [`PerProcess`] | gone, and never dropped |
 //! | A descriptor of the crate's own | [`PrivateFd`] | closed |
 //! | A `static` | [`Global`] | usable, because the forking thread holds its lock |
+//! | Made on first use | a `OnceLock`, filled by [`get_or_init`] | whole, or still empty |
 //! | Shared by the handles of one value, such as a condvar | [`ForkMutex`] | usable, unless another thread held the lock |
 //!
 //! Two things do more than that. A loop goes on in the child (`engine/fork.rs`), and tokio's runtimes
@@ -20,4 +21,4 @@ mod per_process;
 pub(crate) use mutex::{ForkMutex, orphaned};
 pub(crate) use per_process::PerProcess;
 
-pub(crate) use crate::sys::fork::{Global, PrivateFd, gate};
+pub(crate) use crate::sys::fork::{Global, PrivateFd, gate, get_or_init};

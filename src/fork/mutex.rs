@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::error::Error;
 use crate::sync::{Mutex, MutexGuard};
-use crate::sys::fork::{Global, Process};
+use crate::sys::fork::{Global, Process, get_or_init};
 
-/// A fork waits for this lock, so no child finds a check or a replacement half done.
+/// A fork waits for this lock, so no child finds a check half done.
 static CHECKING: Global<()> = Global::new(());
 
 /// Once it is orphaned, [`lock`](Self::lock) refuses, and [`or_replace`](Self::or_replace) goes on with
@@ -81,18 +81,10 @@ impl<T> ForkMutex<T> {
 
     #[cold]
     fn after_fork(&self, make: &dyn Fn() -> T) -> &Mutex<T> {
-        if let Some(replacement) = self.replacement.get() {
-            return replacement.after_fork(make);
-        } else if !self.is_orphaned() {
+        if self.replacement.get().is_none() && !self.is_orphaned() {
             return &self.inner;
         }
-        let made = Box::new(Self::new(make()));
-        let alone = CHECKING.lock();
-        // If another thread was first, ours is dropped, which must not happen under the lock.
-        let unneeded = self.replacement.set(made);
-        drop(alone);
-        drop(unneeded);
-        self.after_fork(make)
+        get_or_init(&self.replacement, || Box::new(Self::new(make()))).after_fork(make)
     }
 }
 

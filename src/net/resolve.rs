@@ -3,23 +3,30 @@
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::panic::Location;
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 use crate::bridge::{CondVar, finished_job};
 use crate::error::{Error, ErrorKind, Result};
+use crate::fork::get_or_init;
 use crate::{background, env, sys};
 
 /// The allowed families in order, each as "is it IPv6". `None` leaves both to the system.
-static PROTOCOLS: LazyLock<Result<Option<Vec<bool>>>> = LazyLock::new(|| {
-    let Some(list) = env::var("ANYEVENT_PROTOCOLS") else { return Ok(None) };
-    let family = |name: &str| match name.trim().to_ascii_lowercase().as_str() {
-        "ipv4" => Ok(false),
-        "ipv6" => Ok(true),
-        _ => Err(Error::new(ErrorKind::InvalidInput, format!("ANYEVENT_PROTOCOLS names {name:?}"))
+fn protocols() -> &'static Result<Option<Vec<bool>>> {
+    static PROTOCOLS: OnceLock<Result<Option<Vec<bool>>>> = OnceLock::new();
+    get_or_init(&PROTOCOLS, || {
+        let Some(list) = env::var("ANYEVENT_PROTOCOLS") else { return Ok(None) };
+        let family = |name: &str| match name.trim().to_ascii_lowercase().as_str() {
+            "ipv4" => Ok(false),
+            "ipv6" => Ok(true),
+            _ => Err(Error::new(
+                ErrorKind::InvalidInput,
+                format!("ANYEVENT_PROTOCOLS names {name:?}"),
+            )
             .with_remedy("list ipv4, ipv6 or both, with a comma between")),
-    };
-    list.split(',').map(family).collect::<Result<_>>().map(Some)
-});
+        };
+        list.split(',').map(family).collect::<Result<_>>().map(Some)
+    })
+}
 
 /// Finds the addresses of a host, through the system's resolver and off the loop.
 ///
@@ -61,7 +68,7 @@ pub fn resolve_endpoint(endpoint: &str) -> CondVar<Vec<SocketAddr>> {
 
 #[track_caller]
 fn look_up(host: &str, port: Port) -> CondVar<Vec<SocketAddr>> {
-    let families = PROTOCOLS.as_ref().map(Option::as_deref).map_err(Error::clone);
+    let families = protocols().as_ref().map(Option::as_deref).map_err(Error::clone);
     let result = match (families.and_then(|families| Ok((parse(host)?, families))), port) {
         (Ok((Host::Literal(ip), families)), Port::Number(port)) => {
             arrange(host, [SocketAddr::new(ip, port)], families)

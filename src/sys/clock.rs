@@ -1,7 +1,9 @@
 //! Monotonic time as a count of nanoseconds, which is cheaper to store and compare than `Instant`.
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
+
+use super::fork::get_or_init;
 
 /// A deadline that has always passed.
 pub(crate) const NOW: u64 = 0;
@@ -15,10 +17,14 @@ pub(crate) const FAR: u64 = 10_000_000_000;
 pub(super) const LONGEST: Duration = Duration::from_secs(1 << 21);
 
 /// One moment on both scales. The count is read second, so that converted deadlines err late.
-static ANCHOR: LazyLock<(Instant, u64)> = LazyLock::new(|| {
-    let instant = Instant::now();
-    (instant, if cfg!(target_os = "linux") { now() } else { 1 })
-});
+#[inline]
+fn anchor() -> (Instant, u64) {
+    static ANCHOR: OnceLock<(Instant, u64)> = OnceLock::new();
+    *get_or_init(&ANCHOR, || {
+        let instant = Instant::now();
+        (instant, if cfg!(target_os = "linux") { now() } else { 1 })
+    })
+}
 
 #[cfg(target_os = "linux")]
 #[inline]
@@ -37,7 +43,8 @@ pub(crate) fn now() -> u64 {
 #[cfg(not(target_os = "linux"))]
 #[inline]
 pub(crate) fn now() -> u64 {
-    ANCHOR.1 + nanos(ANCHOR.0.elapsed())
+    let (instant, count) = anchor();
+    count + nanos(instant.elapsed())
 }
 
 #[inline]
@@ -60,14 +67,14 @@ pub(crate) fn until(deadline: u64) -> Option<Duration> {
 }
 
 pub(crate) fn from_instant(instant: Instant) -> u64 {
-    let (anchor, count) = *ANCHOR;
+    let (anchor, count) = anchor();
     let ahead = nanos(instant.saturating_duration_since(anchor));
     let behind = nanos(anchor.saturating_duration_since(instant));
     count.saturating_add(ahead).saturating_sub(behind)
 }
 
 pub(crate) fn to_instant(deadline: u64) -> Option<Instant> {
-    let (anchor, count) = *ANCHOR;
+    let (anchor, count) = anchor();
     let ahead = Duration::from_nanos(deadline.saturating_sub(count));
     anchor.checked_add(ahead).filter(|_| deadline != NEVER)
 }

@@ -12,6 +12,7 @@ lone_tests!(
     no_command_that_is_in_use_holds_the_child_up,
     no_stream_that_is_in_use_holds_the_child_up,
     no_connection_that_is_in_use_holds_the_child_up,
+    a_variable_that_is_being_read_holds_no_child_up["BLOCKING_MAX_THREADS" = "many"],
     a_shared_condvar_answers,
     a_shared_job_fails,
     a_shared_emitter_answers,
@@ -235,4 +236,25 @@ fn a_connections_callback_can_fork_while_it_is_shared() -> Result<()> {
             }
         },
     )
+}
+
+/// The warning about the variable keeps its first reader busy for as long as the test likes.
+fn a_variable_that_is_being_read_holds_no_child_up() -> Result<()> {
+    let ((begun, has_begun), (release, released)) = (mpsc::channel(), mpsc::channel::<()>());
+    let released = std::sync::Mutex::new(released);
+    let stuck = move || {
+        begun.send(()).unwrap();
+        released.lock().unwrap().recv().unwrap_err();
+        std::io::sink()
+    };
+    let warnings =
+        tracing_subscriber::fmt().with_max_level(tracing::Level::WARN).with_writer(stuck);
+    let reader = std::thread::spawn(move || {
+        tracing::subscriber::with_default(warnings.finish(), || background::run(|| 1).recv())
+    });
+    has_begun.recv().unwrap();
+    in_a_child(|| background::run(|| 2).recv().map(|two| assert_eq!(two, 2)));
+    drop(release);
+    assert_eq!(reader.join().unwrap()?, 1);
+    Ok(())
 }

@@ -18,7 +18,7 @@ use super::loops::existing_loop;
 use super::spawn::spawn;
 use crate::engine::{After, Core, Handler, Options, Watcher};
 use crate::error::Result;
-use crate::fork::Global;
+use crate::fork::{Global, get_or_init};
 use crate::threads::watchdog;
 
 /// The addresses of the vtables that tokio's wakers were seen to have. If it has more sorts than
@@ -88,7 +88,7 @@ fn learn_sorts(waker: &Waker) {
 
 fn start_observing() -> Result<()> {
     let handler = Handler::new(|_| {
-        let _ = SORTS.set(observe().unwrap_or_default());
+        get_or_init(&SORTS, || observe().unwrap_or_default());
         let wakers = UNDECIDED.lock().take();
         for waker in wakers.unwrap_or_default() {
             waker.wake();

@@ -109,7 +109,7 @@ fn is_only_a_stop(info: *const libc::siginfo_t) -> bool {
 
 /// The counter of a signal below [`SIGNALS`].
 pub(crate) fn counter(signal: c_int) -> &'static Arc<Counter> {
-    SHARED[signal as usize].counter.get_or_init(Arc::default)
+    super::fork::get_or_init(&SHARED[signal as usize].counter, Arc::default)
 }
 
 /// Keeps a signal caught. Dropping the last one restores the previous disposition.

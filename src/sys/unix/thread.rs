@@ -141,7 +141,7 @@ fn once_more(action: fn()) {
     }
     keep_loaded();
     static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
-    let key = KEY.get_or_init(|| {
+    let key = super::fork::get_or_init(&KEY, || {
         let mut key = 0;
         // SAFETY: `key` is a valid place for the result.
         (unsafe { libc::pthread_key_create(&mut key, Some(run)) } == 0).then_some(key)

@@ -1,7 +1,7 @@
 //! What is left of the modules for forks, FIFOs and `SIGPIPE` on a system that has none.
 
 pub(crate) mod fork {
-    use std::sync::{Mutex, MutexGuard, Weak};
+    use std::sync::{Mutex, MutexGuard, OnceLock, Weak};
 
     use crate::sync::lock_static;
     pub(crate) use crate::sys::windows::private_fd::PrivateFd;
@@ -44,6 +44,11 @@ pub(crate) mod fork {
         pub(crate) const fn per_process() -> Self {
             Self::new(None)
         }
+    }
+
+    #[inline]
+    pub(crate) fn get_or_init<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
+        cell.get_or_init(make)
     }
 
     pub(crate) struct Enlisted;

@@ -5,7 +5,8 @@
 //! handed to such an executor. The future is then *in doubt*, and joins each loop's
 //! [waiters](super::waiters).
 
-use std::sync::{Arc, Once};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Context;
 
 use super::waiters::{Server, Waiter};
@@ -60,8 +61,10 @@ impl Fallback {
                 // A shortage of threads or descriptors must not fail a future that is most likely
                 // served. It tries again at its next poll.
                 Err(error) if polling.is_none() => {
-                    static REPORTED: Once = Once::new();
-                    REPORTED.call_once(|| report::error(error));
+                    static IS_REPORTED: AtomicBool = AtomicBool::new(false);
+                    if !IS_REPORTED.swap(true, Ordering::Relaxed) {
+                        report::error(error);
+                    }
                 }
                 _ => {}
             }

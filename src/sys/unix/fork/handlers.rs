@@ -3,7 +3,8 @@
 use std::cell::Cell;
 use std::io;
 use std::mem::ManuallyDrop;
-use std::sync::{Once, OnceLock};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::gate::{self, Exclusive};
 use super::locks::Holding;
@@ -19,13 +20,21 @@ thread_local! {
 
 #[inline]
 pub(super) fn install() {
-    static INSTALLED: Once = Once::new();
-    INSTALLED.call_once(|| {
-        // An allocator that adds handlers at its first use must come first, because `prepare` allocates.
-        drop(std::hint::black_box(Box::new(0)));
-        // SAFETY: `in_child` only unlocks, closes and counts, which is allowed right after a fork.
-        unsafe { libc::pthread_atfork(Some(prepare), Some(in_parent), Some(in_child)) };
-    });
+    // Not a `Once`, which a child would wait for if another thread's fork came in between. Threads
+    // that race here register the handlers twice, and the second call of each does no harm.
+    static IS_INSTALLED: AtomicBool = AtomicBool::new(false);
+    if !IS_INSTALLED.load(Ordering::Acquire) {
+        register();
+        IS_INSTALLED.store(true, Ordering::Release);
+    }
+}
+
+#[cold]
+fn register() {
+    // An allocator that adds handlers at its first use must come first, because `prepare` allocates.
+    drop(std::hint::black_box(Box::new(0)));
+    // SAFETY: `in_child` only unlocks, closes and counts, which is allowed right after a fork.
+    unsafe { libc::pthread_atfork(Some(prepare), Some(in_parent), Some(in_child)) };
 }
 
 /// Has `action` called on the forking thread before each of the program's forks.

@@ -1,4 +1,4 @@
-//! Runs one test on every host, blocking and awaiting.
+//! Runs one test on several hosts, blocking and awaiting.
 
 use std::sync::Arc;
 
@@ -109,36 +109,63 @@ impl Rig {
 }
 
 /// Makes tests of each `async fn(Rig) -> Result<()>`, for every host and style. After `alone:`, each
-/// has a process of its own.
+/// has a process of its own. It is for what a host takes part in: sleeping, waking, turns and waits.
 macro_rules! on_every_host {
-    (alone: $($(#[$only:meta])? $test:ident),* $(,)?) => { $($(#[$only])? on_every_host!(@test $test, true);)* };
-    ($($(#[$only:meta])? $test:ident),* $(,)?) => { $($(#[$only])? on_every_host!(@test $test, false);)* };
-    (@test $test:ident, $alone:expr) => {
+    ($($tests:tt)*) => { $crate::common::stamp!(every; $($tests)*); };
+}
+
+/// As `on_every_host!`, for behaviour that is the same code on every host. It makes three tests of each
+/// function, and all twelve only with `--cfg anyevent_slow_tests`.
+macro_rules! on_some_hosts {
+    ($($tests:tt)*) => {
+        #[cfg(anyevent_slow_tests)]
+        $crate::common::stamp!(every; $($tests)*);
+        #[cfg(not(anyevent_slow_tests))]
+        $crate::common::stamp!(some; $($tests)*);
+    };
+}
+
+macro_rules! stamp {
+    ($hosts:ident; alone: $($(#[$only:meta])? $test:ident),* $(,)?) => {
+        $($(#[$only])? $crate::common::stamp!(@test $hosts $test, true);)*
+    };
+    ($hosts:ident; $($(#[$only:meta])? $test:ident),* $(,)?) => {
+        $($(#[$only])? $crate::common::stamp!(@test $hosts $test, false);)*
+    };
+    (@test $hosts:ident $test:ident, $alone:expr) => {
         mod $test {
             fn run(path: &str, rig: $crate::common::Rig) {
                 let test = move || rig.run(|rig| Box::pin(super::$test(rig)));
                 if $alone { drop($crate::common::alone(path, &[], test)) } else { $crate::common::watched(test) }
             }
-            $crate::common::on_every_host!(@hosts
-                native Native, tokio_multi TokioMulti, tokio_current TokioCurrent,
-                tokio_local_set TokioLocalSet, async_io AsyncIo, smol Smol);
+            $crate::common::stamp!(@$hosts);
             #[cfg(all(unix, feature = "glib"))]
-            $crate::common::on_every_host!(@hosts glib Glib);
+            $crate::common::stamp!(@hosts glib Glib [blocking true, awaiting false]);
         }
     };
-    (@hosts $($host:ident $on:ident),*) => {$(
+    (@every) => {
+        $crate::common::stamp!(@hosts
+            native Native [blocking true, awaiting false],
+            tokio_multi TokioMulti [blocking true, awaiting false],
+            tokio_current TokioCurrent [blocking true, awaiting false],
+            tokio_local_set TokioLocalSet [blocking true, awaiting false],
+            async_io AsyncIo [blocking true, awaiting false],
+            smol Smol [blocking true, awaiting false]);
+    };
+    (@some) => {
+        $crate::common::stamp!(@hosts
+            native Native [blocking true, awaiting false], tokio_multi TokioMulti [awaiting false]);
+    };
+    (@hosts $($host:ident $on:ident [$($style:ident $blocking:literal),*]),*) => {$(
         mod $host {
             use $crate::common::{On, Rig};
-            #[test]
-            fn blocking() {
-                super::run(concat!(module_path!(), "::blocking"), Rig { on: On::$on, blocking: true });
-            }
-            #[test]
-            fn awaiting() {
-                super::run(concat!(module_path!(), "::awaiting"), Rig { on: On::$on, blocking: false });
-            }
+            $(#[test]
+            fn $style() {
+                let path = concat!(module_path!(), "::", stringify!($style));
+                super::run(path, Rig { on: On::$on, blocking: $blocking });
+            })*
         }
     )*};
 }
 
-pub(crate) use on_every_host;
+pub(crate) use {on_every_host, on_some_hosts, stamp};

@@ -4,7 +4,7 @@ use futures::future::FusedFuture;
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     the_first_result_wins,
     a_condvar_without_senders_is_abandoned,
     on_ready_runs_inside_send_or_at_once,

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     a_watcher_can_be_made_stopped_and_restarted,
     a_watcher_can_be_reconfigured,
     a_callback_can_replace_itself,

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     timer,
     io,
     io_with,
@@ -21,7 +21,7 @@ on_every_host!(
     fork_is_fed,
     local_watchers_fire_beside_any_future
 );
-on_every_host!(alone: signal, child);
+on_some_hosts!(alone: signal, child);
 
 /// Takes a source in each form. `make` gives a source, and what makes it fire once it is watched.
 async fn each_form<S, F>(

@@ -5,7 +5,7 @@ use std::sync::mpsc;
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     a_callback_can_stop_drop_and_start_any_watcher,
     a_callback_can_drop_its_own_watcher,
     a_spent_callback_is_dropped_before_the_next_starts,

@@ -6,7 +6,7 @@ use anyevent::test_util::VirtualClock;
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     intervals_count_from_the_epoch,
     an_interval_finer_than_the_clock_fires_once_each_time,
     jumps_of_the_clock_are_followed_at_once,

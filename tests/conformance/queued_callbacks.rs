@@ -6,7 +6,7 @@ use anyevent::fd::{Decoder, Queued};
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     a_relay_keeps_the_order_past_a_full_socket,
     a_write_can_be_followed_by_a_shutdown_a_close_or_a_drop,
     a_flush_and_a_drain_come_after_it,

@@ -6,7 +6,7 @@ use anyevent::fd::{Decoder, Queued};
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     pipelined_replies_stay_in_order,
     every_read_has_every_form,
     a_callback_can_wait_for_the_next_read,

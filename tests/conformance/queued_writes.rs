@@ -7,7 +7,7 @@ use anyevent::fd::{Decoder, Handle, Queued};
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     writes_arrive_whole_before_the_shutdown,
     on_drain_paces_a_writer,
     a_failed_write_is_heard_once,

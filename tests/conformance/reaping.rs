@@ -4,7 +4,7 @@ use std::os::unix::process::ExitStatusExt;
 
 use crate::common::*;
 
-on_every_host!(alone:
+on_some_hosts!(alone:
     only_watched_children_are_reaped,
     an_exited_child_is_reported_to_each_watcher,
     stops_and_continues_can_be_traced,

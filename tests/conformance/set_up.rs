@@ -4,7 +4,7 @@ use anyevent::host::{AsyncIo, Smol};
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     a_blocks_error_is_named,
     an_error_that_was_handled_is_not_blamed,
     another_crates_error_is_returned,

@@ -6,7 +6,7 @@ use anyevent::test_util::VirtualClock;
 
 use crate::common::*;
 
-on_every_host!(a_poll_sees_each_sort_of_change);
+on_some_hosts!(a_poll_sees_each_sort_of_change);
 
 async fn a_poll_sees_each_sort_of_change(rig: Rig) -> Result<()> {
     let (scratch, clock) = (Scratch::new(), VirtualClock::pause(&Loop::current()?));

@@ -7,7 +7,7 @@ use anyevent::test_util::VirtualClock;
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     creation_change_and_removal_are_seen,
     a_save_by_rename_is_survived,
     the_folders_above_can_go_and_return,

@@ -15,6 +15,7 @@ tests!(
     the_clients_own_timeout_works_in_every_context,
     a_lost_server_is_a_prompt_error,
     a_body_becomes_an_iterator,
+    #[cfg(anyevent_slow_tests)]
     a_long_call_is_reported_once_and_goes_on,
 );
 // Connections are counted where no other test can hold up the helper.
@@ -162,6 +163,7 @@ fn six_hundred_tasks_share_a_client() -> Result<()> {
 }
 
 /// The cases run side by side, since each takes 35 seconds.
+#[cfg(anyevent_slow_tests)]
 fn a_long_call_is_reported_once_and_goes_on() -> Result<()> {
     const SLOW: &str = "/sleep/35000";
     type Call = fn(&Pages) -> Result<reqwest::Result<String>>;

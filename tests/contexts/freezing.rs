@@ -8,6 +8,7 @@ use crate::common::*;
 
 tests!(
     a_wait_on_a_frozen_task_stalls_and_succeeds_in_a_fiber,
+    #[cfg(anyevent_slow_tests)]
     the_default_patience_is_thirty_seconds,
     the_stall_limit_counts_from_the_last_wake,
     only_the_futures_own_wakes_put_off_a_stall,
@@ -40,6 +41,7 @@ fn a_wait_on_a_frozen_task_stalls_and_succeeds_in_a_fiber() -> Result<()> {
     })
 }
 
+#[cfg(anyevent_slow_tests)]
 fn the_default_patience_is_thirty_seconds() -> Result<()> {
     let start = Instant::now();
     let stalled = current_thread().block_on(async { await_value(tokio::spawn(async {})) });

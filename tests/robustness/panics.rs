@@ -5,7 +5,7 @@ use std::task::{Context, Wake, Waker};
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     in_a_drop,
     in_a_waker,
     in_the_hook,

@@ -5,7 +5,7 @@ use anyevent::test_util::VirtualClock;
 use crate::common::*;
 use crate::model::Model;
 
-on_every_host!(the_loop_agrees_with_the_model);
+on_some_hosts!(the_loop_agrees_with_the_model);
 
 pub const TIMERS: usize = 12;
 const SEEDS: u64 = 40;

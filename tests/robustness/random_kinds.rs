@@ -9,7 +9,7 @@ use std::sync::Weak;
 
 use crate::common::*;
 
-on_every_host!(alone: no_event_is_late_or_lost);
+on_some_hosts!(alone: no_event_is_late_or_lost);
 
 const PLACES: usize = 5;
 const SEEDS: u64 = 6;

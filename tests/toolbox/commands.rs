@@ -8,7 +8,7 @@ use anyevent::process::{Input, Sink, run_cmd, shell};
 
 use crate::common::*;
 
-on_every_host!(alone:
+on_some_hosts!(alone:
     output_is_collected_or_merged,
     files_and_callbacks_can_be_given,
     streams_have_back_pressure,

@@ -12,7 +12,7 @@ use rustix::fs::{OFlags, fcntl_getfl};
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     both_directions_flow_at_once,
     #[cfg(unix)]
     a_pipe_works_too,

@@ -6,7 +6,7 @@ use anyevent::net::{Listener, connect_endpoint, connect_to, resolve_endpoint};
 
 use crate::common::*;
 
-on_every_host!(text_is_bound_and_connected_to, a_socket_is_prepared_before_it_connects);
+on_some_hosts!(text_is_bound_and_connected_to, a_socket_is_prepared_before_it_connects);
 tests!(bad_text_is_named, a_service_has_its_port, a_port_that_is_taken_is_an_error);
 
 async fn text_is_bound_and_connected_to(rig: Rig) -> Result<()> {

@@ -8,7 +8,7 @@ use anyevent::background::{Crash, fork_call, run};
 
 use crate::common::*;
 
-on_every_host!(alone: a_forked_job_brings_back_bytes_or_its_end);
+on_some_hosts!(alone: a_forked_job_brings_back_bytes_or_its_end);
 lone_tests!(
     forks_are_limited_and_queue_in_order["ANYEVENT_MAX_FORKS" = "2"],
     ten_forks_run_by_default,

@@ -6,7 +6,7 @@ use anyevent::process::{RunCmd, Sink, shell};
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     a_dropped_guard_silences_its_callback,
     a_kept_or_detached_guard_is_called_back,
     a_task_is_dropped_with_its_guard,

@@ -8,7 +8,7 @@ use rustix::net::{Shutdown, shutdown};
 
 use crate::common::*;
 
-on_every_host!(a_listener_that_is_shut_down_says_so_once);
+on_some_hosts!(a_listener_that_is_shut_down_says_so_once);
 tests!(a_path_is_never_cut_short);
 lone_tests!(a_connections_network_error_is_not_the_listeners);
 

@@ -7,7 +7,7 @@ use futures::{AsyncReadExt, AsyncWriteExt};
 
 use crate::common::*;
 
-on_every_host!(alone: a_hundred_megabytes_stream_in_flat_memory, many_children_at_once, five_thousand_connections);
+on_some_hosts!(alone: a_hundred_megabytes_stream_in_flat_memory, many_children_at_once, five_thousand_connections);
 
 /// Wine takes each of these calls to a server process, and is that much slower.
 const SCALE: usize = if cfg!(windows) { 15 } else { 1 };

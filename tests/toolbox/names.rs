@@ -6,7 +6,7 @@ use anyevent::net::resolve;
 
 use crate::common::*;
 
-on_every_host!(literals_and_localhost_resolve);
+on_some_hosts!(literals_and_localhost_resolve);
 tests!(bad_hosts_are_named, punycode_matches_rfc_3492, names_convert_both_ways);
 lone_tests!(
     the_variable_limits_the_families["ANYEVENT_PROTOCOLS" = "IPv4"],

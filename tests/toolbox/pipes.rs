@@ -12,8 +12,8 @@ use futures::{AsyncReadExt, AsyncWriteExt};
 
 use crate::common::*;
 
-on_every_host!(a_fifo_without_a_writer_has_not_ended, a_terminal_ends_as_a_pipe_does);
-on_every_host!(alone: a_command_waits_for_a_fifos_peer, no_write_raises_sigpipe);
+on_some_hosts!(a_fifo_without_a_writer_has_not_ended, a_terminal_ends_as_a_pipe_does);
+on_some_hosts!(alone: a_command_waits_for_a_fifos_peer, no_write_raises_sigpipe);
 lone_tests!(
     no_report_raises_sigpipe,
     a_fifo_with_a_peer_is_handed_over,

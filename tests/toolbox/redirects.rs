@@ -8,7 +8,7 @@ use anyevent::process::{Input, Sink, run_cmd, shell};
 
 use crate::common::*;
 
-on_every_host!(alone:
+on_some_hosts!(alone:
     any_descriptor_can_be_redirected,
     other_descriptors_can_be_closed,
     bad_numbers_are_named,

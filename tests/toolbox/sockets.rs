@@ -8,7 +8,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::common::*;
 
-on_every_host!(
+on_some_hosts!(
     tcp_works_in_every_form,
     each_address_is_tried,
     a_silent_address_only_has_a_head_start,

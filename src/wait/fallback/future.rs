@@ -13,6 +13,7 @@ use super::waiters::{Server, Waiter};
 use crate::engine::Core;
 use crate::engine::thread::{self, Polling};
 use crate::error::{Error, ErrorKind, Result};
+use crate::wait::block::serve::Loops;
 use crate::{host, report};
 
 /// Part of each of the crate's futures. It is empty unless the future is in doubt.
@@ -79,18 +80,20 @@ impl Fallback {
         cx: &Context<'_>,
         target: Option<&Arc<Core>>,
         polling: Option<Polling>,
-    ) -> Result<Vec<Arc<Core>>> {
-        let mut loops = target.map_or_else(Vec::new, |core| vec![core.clone()]);
+    ) -> Result<Loops> {
+        let mut loops = Loops::new();
+        loops.extend(target.cloned());
         if let (None, Some(doubt)) = (target, &self.0) {
             // A condvar that has left a runtime may still need the loop that it was polled beside.
-            let earlier = doubt.waiters.iter().filter_map(Waiter::core);
-            loops.extend(earlier.filter(|core| core.is_driven()).cloned());
+            for waiter in &doubt.waiters {
+                loops.extend(waiter.core().filter(|core| core.is_driven()).cloned());
+            }
         }
         let direct = polling.filter(|polling| polling.waker == cx.waker().data().addr());
         if polling.is_some_and(|polling| polling.only.is_none()) {
             loops.iter().try_for_each(adopt)?;
             if direct.is_some() {
-                return Ok(Vec::new());
+                return Ok(Loops::new());
             }
         }
         let current = unhosted_current(target.is_none())

@@ -51,7 +51,7 @@ impl Wake for Task {
     fn wake(self: Arc<Self>) {
         let waker = lock_static(&self.0).take();
         if let Some(waker) = waker {
-            waker.wake();
+            pool::wake(waker);
         }
     }
 }

@@ -13,8 +13,8 @@ mod locks;
 
 pub(crate) use descriptors::{PrivateFd, is_private};
 pub(crate) use generation::Process;
-#[cfg(feature = "tokio")]
 pub(crate) use global::{Global, get_or_init};
+#[cfg(feature = "tokio")]
 pub(crate) use handlers::before_each;
 pub(crate) use handlers::fork_a_job;
 pub(crate) use locks::{Enlisted, Held, Lock};

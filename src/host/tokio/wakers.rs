@@ -35,13 +35,8 @@ pub(crate) fn driver_will_run(core: &Core, waker: &Waker) -> bool {
         return hosting.has_threads;
     } else if is_tokios(waker) {
         return hosting.has_threads || ambient().is_some_and(|it| it.id() == hosting.id);
-    } else if hosting.has_threads && is_entered_over_another(hosting) {
-        return true;
     }
-    if SORTS.get().is_none() {
-        learn_sorts(waker);
-    }
-    false
+    hosting.has_threads && is_entered_over_another(hosting)
 }
 
 /// Whether the crate has entered this runtime, as a wrapper's call does, on a thread of another one.
@@ -60,9 +55,14 @@ pub(crate) fn doubtful_loop(waker: &Waker) -> Option<Arc<Core>> {
     }
 }
 
+/// Until the sorts are known this says no, and has the future woken once they are.
 #[inline]
 fn is_tokios(waker: &Waker) -> bool {
-    SORTS.get().is_some_and(|sorts| sorts.contains(&sort_of(waker)))
+    let Some(sorts) = SORTS.get() else {
+        learn_sorts(waker);
+        return false;
+    };
+    sorts.contains(&sort_of(waker))
 }
 
 fn sort_of(waker: &Waker) -> usize {

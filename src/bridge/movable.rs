@@ -123,8 +123,7 @@ impl Task {
     fn poll(&mut self, fired: &mut Fired) -> After {
         let future = self.body.as_mut().and_then(|body| body.future.get_mut());
         let Some(future) = future else { return After::Spent };
-        let Poll::Ready(result) = self.poller.poll(fired, &mut |cx| future.as_mut().poll(cx))
-        else {
+        let Poll::Ready(result) = self.poller.poll(fired, |cx| future.as_mut().poll(cx)) else {
             return After::Delivered;
         };
         self.body = None;

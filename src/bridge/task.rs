@@ -1,5 +1,6 @@
 //! A future as a watcher, for callback code that must call async code.
 
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
@@ -134,8 +135,8 @@ impl<F: Future> Task<F> {
     fn poll(&mut self, fired: &mut Fired) -> After {
         let Some(future) = &mut self.future else { return After::Spent };
         let mut output = None;
-        let mut poll = |cx: &mut Context<'_>| future.as_mut().poll(cx).map(|it| output = Some(it));
-        let Poll::Ready(result) = self.poller.poll(fired, &mut poll) else {
+        let poll = |cx: &mut Context<'_>| future.as_mut().poll(cx).map(|it| output = Some(it));
+        let Poll::Ready(result) = self.poller.poll(fired, poll) else {
             return After::Delivered;
         };
         // Before the result, so that whoever gets it finds the future's resources released.
@@ -163,7 +164,7 @@ fn why_dropped(home: &Weak<Core>) -> Error {
     home.upgrade().and_then(|home| home.closed()).unwrap_or_else(gone)
 }
 
-/// Polls a future from its task's callback. It is not generic, so that it is compiled only once.
+/// Polls a future from its task's callback.
 pub(super) struct TaskPoller {
     code: UserCode,
     waker: Option<Waker>,
@@ -179,10 +180,11 @@ impl TaskPoller {
 
     /// Calls `future` with the task's waker, and inside a tokio runtime if it may need one. A panic
     /// becomes the error.
+    #[inline]
     pub(super) fn poll(
         &mut self,
         fired: &mut Fired,
-        future: &mut dyn FnMut(&mut Context<'_>) -> Poll<()>,
+        mut future: impl FnMut(&mut Context<'_>) -> Poll<()>,
     ) -> Poll<Result<()>> {
         let waker = self.waker.get_or_insert_with(|| Arc::new(fired.watcher().downgrade()).into());
         let needs_runtime = self.code == UserCode::Future;
@@ -200,18 +202,21 @@ impl TaskPoller {
         let polled = catch_unwind(AssertUnwindSafe(|| {
             if needs_runtime && is_frozen() {
                 let new = || Box::new(Repoll::new(waker, waker.clone()));
-                self.repoll.get_or_insert_with(new).poll(poll)
+                self.repoll.get_or_insert_with(new).poll(&mut poll)
             } else {
                 poll(waker)
             }
         }));
-        let payload = match polled {
-            Ok(poll) => return poll.map(Ok),
-            Err(payload) => payload,
-        };
-        let failure = entered.as_ref().and_then(EnteredRuntime::failure);
-        let error = host::explain_panic(&*payload, failure, true)
-            .unwrap_or_else(|| Error::panicked("a spawned future", payload));
-        Poll::Ready(Err(error.with_location(self.site)))
+        match polled {
+            Ok(poll) => poll.map(Ok),
+            Err(payload) => Poll::Ready(Err(explain(payload, entered).with_location(self.site))),
+        }
     }
+}
+
+#[cold]
+fn explain(payload: Box<dyn Any + Send>, entered: Option<EnteredRuntime>) -> Error {
+    let failure = entered.as_ref().and_then(EnteredRuntime::failure);
+    host::explain_panic(&*payload, failure, true)
+        .unwrap_or_else(|| Error::panicked("a spawned future", payload))
 }

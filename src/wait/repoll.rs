@@ -117,7 +117,7 @@ impl Repoll {
         Self { relay, timer, due: None, quiet_since, burst: 1, is_settled: false }
     }
 
-    pub(crate) fn poll<T>(&mut self, mut poll: impl FnMut(&Waker) -> Poll<T>) -> Poll<T> {
+    pub(crate) fn poll(&mut self, poll: &mut dyn FnMut(&Waker) -> Poll<()>) -> Poll<()> {
         if self.relay.woken.swap(false, SeqCst) {
             (self.quiet_since, self.is_settled) = (clock::now(), false);
         }
@@ -131,8 +131,8 @@ impl Repoll {
         let burst = (0..self.burst).take_while(|&polls| polls == 0 || clock::now() < end);
         let ended = burst.map(|_| poll(&trial.clone().into())).find(Poll::is_ready);
         self.relay.muted.swap(false, SeqCst);
-        if let Poll::Ready(output) = ended.unwrap_or_else(|| poll(&own)) {
-            return Poll::Ready(output);
+        if ended.is_some() || poll(&own).is_ready() {
+            return Poll::Ready(());
         }
         trial.muted.store(false, SeqCst);
 

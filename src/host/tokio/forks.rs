@@ -69,14 +69,14 @@ pub(super) fn may_have_inherited() -> bool {
 
 #[inline]
 pub(super) fn is_inherited(runtime: &Handle) -> bool {
-    may_have_inherited() && {
-        let known = KNOWN.lock();
-        known
-            .hosts
-            .iter()
-            .chain(&known.at_forks)
-            .any(|it| it.0 == runtime.id() && it.1.has_forked())
-    }
+    may_have_inherited() && is_known_to_a_parent(runtime.id())
+}
+
+#[cold]
+fn is_known_to_a_parent(runtime: Id) -> bool {
+    let known = KNOWN.lock();
+    let is_parents = |entry: &(Id, Process)| entry.0 == runtime && entry.1.has_forked();
+    known.hosts.iter().any(is_parents) || known.at_forks.iter().any(is_parents)
 }
 
 #[track_caller]

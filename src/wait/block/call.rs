@@ -91,7 +91,7 @@ impl Blocked<'_> {
             (self.poll)(&mut Context::from_waker(waker))
         };
         match &mut self.repoll {
-            Some(repoll) => repoll.poll(poll).is_ready(),
+            Some(repoll) => repoll.poll(&mut poll).is_ready(),
             None => poll(&self.waker).is_ready(),
         }
     }

@@ -13,7 +13,7 @@ use futures_core::Stream;
 use super::condvar::{Sender, condvar, croaked};
 use crate::engine::{ThreadKey, thread};
 use crate::error::{Error, ErrorKind, Mark, Result, Site};
-use crate::fork::{ForkMutex, orphaned};
+use crate::fork::{Replaceable, orphaned};
 use crate::host::guarded;
 use crate::sync::MutexGuard;
 use crate::wait::{Fallback, WaitMode};
@@ -68,7 +68,7 @@ pub fn capture_stream<T, G>(
     let no_room = || Error::new(ErrorKind::InvalidInput, "a stream's capacity must be at least 1");
     let site = Location::caller();
     let buffer = Buffer::new((capacity == 0).then(|| no_room().with_location(site)));
-    let shared = Arc::new(Shared { buffer: ForkMutex::new(buffer), capacity, when_full, site });
+    let shared = Arc::new(Shared { buffer: Replaceable::new(buffer), capacity, when_full, site });
     let reading = Reading(shared.clone());
     let mark = Mark::now();
     let mut guard = Some(block(Emitter(shared)));
@@ -83,7 +83,7 @@ pub fn capture_stream<T, G>(
 }
 
 struct Shared<T> {
-    buffer: ForkMutex<Buffer<T>>,
+    buffer: Replaceable<Buffer<T>>,
     capacity: usize,
     when_full: WhenFull,
     site: Site,

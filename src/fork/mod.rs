@@ -10,6 +10,7 @@
 //! | A `static` | [`Global`] | usable, because the forking thread holds its lock |
 //! | Made on first use | a `OnceLock`, filled by [`get_or_init`] | whole, or still empty |
 //! | Shared by the handles of one value, such as a condvar | [`ForkMutex`] | usable, unless another thread held the lock |
+//! | The same, where a child can go on with a new value | [`Replaceable`] | usable, and new if the lock was held |
 //!
 //! Two things do more than that. A loop goes on in the child (`engine/fork.rs`), and tokio's runtimes
 //! must be recognized there (`host/tokio/forks.rs`). The handlers that the C library calls are in
@@ -18,7 +19,7 @@
 mod mutex;
 mod per_process;
 
-pub(crate) use mutex::{ForkMutex, orphaned};
+pub(crate) use mutex::{ForkMutex, Replaceable, orphaned};
 pub(crate) use per_process::PerProcess;
 
 pub(crate) use crate::sys::fork::{Global, PrivateFd, gate, get_or_init};

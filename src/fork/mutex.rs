@@ -14,13 +14,11 @@ use crate::sys::fork::{Global, Process, get_or_init};
 /// A fork waits for this lock, so no child finds a check half done.
 static CHECKING: Global<()> = Global::new(());
 
-/// Once it is orphaned, [`lock`](Self::lock) refuses, and [`or_replace`](Self::or_replace) goes on with
-/// a new value. The users of one mutex all call the one or all call the other.
+/// A mutex that refuses once it is orphaned.
 pub(crate) struct ForkMutex<T> {
     inner: Mutex<T>,
     /// The generation of the last process in which it has been seen free.
     checked: AtomicU32,
-    replacement: OnceLock<Box<Self>>,
 }
 
 impl<T> ForkMutex<T> {
@@ -34,23 +32,13 @@ impl<T> ForkMutex<T> {
     pub(crate) fn new_with(make: impl FnOnce() -> T) -> Self {
         // This begins the counting of forks, if no loop has yet.
         Process::current();
-        Self {
-            checked: AtomicU32::new(Process::generation()),
-            replacement: OnceLock::new(),
-            inner: Mutex::new(make()),
-        }
+        Self { checked: AtomicU32::new(Process::generation()), inner: Mutex::new(make()) }
     }
 
     /// Returns `None` if it is orphaned.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lock(&self) -> Option<MutexGuard<'_, T>> {
         if self.is_orphaned() { None } else { Some(self.inner.lock()) }
-    }
-
-    /// The mutex to lock in this process. If the original is orphaned, `replacement` makes its value.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn or_replace(&self, replacement: impl Fn() -> T) -> &Mutex<T> {
-        if self.is_checked() { &self.inner } else { self.after_fork(&replacement) }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -78,17 +66,40 @@ impl<T> ForkMutex<T> {
         }
         is_free
     }
+}
+
+/// A [`ForkMutex`] with room for another, for state that its users cannot do without. That room would
+/// make every condvar slower, so the plain one does not have it.
+pub(crate) struct Replaceable<T> {
+    original: ForkMutex<T>,
+    replacement: OnceLock<Box<Self>>,
+}
+
+impl<T> Replaceable<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self { original: ForkMutex::new(value), replacement: OnceLock::new() }
+    }
+
+    /// The mutex to lock in this process. If the original is orphaned, `replacement` makes its value.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn or_replace(&self, replacement: impl Fn() -> T) -> &Mutex<T> {
+        if self.original.is_checked() {
+            &self.original.inner
+        } else {
+            self.after_fork(&replacement)
+        }
+    }
 
     #[cold]
     fn after_fork(&self, make: &dyn Fn() -> T) -> &Mutex<T> {
-        if self.replacement.get().is_none() && !self.is_orphaned() {
-            return &self.inner;
+        if self.replacement.get().is_none() && !self.original.is_orphaned() {
+            return &self.original.inner;
         }
         get_or_init(&self.replacement, || Box::new(Self::new(make()))).after_fork(make)
     }
 }
 
-impl<T: Default> Default for ForkMutex<T> {
+impl<T: Default> Default for Replaceable<T> {
     fn default() -> Self {
         Self::new(T::default())
     }

@@ -21,7 +21,7 @@ use super::stream::{Shutdown, Stream};
 use crate::bridge::Sender;
 use crate::engine::{Core, Watcher, WatcherRef};
 use crate::error::{Error, ErrorKind, Result, Site};
-use crate::fork::{ForkMutex, Global};
+use crate::fork::{Global, Replaceable};
 use crate::sync::{Mutex, MutexGuard};
 use crate::sys::fork::Process;
 
@@ -32,8 +32,8 @@ const JOINED: usize = 16 << 10;
 static MOVING: Global<()> = Global::new(());
 
 pub(super) struct Link {
-    state: ForkMutex<State>,
-    transport: ForkMutex<Transport>,
+    state: Replaceable<State>,
+    transport: Replaceable<Transport>,
     /// A copy of `State::home`, for a replacement. It is locked only under `MOVING`.
     home: Mutex<Arc<Core>>,
     /// Cleared while the stream is known to be pending in that direction.
@@ -218,8 +218,8 @@ impl<T: Send, F: FnMut(&Queued, Result<T>) + Send> Reader for (Decoder<T>, Optio
 impl Link {
     pub(super) fn new(stream: Stream, home: Arc<Core>, site: Site) -> Self {
         Self {
-            state: ForkMutex::new(State::new(home.clone())),
-            transport: ForkMutex::new(Transport { stream: Some(stream), ..Transport::default() }),
+            state: Replaceable::new(State::new(home.clone())),
+            transport: Replaceable::new(Transport { stream: Some(stream), ..Transport::default() }),
             home: Mutex::new(home),
             may_read: AtomicBool::new(true),
             may_write: AtomicBool::new(true),

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use std::task::{Wake, Waker};
 
 use crate::engine::Core;
-use crate::fork::ForkMutex;
+use crate::fork::Replaceable;
 use crate::sync::{AtomicBool, Condvar, MutexGuard};
 use crate::sys::clock;
 
@@ -27,7 +27,7 @@ pub(super) struct Parker {
     pub(super) woken: AtomicBool,
     /// Whether the awaited future's waker has been used. `woken` orders it.
     progressed: std::sync::atomic::AtomicBool,
-    sleep: ForkMutex<Sleep>,
+    sleep: Replaceable<Sleep>,
 }
 
 impl Parker {

@@ -13,9 +13,6 @@ use crate::{report, sys};
 /// How long a thread waits for another job.
 const LINGER: Duration = Duration::from_millis(500);
 
-/// A pool with this many threads has that many jobs at once, and grows without hesitating.
-const FEW: usize = 8;
-
 /// A forked child has neither its parent's threads nor its jobs.
 static POOL: Global<Option<Pool>> = Global::per_process();
 
@@ -25,6 +22,8 @@ type Closure = Box<dyn FnOnce() + Send>;
 struct Pool {
     jobs: VecDeque<Closure>,
     threads: usize,
+    /// How many of them are in a job. The others sleep, or are on their way to take one.
+    busy: usize,
     /// The threads that sleep. The latest is woken first, so that those which are not needed end.
     idle: Vec<Thread>,
 }
@@ -35,17 +34,8 @@ pub(crate) fn spawn(job: Closure) -> Result<()> {
     // This takes the loader's lock, which must not happen under the pool's.
     keep_loaded();
     let mut locked = POOL.lock();
-    if locked.as_ref().is_some_and(|pool| (1..FEW).contains(&pool.threads) && pool.idle.is_empty())
-    {
-        // A thread that hands over a result is often preempted by the one that it wakes, just before
-        // it would have been idle. Unless it gets there first, jobs in a row keep starting threads.
-        drop(locked);
-        thread::yield_now();
-        locked = POOL.lock();
-    }
     let pool = locked.get_or_insert_default();
-    let idle = pool.idle.pop();
-    if idle.is_none() {
+    if pool.busy + pool.jobs.len() >= pool.threads {
         match sys::thread::spawn("anyevent-pool", work) {
             Ok(()) => pool.threads += 1,
             Err(_) if pool.threads > 0 => {}
@@ -53,6 +43,7 @@ pub(crate) fn spawn(job: Closure) -> Result<()> {
         }
     }
     pool.jobs.push_back(job);
+    let idle = pool.idle.pop();
     drop(locked);
     idle.inspect(Thread::unpark);
     Ok(())
@@ -61,7 +52,9 @@ pub(crate) fn spawn(job: Closure) -> Result<()> {
 fn work() {
     // If a job forks, the child's copy of this thread is none of the child's pool, and ends.
     let this_thread = PerProcess::new(thread::current());
-    while let Some(job) = this_thread.get().and_then(next_job) {
+    let mut was_busy = false;
+    while let Some(job) = this_thread.get().and_then(|thread| next_job(thread, was_busy)) {
+        was_busy = true;
         if let Err(payload) = catch_unwind(AssertUnwindSafe(job)) {
             report::error(Error::panicked("a job of the pool", payload));
         }
@@ -69,16 +62,18 @@ fn work() {
 }
 
 /// Returns `None` if no job comes in time. The thread is then no longer counted, and must end.
-fn next_job(this_thread: &Thread) -> Option<Closure> {
+fn next_job(this_thread: &Thread, mut was_busy: bool) -> Option<Closure> {
     let deadline = Instant::now() + LINGER;
     loop {
         let mut locked = POOL.lock();
         let pool = locked.as_mut()?;
+        pool.busy -= usize::from(std::mem::take(&mut was_busy));
         // It is still listed if it has woken by itself.
         if let Some(at) = pool.idle.iter().position(|idle| idle.id() == this_thread.id()) {
             pool.idle.remove(at);
         }
         if let Some(job) = pool.jobs.pop_front() {
+            pool.busy += 1;
             return Some(job);
         }
         let Some(left) = deadline.checked_duration_since(Instant::now()) else {

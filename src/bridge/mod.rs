@@ -29,9 +29,9 @@ pub use group::{Group, Ticket};
 pub use guard::{Guard, spawn_guarded};
 pub(crate) use movable::{MovableTasks, next_event};
 pub(crate) use posted::{call_as_owner, post};
+pub(crate) use task::start_boxed;
 #[cfg(feature = "fiber")]
 pub(crate) use task::start_local;
-pub(crate) use task::start_sendable;
 pub use task::{spawn, spawn_local};
 #[cfg(feature = "tokio")]
 pub use tokio_io::TokioIo;

@@ -77,8 +77,17 @@ fn detach<T>((watcher, result): Started<T>) -> CondVar<T> {
     result
 }
 
+/// Starts a task of the crate's own. It takes a box, so that a task is compiled once for all of those.
 #[track_caller]
-pub(crate) fn start_sendable<F: Future<Output: Send + 'static> + Send + 'static>(
+pub(crate) fn start_boxed(
+    options: Options,
+    future: Pin<Box<dyn Future<Output = ()> + Send>>,
+) -> Option<Watcher> {
+    start_sendable(options, future).0
+}
+
+#[track_caller]
+pub(super) fn start_sendable<F: Future<Output: Send + 'static> + Send + 'static>(
     options: Options,
     future: F,
 ) -> Started<F::Output> {

@@ -86,7 +86,7 @@ impl<T: Send + Sync + 'static> Polled<T> {
             let source = || Io::by_number(*number, io.clone(), interest);
             let setup =
                 || if process.is_some() { Setup::for_a_job(source()) } else { source().into() };
-            if let Err(error) = ready!(this.poll_ready(cx, setup, *timeout)) {
+            if let Err(error) = ready!(this.poll_ready(cx, &setup, *timeout)) {
                 (this.ready.0, this.silence.0) = (None, None);
                 return Poll::Ready(Err(error.with_location(site).into()));
             }
@@ -104,7 +104,7 @@ impl Direction {
     fn poll_ready(
         &mut self,
         cx: &mut Context<'_>,
-        source: impl Fn() -> Setup<Io>,
+        source: &dyn Fn() -> Setup<Io>,
         timeout: Option<Duration>,
     ) -> Poll<Result<()>> {
         if self.ready.poll_renewing(cx, |_| source().keepalive(false))?.is_ready() {

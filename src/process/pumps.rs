@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
 
@@ -37,14 +37,15 @@ pub(super) fn start(job: &Arc<Job>, Pumped { number, ours, pump }: Pumped) -> Re
             let (owner, mut pipe) = (job.clone(), polled(ours));
             // The pipe is open until a failure is known, or the command would take its input for
             // complete.
-            let task = async move { checked(&owner, number, copy(&mut chunks, &mut pipe)).await };
+            let task =
+                async move { checked(&owner, number, pin!(copy(&mut chunks, &mut pipe))).await };
             job.tasks.spawn(UserCode::Future, Box::pin(task))
         }
         Pump::Relay(path) => {
             let (owner, mut chunks) = (job.clone(), Box::pin(Chunks::new(ours)) as ChunkStream);
             let relay = async move { copy(&mut chunks, &mut open_fifo(&path).await?).await };
             let task = async move {
-                checked(&owner, number, relay).await;
+                checked(&owner, number, pin!(relay)).await;
                 owner.finish_part();
             };
             job.add_part();
@@ -124,9 +125,10 @@ fn write(job: &Arc<Job>, number: RawFd, pipe: Pipe, mut next: Producer) -> Resul
     drive(job, pipe, WRITE, Box::new(step))
 }
 
+type Copying<'a> = Pin<&'a mut (dyn Future<Output = io::Result<()>> + Send)>;
+
 /// Fails the job if `copying` fails or panics.
-async fn checked(job: &Arc<Job>, number: RawFd, copying: impl Future<Output = io::Result<()>>) {
-    let mut copying = pin!(copying);
+async fn checked(job: &Arc<Job>, number: RawFd, mut copying: Copying<'_>) {
     let copied = poll_fn(|cx| match catch_unwind(AssertUnwindSafe(|| copying.as_mut().poll(cx))) {
         Ok(poll) => poll.map_err(|error| failed(job, number, error)),
         Err(payload) => Poll::Ready(Err(Error::panicked("a command's input stream", payload))),

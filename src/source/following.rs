@@ -19,6 +19,8 @@ use crate::engine::WatcherRef;
 use crate::error::{Error, ErrorKind, Result};
 use crate::host;
 
+type Start<'a, K> = &'a dyn Fn(Option<Duration>) -> Result<EventStream<K>>;
+
 /// Empty until its watcher has started, and again after an error.
 #[derive(Debug)]
 pub(crate) struct Following<K: Kind>(pub(crate) Option<EventStream<K>>);
@@ -33,13 +35,17 @@ impl<K: Kind> Following<K> {
     pub(crate) fn poll<S: Source<Kind = K>>(
         &mut self,
         cx: &mut Context<'_>,
-        source: impl FnOnce(Option<Duration>) -> S,
+        source: impl Fn(Option<Duration>) -> S,
     ) -> Poll<Result<Event<K>>> {
+        self.poll_or_start(cx, &|left| source(left).stream())
+    }
+
+    fn poll_or_start(&mut self, cx: &mut Context<'_>, start: Start<K>) -> Poll<Result<Event<K>>> {
         let old = self.0.take_if(|stream| is_left_behind(stream.watcher()));
         let left = old.map(|old| old.watcher().remaining().unwrap_or_default());
         let stream = match &mut self.0 {
             Some(stream) => stream,
-            empty => empty.insert(source(left).stream()?),
+            empty => empty.insert(start(left)?),
         };
         Poll::Ready(ready!(Pin::new(stream).poll_next(cx)).ok_or_else(|| {
             let why = self.0.take().and_then(|ended| ended.error().cloned());
@@ -53,9 +59,9 @@ impl<K: Kind> Following<K> {
         cx: &mut Context<'_>,
         source: impl Fn(Option<Duration>) -> S,
     ) -> Poll<Result<Event<K>>> {
-        let is_old = self.0.is_some();
-        match self.poll(cx, &source) {
-            Poll::Ready(Err(_)) if is_old => self.poll(cx, &source),
+        let (is_old, start) = (self.0.is_some(), &|left| source(left).stream());
+        match self.poll_or_start(cx, start) {
+            Poll::Ready(Err(_)) if is_old => self.poll_or_start(cx, start),
             poll => poll,
         }
     }

@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::driver::{Dispatcher, acquire};
 use super::linger::Linger;
 use super::state::{Link, Notice, Phase, State, Transport};
-use crate::bridge::{call_as_owner, job_condvar, post, start_sendable};
+use crate::bridge::{call_as_owner, job_condvar, post, start_boxed};
+use crate::engine::Options;
 use crate::engine::thread::{self, How};
-use crate::engine::{Options, Watcher};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::MutexGuard;
 use crate::wait::{Helper, RuntimeGuard};
@@ -79,7 +79,9 @@ impl Link {
         // If the helper cannot start, send the rest from the current loop.
         let _helper = RuntimeGuard::for_a_value(Helper::shared().ok().as_ref());
         let sending = async move { sender.complete(linger.finish(limit).await) };
-        start_sendable(Options::JOB, sending).0.into_iter().for_each(Watcher::detach);
+        if let Some(task) = start_boxed(Options::JOB, Box::pin(sending)) {
+            task.detach();
+        }
     }
 
     fn end_close(&self, result: Result<()>) {

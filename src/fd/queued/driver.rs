@@ -252,9 +252,19 @@ impl<'a> Dispatcher<'a> {
     /// Unlocks `state`, and runs the program's code.
     pub(super) fn call(
         &mut self,
-        mut state: MutexGuard<'a, State>,
+        state: MutexGuard<'a, State>,
         site: Site,
         callback: impl FnOnce(&Queued),
+    ) {
+        let mut callback = Some(callback);
+        self.call_once(state, site, &mut |link| callback.take().expect("it is called once")(link));
+    }
+
+    fn call_once(
+        &mut self,
+        mut state: MutexGuard<'a, State>,
+        site: Site,
+        callback: &mut dyn FnMut(&Queued),
     ) {
         state.driving.calls += 1;
         let (driving, expects_wake) = (&state.driving, std::mem::take(&mut self.expects_wake));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::state::Link;
-use crate::bridge::start_sendable;
+use crate::bridge::start_boxed;
 use crate::engine::{Core, Options, UNSERVED_AFTER, Watcher};
 use crate::error::Result;
 use crate::host;
@@ -41,7 +41,7 @@ impl Link {
                 Poll::Ready(())
             }
         });
-        start_sendable(Options { keepalive: is_read, ..Options::INTERNAL }, serving).0
+        start_boxed(Options { keepalive: is_read, ..Options::INTERNAL }, Box::pin(serving))
     }
 
     /// Moves to the current loop, and returns whether it has. `on_read` and `on_end` keep it where it is.

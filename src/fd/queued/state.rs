@@ -351,8 +351,9 @@ impl State {
             writing.unsent += bytes.len();
             (writing.is_busy, writing.owes_drain) = (true, true);
             match writing.chunks.back_mut() {
-                Some(last) if last.len() + bytes.len() <= JOINED => last.extend(bytes),
-                _ => writing.chunks.extend(Some(bytes).filter(|bytes| !bytes.is_empty())),
+                Some(last) if last.len() + bytes.len() <= JOINED => last.extend_from_slice(&bytes),
+                _ if bytes.is_empty() => {}
+                _ => writing.chunks.push_back(bytes),
             }
         }
     }
@@ -361,12 +362,12 @@ impl State {
     pub(super) fn end_writes(&mut self, result: Result<()>) {
         let writing = &mut self.writing;
         (writing.unsent, writing.is_busy) = (0, false);
-        writing.chunks.clear();
-        writing.chunks.shrink_to(4);
+        if !writing.chunks.is_empty() || writing.chunks.capacity() > 4 {
+            writing.chunks = VecDeque::new();
+        }
         writing.owes_drain &= result.is_ok();
-        if !writing.flushes.is_empty() {
-            let flushed = writing.flushes.drain(..).map(|it| Notice::Flushed(it, result.clone()));
-            self.notices.extend(flushed);
+        for flush in std::mem::take(&mut writing.flushes) {
+            self.notices.push_back(Notice::Flushed(flush, result.clone()));
         }
         writing.failure = writing.failure.take().or(result.err());
     }

@@ -128,7 +128,7 @@ impl Stream {
         take: impl FnOnce(&[u8]) -> Result<()>,
     ) -> Poll<Result<bool>> {
         read_into_scratch(take, |scratch| {
-            self.call(cx, READ_FAILED, |io, cx| {
+            self.call(cx, READ_FAILED, &mut |io, cx| {
                 io.poll_read(cx, scratch).map_ok(|count| scratch[..count].len())
             })
         })
@@ -151,7 +151,7 @@ impl Stream {
         if let Some(chunk) = self.chunks.pop_front() {
             let rest = &chunk[self.written..];
             let poll =
-                self.call(cx, WRITE_FAILED, |io, cx| match ready!(io.poll_write(cx, rest))? {
+                self.call(cx, WRITE_FAILED, &mut |io, cx| match ready!(io.poll_write(cx, rest))? {
                     0 => Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                     count => Poll::Ready(Ok(rest[..count].len())),
                 });
@@ -164,10 +164,11 @@ impl Stream {
             }
             return poll.map_ok(Some);
         } else if self.needs_flush {
-            ready!(self.call(cx, WRITE_FAILED, |io, cx| io.poll_flush(cx)))?;
+            ready!(self.call(cx, WRITE_FAILED, &mut |io, cx| io.poll_flush(cx).map_ok(|()| 0)))?;
             self.needs_flush = false;
         } else if matches!(self.shutdown, Shutdown::Required | Shutdown::Optional) {
-            ready!(self.call(cx, "cannot shut the stream down", |io, cx| io.poll_close(cx)))?;
+            let attempt = "cannot shut the stream down";
+            ready!(self.call(cx, attempt, &mut |io, cx| io.poll_close(cx).map_ok(|()| 0)))?;
             self.shutdown = Shutdown::Done;
         } else {
             return Poll::Ready(Ok(None));
@@ -175,12 +176,12 @@ impl Stream {
         Poll::Ready(Ok(Some(0)))
     }
 
-    fn call<R>(
+    fn call(
         &mut self,
         cx: &mut Context<'_>,
         attempt: &'static str,
-        poll: impl FnOnce(Pin<&mut dyn Duplex>, &mut Context<'_>) -> Poll<io::Result<R>>,
-    ) -> Poll<Result<R>> {
+        poll: Transfer<'_>,
+    ) -> Poll<Result<usize>> {
         match catch_unwind(AssertUnwindSafe(|| poll(Pin::new(&mut *self.io.0), cx))) {
             Ok(Poll::Ready(Err(error))) if error.kind() == Interrupted => {
                 cx.waker().wake_by_ref();
@@ -193,6 +194,10 @@ impl Stream {
         }
     }
 }
+
+/// One poll of the stream, which says how many bytes it has moved.
+type Transfer<'a> =
+    &'a mut dyn FnMut(Pin<&mut dyn Duplex>, &mut Context<'_>) -> Poll<io::Result<usize>>;
 
 fn read_into_scratch(
     take: impl FnOnce(&[u8]) -> Result<()>,

@@ -119,7 +119,8 @@ impl<T> Outcome<T> {
 }
 
 fn take_wakers(original: Option<Waker>, clones: &mut Slab<Option<Waker>>) -> Vec<Waker> {
-    let mut wakers = Vec::from_iter(original);
+    let mut wakers = Vec::new();
+    wakers.extend(original);
     for (_, waker) in clones {
         wakers.extend(waker.take());
     }

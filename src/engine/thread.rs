@@ -199,6 +199,9 @@ loom::thread_local!(static CONTEXT: std::mem::ManuallyDrop<Context> = std::mem::
 
 #[inline]
 pub(crate) fn with<R>(action: impl FnOnce(&Context) -> R) -> R {
+    #[cfg(not(anyevent_loom))]
+    return CONTEXT.with(action);
+    #[cfg(anyevent_loom)]
     CONTEXT.with(|context| action(context))
 }
 

@@ -53,12 +53,17 @@ impl Mark {
 
     #[cold]
     fn look_up(self) -> Suspects {
-        let found = RECENT.try_with(|recent| {
-            let recent = recent.borrow();
-            let later = recent.iter().filter(|(number, _)| *number >= self.0);
-            later.filter_map(|(_, error)| error.upgrade().map(Error)).collect()
+        let mut found = Vec::new();
+        let _ = RECENT.try_with(|recent| {
+            for (number, error) in &*recent.borrow() {
+                if *number >= self.0
+                    && let Some(error) = error.upgrade()
+                {
+                    found.push(Error(error));
+                }
+            }
         });
-        Suspects(found.unwrap_or_default())
+        Suspects(found)
     }
 }
 

@@ -18,7 +18,8 @@ use crate::sys::inotify::{self, OVERFLOW};
 #[derive(Default)]
 struct Table {
     by_watch: HashMap<i32, HashMap<Option<OsString>, Vec<usize>>>,
-    by_member: HashMap<usize, Vec<Interest>>,
+    /// Indexed by the subscribers' numbers, which are dense.
+    by_member: Vec<Vec<Interest>>,
 }
 
 impl Table {
@@ -31,23 +32,21 @@ impl Table {
                 .or_default()
                 .push(subscriber);
         }
-        let old = if new.is_empty() {
-            self.by_member.remove(&subscriber)
-        } else {
-            self.by_member.insert(subscriber, new)
-        };
-        for (watch, name) in old.unwrap_or_default() {
-            let names = self.by_watch.entry(watch).or_default();
+        while self.by_member.len() <= subscriber {
+            self.by_member.push(Vec::new());
+        }
+        for (watch, name) in &std::mem::replace(&mut self.by_member[subscriber], new) {
+            let names = self.by_watch.entry(*watch).or_default();
             let subscribers = names.entry(name.clone()).or_default();
             if let Some(at) = subscribers.iter().rposition(|&known| known == subscriber) {
                 subscribers.swap_remove(at);
             }
             if subscribers.is_empty() {
-                names.remove(&name);
+                names.remove(name);
             }
             if names.is_empty() {
-                self.by_watch.remove(&watch);
-                inotify::remove(fd, watch);
+                self.by_watch.remove(watch);
+                inotify::remove(fd, *watch);
             }
         }
     }

@@ -186,8 +186,11 @@ impl Frame {
     #[cold]
     pub(super) fn with_watchers(&self, error: Error) -> Error {
         let mut loops = self.loops();
-        let helper = self.helper_loop();
-        loops.insert_many(0, helper.filter(|it| !loops.iter().any(|known| Arc::ptr_eq(known, it))));
+        if let Some(helper) = self.helper_loop()
+            && !loops.iter().any(|known| Arc::ptr_eq(known, &helper))
+        {
+            loops.insert(0, helper);
+        }
         error.with_watchers(summarize(&loops))
     }
 }

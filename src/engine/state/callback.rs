@@ -57,20 +57,14 @@ impl Callback {
 
     #[inline]
     fn inline<F: FnMut(&mut Fired) -> After + 'static, const BOXED: bool>(closure: F) -> Self {
-        assert!(fits::<F>());
+        assert!(const { fits::<F>() });
         let mut word = Word::uninit();
         // SAFETY: `F` fits a word, in size and alignment.
         unsafe { word.as_mut_ptr().cast::<F>().write(closure) };
         let vtable = const {
             &VTable {
-                // SAFETY: the caller passes the word that holds an `F`, borrowed uniquely.
-                call: |word, fired| unsafe { (*word.cast::<F>())(fired) },
-                drop: if mem::needs_drop::<F>() {
-                    // SAFETY: as for `call`, and the word is not used afterwards.
-                    Some(|word| unsafe { word.cast::<F>().drop_in_place() })
-                } else {
-                    None
-                },
+                call: call_as::<F>,
+                drop: if mem::needs_drop::<F>() { Some(drop_as::<F>) } else { None },
                 boxed: BOXED,
             }
         };
@@ -99,6 +93,22 @@ impl Callback {
     pub(in crate::engine) fn needs_drop(&self) -> bool {
         self.vtable.drop.is_some()
     }
+}
+
+/// # Safety
+///
+/// `word` must hold an `F`, and be borrowed uniquely.
+unsafe fn call_as<F: FnMut(&mut Fired) -> After>(word: *mut Word, fired: &mut Fired) -> After {
+    // SAFETY: the caller vouches for it.
+    unsafe { (*word.cast::<F>())(fired) }
+}
+
+/// # Safety
+///
+/// As for [`call_as`], and `word` must not be used afterwards.
+unsafe fn drop_as<F>(word: *mut Word) {
+    // SAFETY: the caller vouches for it.
+    unsafe { std::ptr::drop_in_place(word.cast::<F>()) }
 }
 
 const fn fits<F>() -> bool {

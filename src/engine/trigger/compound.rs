@@ -96,7 +96,8 @@ impl State {
     pub(in crate::engine) fn disassemble(&mut self, index: u32) {
         let emptied = self.set_parts(index, Parts::new());
         debug_assert!(emptied.is_ok());
-        let live = self.compound(index).and_then(|compound| compound.live.take());
-        self.deferred.extend(live.map(Deferred::DropShared));
+        if let Some(live) = self.compound(index).and_then(|compound| compound.live.take()) {
+            self.deferred.push(Deferred::DropShared(live));
+        }
     }
 }

@@ -24,7 +24,9 @@ impl State {
         for run in self.runs.iter_mut().filter(|run| self.depth <= run.depth) {
             if run.broken || (poll > run.since && (idle || run.mode != RunMode::UntilDone)) {
                 run.over = true;
-                self.deferred.extend(run.waker.take().map(Deferred::Wake));
+                if let Some(waker) = run.waker.take() {
+                    self.deferred.push(Deferred::Wake(waker));
+                }
             }
         }
     }

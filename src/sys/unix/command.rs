@@ -41,26 +41,31 @@ pub(crate) fn inherit(number: RawFd) -> io::Result<OwnedFile> {
 /// Starts `command` with `theirs` as its descriptors. The caller holds the [gate](super::fork::gate).
 pub(crate) fn spawn(
     command: &mut Command,
-    mut theirs: Vec<(RawFd, OwnedFd)>,
+    theirs: Vec<(RawFd, OwnedFd)>,
     close_others: bool,
     leads_a_group: bool,
 ) -> io::Result<Arc<Inbox>> {
     if leads_a_group {
         command.process_group(0);
     }
-    let mut standard = |number| match theirs.iter().position(|entry| entry.0 == number) {
-        Some(at) => Stdio::from(theirs.remove(at).1),
-        None => Stdio::inherit(),
-    };
-    command.stdin(standard(0)).stdout(standard(1)).stderr(standard(2));
-    let above = theirs.iter().map(|entry| entry.0.saturating_add(1)).max().unwrap_or(0);
+    let (mut standard, mut others, mut above) = ([None, None, None], Vec::new(), 0);
+    for (number, end) in theirs {
+        if let 0..=2 = number {
+            standard[number as usize] = Some(end);
+        } else {
+            above = above.max(number.saturating_add(1));
+            others.push((number, end));
+        }
+    }
+    let mut stdio = |number: usize| standard[number].take().map_or(Stdio::inherit(), Stdio::from);
+    command.stdin(stdio(0)).stdout(stdio(1)).stderr(stdio(2));
     let (mut moves, mut held) = (Vec::new(), Vec::new());
-    for &(number, ref end) in &theirs {
+    for &(number, ref end) in &others {
         // Above every target, so that no move overwrites the source of another.
         let source = duplicate(end.as_raw_fd(), above)?;
         moves.push((source.as_raw_fd(), number));
         // A free target is taken, or std might put the pipe there that reports a failed `exec`.
-        held.extend([duplicate(end.as_raw_fd(), number)?, source]);
+        held.push((duplicate(end.as_raw_fd(), number)?, source));
     }
     // Without a hook, std can use `posix_spawn`.
     if close_others || !moves.is_empty() {

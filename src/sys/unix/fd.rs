@@ -156,11 +156,17 @@ pub(super) fn closes_on_exec(number: RawFd) -> io::Result<bool> {
 /// Takes those of the numbers 0 to 2 that are free, so that what is opened meanwhile does not get them.
 #[cfg(feature = "tokio")]
 pub(crate) fn occupy_standard_numbers() -> Vec<std::fs::File> {
-    let free = (0..3).filter(|&number| closes_on_exec(number).is_err());
-    free.filter_map(|_| std::fs::File::open("/dev/null").ok()).collect()
+    let mut files = Vec::new();
+    for number in 0..3 {
+        if closes_on_exec(number).is_err()
+            && let Ok(file) = std::fs::File::open("/dev/null")
+        {
+            files.push(file);
+        }
+    }
+    files
 }
 
-/// A close-on-exec duplicate, with the lowest free number from `lowest` on.
 pub(super) fn duplicate(number: RawFd, lowest: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: the call takes only numbers, and leaves the original as it is.
     match unsafe { libc::fcntl(number, libc::F_DUPFD_CLOEXEC, lowest) } {

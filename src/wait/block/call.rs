@@ -184,6 +184,13 @@ fn run_tasks(tasks: &mut Vec<(Arc<Core>, Tasks)>, waker: &Waker) {
 
 /// The executors that can go on running inside this wait, each with the loop that it hosts.
 fn host_tasks(loops: &Loops) -> Vec<(Arc<Core>, Tasks)> {
-    let driven = loops.iter().filter(|core| core.is_driven());
-    driven.filter_map(|core| Some((core.clone(), host_of(core)?.tasks()?))).collect()
+    let mut all = Vec::new();
+    for core in loops {
+        if core.is_driven()
+            && let Some(tasks) = host_of(core).and_then(|host| host.tasks())
+        {
+            all.push((core.clone(), tasks));
+        }
+    }
+    all
 }

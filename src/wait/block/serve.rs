@@ -56,8 +56,12 @@ pub(super) fn serve(
     limit: u64,
 ) -> Result<()> {
     let id = Arc::as_ptr(parker).addr();
-    let owners: SmallVec<[_; 2]> =
-        loops.iter().filter_map(|core| core.try_acquire(Some((id, waker.clone())))).collect();
+    let mut owners = SmallVec::<[_; 2]>::new();
+    for core in loops {
+        if let Some(owner) = core.try_acquire(Some((id, waker.clone()))) {
+            owners.push(owner);
+        }
+    }
     let result = match owners.first() {
         Some(first) => parker.polling(first.core(), || take_turns(parker, &owners, limit)),
         None => {

@@ -82,11 +82,16 @@ impl Fallback {
         polling: Option<Polling>,
     ) -> Result<Loops> {
         let mut loops = Loops::new();
-        loops.extend(target.cloned());
-        if let (None, Some(doubt)) = (target, &self.0) {
+        if let Some(target) = target {
+            loops.push(target.clone());
+        } else if let Some(doubt) = &self.0 {
             // A condvar that has left a runtime may still need the loop that it was polled beside.
             for waiter in &doubt.waiters {
-                loops.extend(waiter.core().filter(|core| core.is_driven()).cloned());
+                if let Some(core) = waiter.core()
+                    && core.is_driven()
+                {
+                    loops.push(core.clone());
+                }
             }
         }
         let direct = polling.filter(|polling| polling.waker == cx.waker().data().addr());

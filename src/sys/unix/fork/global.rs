@@ -81,12 +81,17 @@ impl<T: Send> Global<Option<T>> {
 /// child wait for ever. Threads that come at the same time may each call `make`.
 #[inline]
 pub(crate) fn get_or_init<T>(cell: &OnceLock<T>, make: impl FnOnce() -> T) -> &T {
-    static FILLING: Global<()> = Global::new(());
-    if let Some(value) = cell.get() {
-        return value;
+    match cell.get() {
+        Some(value) => value,
+        None => fill(cell, make()),
     }
+}
+
+#[cold]
+fn fill<T>(cell: &OnceLock<T>, made: T) -> &T {
+    static FILLING: Global<()> = Global::new(());
     // If another thread is first, this is dropped after the lock.
-    let mut made = Some(make());
+    let mut made = Some(made);
     let _no_fork = FILLING.lock();
     cell.get_or_init(|| made.take().expect("the cell is filled once"))
 }

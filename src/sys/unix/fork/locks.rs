@@ -84,31 +84,49 @@ impl Holding {
 
     fn attempt(&mut self, start: Instant) -> bool {
         let list = self.list.insert(lock_static(&LOCKS));
-        self.owners.extend(list.enlisted.iter().filter_map(|(_, lock)| lock.upgrade()));
-        // SAFETY: `owners` keeps each alive and in place until `guards` has been emptied.
-        let enlisted = self.owners.iter().map(|owner| unsafe { &*Arc::as_ptr(owner) });
-        enlisted.chain(list.globals.iter().copied()).all(|lock| {
-            let since = Instant::now();
-            loop {
-                if let Some(guard) = lock.try_hold(start.elapsed() < PATIENCE) {
-                    self.guards.push(guard);
-                    return true;
-                } else if since.elapsed() > ATTEMPT {
-                    return start.elapsed() > LIMIT;
-                }
-                std::thread::yield_now();
+        let mut locks = Vec::new();
+        for (_, lock) in &list.enlisted {
+            if let Some(owner) = lock.upgrade() {
+                // SAFETY: `owners` keeps each alive and in place until `guards` has been emptied.
+                locks.push(unsafe { &*Arc::as_ptr(&owner) });
+                self.owners.push(owner);
             }
-        })
+        }
+        locks.extend_from_slice(&list.globals);
+        for lock in locks {
+            match try_for_a_while(lock, start) {
+                Some(guard) => self.guards.push(guard),
+                None if start.elapsed() > LIMIT => {}
+                None => return false,
+            }
+        }
+        true
     }
 
     /// Unlocks, and frees nothing: the program's allocator may not work in a child.
     pub(super) fn release_in_child(self) {
         let mut this = ManuallyDrop::new(self);
-        for guard in this.guards.drain(..) {
+        while let Some(guard) = this.guards.pop() {
             // SAFETY: the box is given up, so its contents are dropped only here.
             unsafe { Box::into_raw(guard).drop_in_place() };
         }
         this.list = None;
-        this.owners.drain(..).filter(|owner| Arc::strong_count(owner) == 1).for_each(mem::forget);
+        while let Some(owner) = this.owners.pop() {
+            if Arc::strong_count(&owner) == 1 {
+                mem::forget(owner);
+            }
+        }
+    }
+}
+
+/// Tries for `lock` for one [`ATTEMPT`], in a fork that has begun at `start`.
+fn try_for_a_while(lock: &dyn Lock, start: Instant) -> Option<Box<dyn Held + '_>> {
+    let since = Instant::now();
+    loop {
+        let guard = lock.try_hold(start.elapsed() < PATIENCE);
+        if guard.is_some() || since.elapsed() > ATTEMPT {
+            return guard;
+        }
+        std::thread::yield_now();
     }
 }

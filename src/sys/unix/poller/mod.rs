@@ -64,10 +64,12 @@ pub(crate) fn wait_for_any<'a>(
     fds: impl Iterator<Item = Pollable<'a>>,
     timeout: Option<Duration>,
 ) -> io::Result<()> {
-    let mut fds: SmallVec<[_; 4]> =
-        fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+    let mut polled = SmallVec::<[_; 4]>::new();
+    for fd in fds {
+        polled.push(PollFd::from_borrowed_fd(fd, PollFlags::IN));
+    }
     let timeout = timeout.and_then(|t| Timespec::try_from(t.min(LONGEST)).ok());
-    match rustix::event::poll(&mut fds, timeout.as_ref()) {
+    match rustix::event::poll(&mut polled, timeout.as_ref()) {
         Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
         Err(error) => Err(error.into()),
     }

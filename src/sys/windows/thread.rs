@@ -4,6 +4,7 @@ use std::any::Any;
 use std::cell::{Cell, OnceCell};
 use std::ffi::{c_int, c_void};
 use std::io;
+use std::mem::ManuallyDrop;
 use std::sync::Once;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread::Builder;
@@ -130,8 +131,9 @@ impl<T: 'static> Lasting<T> {
     #[inline]
     pub(crate) fn with<R>(&self, action: impl FnOnce(&T) -> R) -> R {
         with_slot(|slot| {
-            let value = slot.value.get_or_init(|| Box::new(self.0()));
-            action(value.downcast_ref().expect("the crate has one lasting thread-local"))
+            let value = slot.value.get_or_init(|| Box::new(ManuallyDrop::new(self.0())));
+            let value = value.downcast_ref::<ManuallyDrop<T>>();
+            action(value.expect("the crate has one lasting thread-local"))
         })
     }
 }
@@ -139,8 +141,7 @@ impl<T: 'static> Lasting<T> {
 /// Declares the one thread-local that is never dropped, and so can be used from any other's destructor.
 macro_rules! lasting_local {
     (static $name:ident: $type:ty = $value:expr) => {
-        static $name: $crate::sys::thread::Lasting<std::mem::ManuallyDrop<$type>> =
-            $crate::sys::thread::Lasting(|| std::mem::ManuallyDrop::new($value));
+        static $name: $crate::sys::thread::Lasting<$type> = $crate::sys::thread::Lasting(|| $value);
     };
 }
 pub(crate) use lasting_local;

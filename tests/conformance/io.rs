@@ -106,13 +106,24 @@ fn number_of(socket: socket2::SockRef<'_>) -> u64 {
     return std::os::windows::io::AsRawSocket::as_raw_socket(&*socket);
 }
 
-/// A new socket that has this number.
-fn reuse(number: u64) -> UdpSocket {
+/// A new socket that has this number, unless another thread has taken it.
+fn reuse(number: u64) -> Option<UdpSocket> {
     let new: Vec<_> = (0..20).map(|_| UdpSocket::bind("127.0.0.1:0").unwrap()).collect();
-    new.into_iter().find(|it| number_of(it.into()) == number).expect("the number stays free")
+    new.into_iter().find(|it| number_of(it.into()) == number)
 }
 
 async fn a_reused_number_gets_no_stale_event(rig: Rig) -> Result<()> {
+    // A host that is still starting on another thread can open something under the freed number.
+    for _ in 0..10 {
+        if replace_a_pending_watcher(rig).await? {
+            return Ok(());
+        }
+    }
+    panic!("the number never came free");
+}
+
+/// Returns whether the new watcher's socket got the old one's number.
+async fn replace_a_pending_watcher(rig: Rig) -> Result<bool> {
     let mut log = Log::new();
     let (old, new) = (log.says("old"), log.says("new"));
     let (done, replaced) = condvar();
@@ -125,13 +136,13 @@ async fn a_reused_number_gets_no_stale_event(rig: Rig) -> Result<()> {
             Check::new().once(move |_| {
                 assert!(doomed.is_pending());
                 drop((doomed, theirs));
-                done.send(Io::readable(reuse(number)).watch(new));
+                done.send(reuse(number).map(|socket| Io::readable(socket).watch(new)));
             })
         })
         .await?;
-    let watcher = rig.get(replaced).await?;
+    let Some(watcher) = rig.get(replaced).await? else { return Ok(false) };
     assert!(log.rest(rig).await.is_empty() && watcher?.is_active());
-    Ok(())
+    Ok(true)
 }
 
 async fn io_or_a_timeout_whichever_is_first(rig: Rig) -> Result<()> {

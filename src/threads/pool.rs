@@ -61,13 +61,13 @@ fn work() {
     }
 }
 
-/// Returns `None` if no job comes in time. The thread is then no longer counted, and must end.
-fn next_job(this_thread: &Thread, mut was_busy: bool) -> Option<Closure> {
+/// If no job comes in time, this takes the thread off the pool's count and returns `None`. It must then end.
+fn next_job(this_thread: &Thread, was_busy: bool) -> Option<Closure> {
     let deadline = Instant::now() + LINGER;
+    let mut locked = POOL.lock();
+    locked.as_mut()?.busy -= usize::from(was_busy);
     loop {
-        let mut locked = POOL.lock();
         let pool = locked.as_mut()?;
-        pool.busy -= usize::from(std::mem::take(&mut was_busy));
         // It is still listed if it has woken by itself.
         if let Some(at) = pool.idle.iter().position(|idle| idle.id() == this_thread.id()) {
             pool.idle.remove(at);
@@ -83,5 +83,6 @@ fn next_job(this_thread: &Thread, mut was_busy: bool) -> Option<Closure> {
         pool.idle.push(this_thread.clone());
         drop(locked);
         thread::park_timeout(left);
+        locked = POOL.lock();
     }
 }

@@ -38,7 +38,7 @@ impl<J: Send> Queue<J> {
         Ok(())
     }
 
-    /// Returns the oldest job. If there is none, the worker that asks is no longer counted.
+    /// Returns the oldest job. If there is none, the caller is taken off the count of workers, and must stop.
     pub(super) fn pop(&'static self) -> Option<J> {
         let mut locked = self.0.lock();
         let state = locked.as_mut()?;

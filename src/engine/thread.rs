@@ -201,6 +201,7 @@ loom::thread_local!(static CONTEXT: std::mem::ManuallyDrop<Context> = std::mem::
 pub(crate) fn with<R>(action: impl FnOnce(&Context) -> R) -> R {
     #[cfg(not(anyevent_loom))]
     return CONTEXT.with(action);
+    // loom lends the `ManuallyDrop`, which takes a closure to dereference.
     #[cfg(anyevent_loom)]
     CONTEXT.with(|context| action(context))
 }

@@ -167,6 +167,7 @@ pub(crate) fn occupy_standard_numbers() -> Vec<std::fs::File> {
     files
 }
 
+/// A close-on-exec duplicate, with the lowest free number from `lowest` on.
 pub(super) fn duplicate(number: RawFd, lowest: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: the call takes only numbers, and leaves the original as it is.
     match unsafe { libc::fcntl(number, libc::F_DUPFD_CLOEXEC, lowest) } {

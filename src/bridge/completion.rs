@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use super::condvar::{CondVar, Origin, Sender, Work, condvar};
 use super::oneshot::{Callback, Timing};
-use super::posted::{call_as_owner, post};
+use super::posted::{call_as_owner, post, post_for_later};
 use crate::engine::{After, Core, Handler, Options, Watcher, WatcherRef, thread};
 use crate::error::{Result, Site};
 use crate::fork::PerProcess;
@@ -66,7 +66,8 @@ fn home_of(work: &Work) -> Option<Arc<Core>> {
         Work::Job(core) => core.get().and_then(Weak::upgrade),
         _ => work.needs().cloned(),
     };
-    began_on.filter(|core| !core.has_ended()).or_else(|| host::current().ok())
+    let current = || host::current().or_else(|_| thread::own()).ok();
+    began_on.filter(|core| !core.has_ended()).or_else(current)
 }
 
 /// Starts a watcher that stands for a job on another thread, and so keeps `Loop::run` running. A
@@ -89,12 +90,14 @@ fn keep_running(
 }
 
 fn deliver(core: &Arc<Core>, site: Site, timing: Timing, call: Box<dyn FnOnce() + Send>) {
-    if timing == Timing::Later && thread::with(|context| context.is_serving(core)) {
+    if timing == Timing::AtOnce {
+        // The caller of `on_ready` may hold a lock that the callback wants.
+        return post_for_later(core, site, call);
+    } else if thread::with(|context| context.is_serving(core)) {
         // The work has ended in one of the loop's own callbacks.
         return call();
     }
-    let may_call_here = timing == Timing::AtOnce || core.has_ended();
-    match may_call_here.then(|| core.acquire_if_free(None)).flatten() {
+    match core.has_ended().then(|| core.acquire_if_free(None)).flatten() {
         Some(owner) => call_as_owner(&owner, site, call),
         None => post(core, site, call),
     }

@@ -232,8 +232,9 @@ impl<T> CondVar<T> {
     ///
     /// If the result is that of a [task](crate::spawn) or of one of the toolbox's jobs, the callback
     /// belongs to the loop that was current when that began. It runs with that loop current, and
-    /// never beside or inside another of its callbacks. [`Loop::run`](crate::Loop::run) goes on until
-    /// it has been called. If nobody serves the loop for 20 ms, another thread calls it.
+    /// never inside this call, nor beside or inside another of the loop's callbacks.
+    /// [`Loop::run`](crate::Loop::run) goes on until it has been called. If nobody serves the loop for
+    /// 20 ms, another thread calls it.
     ///
     /// Its panic goes to the [error hook](crate::Loop::set_error_hook), not to the sender.
     ///

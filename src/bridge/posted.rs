@@ -51,7 +51,28 @@ struct Queue {
     waiter: Option<Waiter>,
 }
 
+/// If the loop is unserved and no thread can be started, this makes the call itself.
 pub(crate) fn post(core: &Arc<Core>, site: Site, action: Action) {
+    let posted = enqueue(core, site, action);
+    if !posted.leave_to_the_loop() {
+        posted.wake();
+    }
+}
+
+/// As [`post`], but without a thread the call waits for the loop's next turn, if one can come.
+pub(super) fn post_for_later(core: &Arc<Core>, site: Site, action: Action) {
+    let posted = enqueue(core, site, action);
+    if posted.leave_to_the_loop() || posted.ask_the_pool() {
+        return;
+    }
+    if core.has_ended() {
+        posted.answer_wakes();
+    } else {
+        posted.wakes.store(0, SeqCst);
+    }
+}
+
+fn enqueue(core: &Arc<Core>, site: Site, action: Action) -> Arc<Posted> {
     let posted = core.extension(|| Posted {
         core: core.clone(),
         queue: Mutex::default(),
@@ -72,9 +93,7 @@ pub(crate) fn post(core: &Arc<Core>, site: Site, action: Action) {
     let watcher = watcher.map(Watcher::into_detached);
     lock_static(&posted.queue).calls.push_back((call, watcher.clone()));
     watcher.inspect(WatcherRef::recheck);
-    if !posted.leave_to_the_loop() {
-        posted.wake();
-    }
+    posted
 }
 
 /// Runs `action` as a callback of the owner's loop.
@@ -132,6 +151,13 @@ impl Posted {
         }
     }
 
+    /// Counts a wake. Returns false if no thread can be started to answer it.
+    fn ask_the_pool(self: &Arc<Self>) -> bool {
+        let posted = self.clone();
+        self.wakes.fetch_add(1, SeqCst) > 0
+            || pool::spawn(Box::new(move || posted.answer_wakes())).is_ok()
+    }
+
     fn answer_wakes(self: &Arc<Self>) {
         loop {
             let answered = self.wakes.load(SeqCst);
@@ -145,11 +171,9 @@ impl Posted {
 
 impl Wake for Posted {
     fn wake(self: Arc<Self>) {
-        if self.wakes.fetch_add(1, SeqCst) == 0 {
-            let posted = self.clone();
-            // If no thread can be started, a call on this one is better than none.
-            pool::spawn(Box::new(move || posted.answer_wakes()))
-                .unwrap_or_else(|_| self.answer_wakes());
+        // If no thread can be started, a call on this one is better than none.
+        if !self.ask_the_pool() {
+            self.answer_wakes();
         }
     }
 }

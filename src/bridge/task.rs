@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Waker};
 use super::condvar::{CondVar, Origin, Sender, Work, condvar};
 use crate::engine::{After, Core, Fired, Handler, Loop, Options, Watcher, WatcherRef, thread};
 use crate::error::{Error, ErrorKind, Result, Site};
+use crate::fork::PerProcess;
 use crate::host::{self, EnteredRuntime, Scheduler};
 use crate::wait::{Repoll, UserCode};
 
@@ -97,7 +98,7 @@ pub(super) fn start_sendable<F: Future<Output: Send + 'static> + Send + 'static>
             let work = Work::Task(WatcherRef::clone(&task));
             (Some(task), result.of(work))
         }
-        failed => failed,
+        (None, failure) => (None, failure.of(Work::Job(PerProcess::new(Weak::new())))),
     }
 }
 

@@ -19,7 +19,6 @@ tests!(
     a_program_that_never_waits_is_called_back,
     a_wait_on_another_thread_gets_the_result,
     a_result_outlives_its_loop,
-    a_result_that_is_there_is_given_at_once,
     the_loop_is_the_one_where_the_job_began,
     a_chain_works_in_every_context,
 );
@@ -166,14 +165,6 @@ fn a_result_outlives_its_loop() -> Result<()> {
     Ok(())
 }
 
-fn a_result_that_is_there_is_given_at_once() -> Result<()> {
-    let (job, (sender, called)) = (run(|| ()), condvar());
-    eventually(|| job.is_ready());
-    job.on_ready(sender.callback());
-    assert!(called.is_ready());
-    Ok(())
-}
-
 fn the_loop_is_the_one_where_the_job_began() -> Result<()> {
     let other = Loop::new()?;
     let (release, job) = (other.enter(), held_job()).1;
@@ -211,7 +202,7 @@ fn a_callback_that_nobody_waits_for_can_wait() -> Result<()> {
 fn jobs_in_a_row_share_a_few_threads() -> Result<()> {
     type Threads = std::collections::HashSet<std::thread::ThreadId>;
     fn chain(left: usize, mut threads: Threads, done: mpsc::Sender<Threads>) {
-        // Held back, so that no result is there in time to be given at once.
+        // Held back, so that each result comes after its callback has been given.
         let (release, released) = mpsc::channel::<()>();
         let job = run(move || released.recv().map_or(std::thread::current().id(), |()| panic!()));
         job.on_ready(move |worker| {

@@ -1,0 +1,6 @@
+//! Limits, cancellations, dropped futures and sources that end halfway.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod starts;

@@ -87,10 +87,12 @@ fn is_usable(current: &Handle, for_future: bool, blocking: bool) -> bool {
     !for_future || !loop_of(current).is_err_and(|error| error.kind() != ErrorKind::Io)
 }
 
-/// The error that takes the place of a panic, if the code that panicked had no runtime that works.
+/// What tokio's messages say when its runtime is missing, or has shut down, or its thread is ending.
+/// Nothing else tells those panics from the program's own.
+const WITHOUT_A_RUNTIME: [&str; 3] = ["Tokio 1.x", "Tokio context", "context of Tokio"];
+
+/// The error that takes the place of tokio's panic for want of a runtime, if there is indeed none.
 ///
-/// tokio panics where its runtime is missing, and a timer does when its runtime has shut down. Only
-/// their text would tell those from other panics, so the error then carries any message.
 /// `failure` is why no helper was entered, and `polled` says that the code polled a future.
 #[cold]
 pub(crate) fn explain_panic(
@@ -98,8 +100,8 @@ pub(crate) fn explain_panic(
     failure: Option<Error>,
     polled: bool,
 ) -> Option<Error> {
-    // Any other payload is no message, and unwinds on purpose.
-    if !payload.is::<String>() && !payload.is::<&str>() {
+    let message = panic_message(payload);
+    if !WITHOUT_A_RUNTIME.iter().any(|words| message.contains(words)) {
         return None;
     }
     let closed = || {
@@ -108,10 +110,7 @@ pub(crate) fn explain_panic(
             .then(|| Error::new(ErrorKind::Closed, "the tokio runtime has shut down"))
     };
     let error = failure.or_else(|| check_thread().err()).or_else(closed)?;
-    Some(
-        error
-            .with_context(&format!("code without a runtime panicked ({})", panic_message(payload))),
-    )
+    Some(error.with_context(&format!("code without a runtime panicked ({message})")))
 }
 
 /// Such a runtime cancels a new task at once.

@@ -12,7 +12,7 @@ use futures_core::Stream;
 use futures_io::{AsyncRead, AsyncWrite};
 
 use super::runtime_box::RuntimeBox;
-use crate::error::{ErrorKind, Result, Site};
+use crate::error::{ErrorKind, Result, Site, ending};
 use crate::wait::{Uncancellable, Wait};
 
 /// Reads any stream from blocking code. Each item is one [`await_value`](crate::await_value), and
@@ -122,7 +122,13 @@ impl<S: Stream, C: IntoFuture + Clone> Iterator for BlockingIter<S, C> {
 
     fn next(&mut self) -> Option<Self::Item> {
         let stream = self.stream.as_mut()?;
-        let item = self.waits.until(stream, Stream::poll_next).transpose();
+        let item = self.waits.until(stream, |stream, cx| {
+            ending::take_failure();
+            // A watcher's stream has no room for an error among its items.
+            let end = || ending::take_failure().map(Err);
+            stream.poll_next(cx).map(|item| item.map(Ok).or_else(end))
+        });
+        let item = item.unwrap_or_else(|error| Some(Err(error)));
         match &item {
             Some(Ok(_)) => {}
             Some(Err(error)) if error.kind() == ErrorKind::TimedOut => {}

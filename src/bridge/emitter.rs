@@ -12,7 +12,7 @@ use futures_core::Stream;
 
 use super::condvar::{Sender, condvar, croaked};
 use crate::engine::{ThreadKey, thread};
-use crate::error::{Error, ErrorKind, Mark, Result, Site};
+use crate::error::{Error, ErrorKind, Mark, Result, Site, ending};
 use crate::fork::{Replaceable, orphaned};
 use crate::host::guarded;
 use crate::sync::MutexGuard;
@@ -45,7 +45,9 @@ pub enum WhenFull {
 /// Calls `block` with an emitter, and returns the stream of what that emits.
 ///
 /// The stream buffers `capacity` values, keeps the guard that the block returns, and ends when every
-/// emitter has been dropped. If the block returns an [`Error`] and nothing was emitted, the stream yields
+/// emitter has been dropped. One that is dropped by a panic leaves a [`Panicked`](ErrorKind::Panicked)
+/// error after the values so far. A producer that may be dropped halfway can
+/// [require a word](Emitter::require_finish) for a clean end. If the block returns an [`Error`] and nothing was emitted, the stream yields
 /// an error with that cause. [`blocking_iter`](crate::blocking_iter) reads it from blocking code.
 ///
 /// ```
@@ -71,13 +73,17 @@ pub fn capture_stream<T, G>(
     let shared = Arc::new(Shared { buffer: Replaceable::new(buffer), capacity, when_full, site });
     let reading = Reading(shared.clone());
     let mark = Mark::now();
-    let mut guard = Some(block(Emitter(shared)));
+    let mut guard = Some(block(Emitter::new(shared)));
     let (suspects, buffer) = (mark.made_since(), reading.0.lock());
-    let ended_empty = buffer.closed && buffer.values.is_empty() && buffer.error.is_none();
+    let ended_empty = buffer.closed && buffer.values.is_empty() && buffer.panic.is_none();
+    let is_unexplained = buffer.error.as_ref().is_none_or(|it| it.kind() == ErrorKind::Abandoned);
     drop(buffer);
-    if ended_empty && !suspects.is_empty() {
-        let cause = suspects.found_in(guard.take()).map(|cause| cause.with_location(site));
-        reading.0.lock().error = cause;
+    if ended_empty
+        && is_unexplained
+        && !suspects.is_empty()
+        && let Some(cause) = suspects.found_in(guard.take())
+    {
+        reading.0.lock().error = Some(cause.with_location(site));
     }
     Emitted { reading, fallback: Fallback::default(), _guard: guard }
 }
@@ -94,10 +100,16 @@ struct Buffer<T> {
     values: VecDeque<(u64, T)>,
     /// How many were lost after the last value.
     lost: u64,
+    /// How many of the values came before a producer's panic that the reader has yet to hear of.
+    panic: Option<usize>,
+    /// One panic may drop many emitters, and only the first is reported.
+    has_panicked: bool,
     /// What ends the stream.
     error: Option<Error>,
     closed: bool,
     emitters: usize,
+    /// Only `Emitter::finish` ends it cleanly.
+    needs_finish: bool,
     reader: Option<Waker>,
     /// The thread that last read, or else made the stream.
     reader_thread: ThreadKey,
@@ -111,6 +123,9 @@ impl<T> Buffer<T> {
         Self {
             values: VecDeque::new(),
             lost: 0,
+            panic: None,
+            has_panicked: false,
+            needs_finish: false,
             closed: error.is_some(),
             error,
             emitters: 1,
@@ -118,6 +133,11 @@ impl<T> Buffer<T> {
             reader_thread: thread::key(),
             blocked: Vec::new(),
         }
+    }
+
+    fn pop(&mut self) -> Option<(u64, T)> {
+        self.panic = self.panic.map(|before| before.saturating_sub(1));
+        self.values.pop_front()
     }
 }
 
@@ -169,20 +189,28 @@ impl<T> Shared<T> {
 /// assert!(matches!(items[..], [Ok('a'), Err(_)]));
 /// # anyevent::Result::<()>::Ok(())
 /// ```
-pub struct Emitter<T>(Arc<Shared<T>>);
+pub struct Emitter<T> {
+    shared: Arc<Shared<T>>,
+    /// A panic that was under way before it was made is not its producer's.
+    made_in_panic: bool,
+}
 
 impl<T> Emitter<T> {
+    fn new(shared: Arc<Shared<T>>) -> Self {
+        Self { shared, made_in_panic: ending::is_panicking() }
+    }
+
     /// Adds a value. If the buffer is full, the stream's [`WhenFull`] applies.
     #[track_caller]
     pub fn emit(&self, value: T) {
-        let shared = &*self.0;
+        let shared = &*self.shared;
         let mut buffer = shared.lock();
         let mut dropped = None;
         while !buffer.closed && buffer.values.len() >= shared.capacity {
             let failure = match shared.when_full {
                 WhenFull::DropNewest => return buffer.lost += 1,
                 WhenFull::DropOldest => {
-                    dropped = buffer.values.pop_front();
+                    dropped = buffer.pop();
                     let Buffer { values, lost, .. } = &mut *buffer;
                     let gap = values.front_mut().map_or(lost, |(gap, _)| gap);
                     *gap += dropped.as_ref().map_or(0, |(before, _)| before + 1);
@@ -212,23 +240,50 @@ impl<T> Emitter<T> {
 
     /// Adds a value, or hands it back if the buffer is full or the stream has ended.
     pub fn try_emit(&self, value: T) -> Result<(), T> {
-        self.push(self.0.lock(), value)
+        self.push(self.shared.lock(), value)
     }
 
     fn push(&self, mut buffer: MutexGuard<'_, Buffer<T>>, value: T) -> Result<(), T> {
-        if buffer.closed || buffer.values.len() >= self.0.capacity {
+        if buffer.closed || buffer.values.len() >= self.shared.capacity {
             return Err(value);
         }
         let lost = std::mem::take(&mut buffer.lost);
         buffer.values.push_back((lost, value));
-        self.0.wake_reader(buffer);
+        self.shared.wake_reader(buffer);
         Ok(())
     }
 
     /// Ends the stream as [`ErrorKind::Croaked`], after the values that it holds.
     #[track_caller]
     pub fn croak(&self, error: impl Into<Box<dyn StdError + Send + Sync>>) {
-        self.0.close(Some(croaked(error)));
+        self.shared.close(Some(croaked(error)));
+    }
+
+    /// Has only [`finish`](Self::finish) end the stream cleanly. If every emitter is dropped without
+    /// that, as with a task that is cancelled, the stream fails as [`ErrorKind::Abandoned`].
+    ///
+    /// ```
+    /// use anyevent::{WhenFull, blocking_iter, capture_stream};
+    ///
+    /// let download = |is_complete| capture_stream(1, WhenFull::Fail, |emitter| {
+    ///     emitter.require_finish();
+    ///     emitter.emit("part");
+    ///     if is_complete {
+    ///         emitter.finish();
+    ///     }
+    /// });
+    /// assert!(blocking_iter(download(true)).all(|item| matches!(item, Ok(Ok("part")))));
+    /// assert!(blocking_iter(download(false)).last().unwrap()?.is_err());
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn require_finish(&self) {
+        self.shared.lock().needs_finish = true;
+    }
+
+    /// Ends the stream cleanly, after the values that it holds, even if other emitters are left. See
+    /// [`require_finish`](Self::require_finish) for an example.
+    pub fn finish(&self) {
+        self.shared.close(None);
     }
 
     /// Turns the emitter into a closure that emits its argument. See [`capture_stream`].
@@ -238,7 +293,7 @@ impl<T> Emitter<T> {
 
     /// Whether the stream has ended or been dropped.
     pub fn is_closed(&self) -> bool {
-        self.0.lock().closed
+        self.shared.lock().closed
     }
 }
 
@@ -254,20 +309,33 @@ fn blocks_thread() -> bool {
 
 impl<T> Clone for Emitter<T> {
     fn clone(&self) -> Self {
-        self.0.lock().emitters += 1;
-        Self(self.0.clone())
+        self.shared.lock().emitters += 1;
+        Self::new(self.shared.clone())
     }
 }
 
 impl<T> Drop for Emitter<T> {
     fn drop(&mut self) {
-        let mut buffer = self.0.lock();
+        let mut buffer = self.shared.lock();
         // A replacement has not counted the emitters that were there before it.
         buffer.emitters = buffer.emitters.saturating_sub(1);
-        if buffer.emitters == 0 {
-            drop(buffer);
-            self.0.close(None);
+        let is_news = !buffer.closed && !buffer.has_panicked;
+        if is_news && !self.made_in_panic && ending::is_panicking() {
+            (buffer.panic, buffer.has_panicked) = (Some(buffer.values.len()), true);
         }
+        if buffer.emitters > 0 {
+            if buffer.panic.is_some() {
+                self.shared.wake_reader(buffer);
+            }
+            return;
+        }
+        let is_cut_short = buffer.needs_finish && !buffer.closed && !buffer.has_panicked;
+        drop(buffer);
+        self.shared.close(is_cut_short.then(|| {
+            Error::new(ErrorKind::Abandoned, "every emitter was dropped before the stream's end")
+                .with_location(self.shared.site)
+                .with_remedy("keep the producer alive, and call `finish` or `croak` on every path")
+        }));
     }
 }
 
@@ -310,7 +378,10 @@ impl<T, G> Stream for Emitted<T, G> {
         let gap = std::mem::take(values.front_mut().map_or(lost, |(gap, _)| gap));
         let item = if gap > 0 {
             Some(Err(shared.error(ErrorKind::Overflow, &format!("{gap} values were dropped"))))
-        } else if let Some((_, value)) = buffer.values.pop_front() {
+        } else if buffer.panic.take_if(|before| *before == 0).is_some() {
+            let panicked = Error::new(ErrorKind::Panicked, "a producer of this stream panicked");
+            Some(Err(panicked.with_location(shared.site)))
+        } else if let Some((_, value)) = buffer.pop() {
             Some(Ok(value))
         } else if buffer.closed {
             buffer.error.take().map(Err)

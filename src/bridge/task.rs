@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Waker};
 
 use super::condvar::{CondVar, Origin, Sender, Work, condvar};
 use crate::engine::{After, Core, Fired, Handler, Loop, Options, Watcher, WatcherRef, thread};
-use crate::error::{Error, ErrorKind, Result, Site};
+use crate::error::{Error, ErrorKind, Result, Site, ending};
 use crate::fork::PerProcess;
 use crate::host::{self, EnteredRuntime, Scheduler};
 use crate::wait::{Repoll, UserCode};
@@ -151,7 +151,12 @@ impl<F: Future> Task<F> {
         };
         // Before the result, so that whoever gets it finds the future's resources released.
         let (core, future) = (fired.core, self.future.take());
-        core.guarded("a spawned future's `Drop`", || drop(future));
+        let release = || core.guarded("a spawned future's `Drop`", || drop(future));
+        if result.is_ok() {
+            release()
+        } else {
+            ending::after_panic(release)
+        }
         match (output, result) {
             (Some(output), _) => self.sender.send(output),
             (None, Err(error)) if !self.sender.is_closed() => self.sender.complete(Err(error)),

@@ -12,7 +12,7 @@ use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::sync::Arc;
 
-use crate::error::{Error, ErrorKind, Site};
+use crate::error::{Error, ErrorKind, Site, ending};
 use crate::fork::Global;
 use crate::host;
 use crate::sys::library::keep_loaded;
@@ -62,7 +62,7 @@ pub trait Closure<A, R>: Send + Sync + 'static {
 /// C may call it from any thread, from several at once, and any number of times. A call after the drop
 /// does nothing, and returns `R`'s default. A panic never unwinds into C: it goes to the
 /// [error hook](crate::Loop::set_error_hook), the call returns the default, and the closure is dropped,
-/// so that a wait for its sender fails.
+/// so that a wait for its sender fails, and the stream of its emitter gets an error.
 ///
 /// # Safety contract
 ///
@@ -143,7 +143,7 @@ impl<A: 'static, R: Default + 'static> Trampoline<A, R> {
             Err(payload) => Error::panicked("a C callback", payload),
         };
         host::report(error.with_location(site));
-        destroy(data);
+        ending::after_panic(|| destroy(data));
         R::default()
     }
 }

@@ -1,5 +1,6 @@
 //! The crate's one error type.
 
+pub(crate) mod ending;
 mod recent;
 
 use std::any::Any;

@@ -12,7 +12,7 @@ use super::launch::Pumped;
 use super::redirect::{CHUNK, ChunkStream, Chunks, Producer, Pump, polled};
 use super::relay::{copy, open_fifo};
 use crate::bridge::next_event;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, ending};
 use crate::source::following::Following;
 use crate::source::{Io, Setup};
 use crate::sys::fd::RawFd;
@@ -73,7 +73,10 @@ fn drive(job: &Arc<Job>, pipe: Pipe, interest: u8, mut step: Transfer) -> Result
                 Ok(Ok(false)) => continue,
                 Ok(Ok(true)) => {}
                 Ok(Err(error)) => owner.fail(error),
-                Err(payload) => owner.fail(Error::panicked("a command's callback", payload)),
+                Err(payload) => {
+                    ending::after_panic(|| step = Box::new(|_, _| Ok(true)));
+                    owner.fail(Error::panicked("a command's callback", payload));
+                }
             }
             // Before the result, so that whoever gets it finds the pipe closed and its callback dropped.
             drop((watcher, pipe, step));

@@ -11,7 +11,7 @@ use futures_core::{FusedFuture, FusedStream, Stream};
 
 use super::event::{Event, Kind};
 use crate::engine::{After, Handler, Watcher, WatcherRef};
-use crate::error::{Error, ErrorKind, Result, Site};
+use crate::error::{Error, ErrorKind, Result, Site, ending};
 use crate::fork::{ForkMutex, orphaned};
 use crate::wait::Fallback;
 
@@ -213,7 +213,7 @@ impl<K: Kind> Stream for EventStream<K> {
                         return Poll::Ready(Some(event));
                     }
                 }
-                ended => *end = Some(ended.map(drop)),
+                ended => *end = Some(ended.map(drop).inspect_err(ending::note_failure)),
             }
         }
         reader.watcher.stop();

@@ -5,7 +5,7 @@ use std::fmt;
 use std::panic::Location;
 use std::pin::{Pin, pin};
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::FusedFuture;
 
@@ -13,7 +13,7 @@ use super::oneshot::{Callback, Key, ORIGINAL, Oneshot};
 use crate::engine::{Core, WatcherRef};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fork::PerProcess;
-use crate::wait::{Fallback, Frame, UserCode, Wait};
+use crate::wait::{Budget, Fallback, Frame, UserCode, Wait};
 
 /// Makes the two ends of a result that arrives later: await it, block for it, or be called back.
 ///
@@ -162,6 +162,7 @@ pub struct CondVar<T> {
     pub(super) key: Option<Key>,
     pub(super) origin: Option<Arc<Origin<T>>>,
     fallback: Fallback,
+    budget: Budget,
 }
 
 /// Where a result comes from, if that is the crate's own work.
@@ -219,7 +220,8 @@ impl<T> CondVar<T> {
 
     #[inline]
     pub(super) fn receiving(shared: Arc<Oneshot<T>>) -> Self {
-        Self { shared, key: Some(ORIGINAL), origin: None, fallback: Fallback::default() }
+        let (fallback, budget) = Default::default();
+        Self { shared, key: Some(ORIGINAL), origin: None, fallback, budget }
     }
 
     fn fail_if_inherited(&self) {
@@ -285,7 +287,10 @@ impl<T> Future for CondVar<T> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
         self.fail_if_inherited();
-        let Self { shared, key, origin, fallback } = self.get_mut();
+        let Self { shared, key, origin, fallback, budget } = self.get_mut();
+        if shared.is_ready() {
+            ready!(budget.poll_spend(cx));
+        }
         let mut poll =
             shared.take_sole(key).map_or_else(|| shared.poll(key, cx.waker()), Poll::Ready);
         if poll.is_pending() {
@@ -315,6 +320,7 @@ impl<T: Clone> Clone for CondVar<T> {
             key,
             origin: self.origin.clone(),
             fallback: Fallback::default(),
+            budget: Budget::default(),
         }
     }
 }

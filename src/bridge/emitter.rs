@@ -6,7 +6,7 @@ use std::fmt;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::Stream;
 
@@ -16,7 +16,7 @@ use crate::error::{Error, ErrorKind, Mark, Result, Site, ending};
 use crate::fork::{Replaceable, orphaned};
 use crate::host::guarded;
 use crate::sync::MutexGuard;
-use crate::wait::{Fallback, WaitMode};
+use crate::wait::{Budget, Fallback, WaitMode};
 
 /// What [`Emitter::emit`] does when the buffer is full. No choice loses a value silently.
 ///
@@ -85,7 +85,7 @@ pub fn capture_stream<T, G>(
     {
         reading.0.lock().error = Some(cause.with_location(site));
     }
-    Emitted { reading, fallback: Fallback::default(), _guard: guard }
+    Emitted { reading, fallback: Fallback::default(), budget: Budget::default(), _guard: guard }
 }
 
 struct Shared<T> {
@@ -351,6 +351,7 @@ pub struct Emitted<T, G> {
     /// First, so that blocked emitters are released before a guard waits for their thread.
     reading: Reading<T>,
     fallback: Fallback,
+    budget: Budget,
     _guard: Option<G>,
 }
 
@@ -370,7 +371,8 @@ impl<T, G> Stream for Emitted<T, G> {
     type Item = Result<T>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<T>>> {
-        let Self { reading: Reading(shared), fallback, .. } = self.get_mut();
+        let Self { reading: Reading(shared), fallback, budget, .. } = self.get_mut();
+        ready!(budget.poll_proceed(cx));
         let mut waker = Some(cx.waker().clone());
         let mut buffer = shared.lock();
         buffer.reader_thread = thread::key();
@@ -388,6 +390,7 @@ impl<T, G> Stream for Emitted<T, G> {
         } else {
             std::mem::swap(&mut buffer.reader, &mut waker);
             drop(buffer);
+            budget.end_streak();
             return match fallback.serve(cx, None) {
                 Ok(()) => Poll::Pending,
                 Err(error) => Poll::Ready(Some(Err(error.with_location(shared.site)))),
@@ -396,6 +399,7 @@ impl<T, G> Stream for Emitted<T, G> {
         let blocked = std::mem::take(&mut buffer.blocked);
         drop(buffer);
         blocked.iter().for_each(|room| room.send(()));
+        budget.spend();
         fallback.finish();
         Poll::Ready(item)
     }

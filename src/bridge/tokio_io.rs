@@ -1,11 +1,13 @@
 //! tokio's I/O traits as those of the `futures` crate.
 
-use std::io;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
+use std::{fmt, io};
 
 use futures_io::{AsyncRead, AsyncWrite};
 use tokio::io::ReadBuf;
+
+use crate::wait::Budget;
 
 /// Gives a value with tokio's `AsyncRead` or `AsyncWrite` those of the `futures` crate, which
 /// [`blocking_io`](crate::blocking_io) takes.
@@ -22,13 +24,13 @@ use tokio::io::ReadBuf;
 /// # std::io::Result::Ok(())
 /// ```
 #[doc(alias = "Compat", alias = "SyncIoBridge")]
-#[derive(Clone, Debug)]
-pub struct TokioIo<T>(T);
+#[derive(Clone)]
+pub struct TokioIo<T>(T, Budget);
 
 impl<T> TokioIo<T> {
     /// Wraps a reader or writer. Put one that is not `Unpin` in `Box::pin` first.
     pub fn new(io: T) -> Self {
-        Self(io)
+        Self(io, Budget::default())
     }
 
     /// What it wraps.
@@ -47,6 +49,30 @@ impl<T> TokioIo<T> {
     }
 }
 
+impl<T: Unpin> TokioIo<T> {
+    /// tokio's own budget does not apply inside a wait, so this one takes its place.
+    fn poll_io<R>(
+        &mut self,
+        cx: &mut Context<'_>,
+        call: impl FnOnce(Pin<&mut T>, &mut Context<'_>) -> Poll<R>,
+    ) -> Poll<R> {
+        ready!(self.1.poll_proceed(cx));
+        let poll = call(Pin::new(&mut self.0), cx);
+        if poll.is_ready() {
+            self.1.spend()
+        } else {
+            self.1.end_streak()
+        }
+        poll
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for TokioIo<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("TokioIo").field(&self.0).finish()
+    }
+}
+
 impl<T: tokio::io::AsyncRead + Unpin> AsyncRead for TokioIo<T> {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -54,7 +80,7 @@ impl<T: tokio::io::AsyncRead + Unpin> AsyncRead for TokioIo<T> {
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
         let mut buffer = ReadBuf::new(buffer);
-        Pin::new(&mut self.0).poll_read(cx, &mut buffer).map_ok(|()| buffer.filled().len())
+        self.poll_io(cx, |io, cx| io.poll_read(cx, &mut buffer)).map_ok(|()| buffer.filled().len())
     }
 }
 
@@ -64,7 +90,7 @@ impl<T: tokio::io::AsyncWrite + Unpin> AsyncWrite for TokioIo<T> {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
+        self.poll_io(cx, |io, cx| io.poll_write(cx, bytes))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -14,6 +14,7 @@ use std::task::Waker;
 use super::event_loop::Loop;
 use super::state::{Core, ThreadKey};
 use crate::error::Result;
+use crate::sys::clock::NEVER;
 use crate::{report, sys};
 
 /// One of the crate's own pollers of futures, which has promised to serve some loops.
@@ -41,6 +42,30 @@ pub(crate) struct Scope {
     pub(crate) in_fiber: bool,
     /// Whether a wait here would be inside a callback or another wait.
     pub(crate) nested: bool,
+    pub(crate) allowance: Allowance,
+}
+
+impl Scope {
+    const TOP: Self =
+        Self { polling: None, in_fiber: false, nested: false, allowance: Allowance::PER_SOURCE };
+    pub(crate) const CALLBACK: Self = Self { nested: true, ..Self::TOP };
+}
+
+/// How many more results the crate's futures and streams may give before they yield. `wait/budget.rs`
+/// has the rules.
+#[derive(Clone, Copy)]
+pub(crate) struct Allowance {
+    pub(crate) left: u8,
+    /// It is for one poll by the crate, and all that this reaches takes from it.
+    pub(crate) is_shared: bool,
+    /// When a shared one was first used up.
+    pub(crate) since: u64,
+}
+
+impl Allowance {
+    pub(crate) const FULL: u8 = 64;
+    const PER_SOURCE: Self = Self { left: Self::FULL, is_shared: false, since: NEVER };
+    pub(crate) const SHARED: Self = Self { is_shared: true, ..Self::PER_SOURCE };
 }
 
 /// How many waits are on the stack, and how many may be.
@@ -107,7 +132,7 @@ impl Context {
             counter: Cell::new(0),
             hooked: Cell::new(false),
             endings: Cell::new(0),
-            scope: Cell::new(Scope { polling: None, in_fiber: false, nested: false }),
+            scope: Cell::new(Scope::TOP),
             waits: Cell::new(Waits::NONE),
             entered: RefCell::new(Vec::new()),
             adopted: RefCell::new(Vec::new()),
@@ -369,15 +394,18 @@ pub(crate) fn polling(waker: &Waker, only: Option<&Arc<Core>>) -> Scoped {
     scoped(|context, scope| {
         let (waker, round) = (waker.data().addr(), context.fresh());
         let only = only.map(|core| Arc::as_ptr(core).addr());
-        Scope { polling: Some(Polling { waker, round, only }), ..scope }
+        Scope {
+            polling: Some(Polling { waker, round, only }),
+            allowance: Allowance::SHARED,
+            ..scope
+        }
     })
 }
 
 /// Runs `action`, which calls the loop's callbacks, with the loop and its host's runtime current.
 #[inline]
 pub(super) fn serve<R>(core: &Arc<Core>, action: impl FnOnce() -> R) -> R {
-    let scope = Scope { polling: None, in_fiber: false, nested: true };
-    let _serving = (scoped(|_, _| scope), enter(core, How::Serving));
+    let _serving = (scoped(|_, _| Scope::CALLBACK), enter(core, How::Serving));
     let Some(runtime) = core.runtime.as_ref().filter(|_| core.is_driven()) else { return action() };
     let (mut action, mut result) = (Some(action), None);
     runtime.within(&mut || result = action.take().map(|action| action()));

@@ -12,9 +12,7 @@ use crate::source::following::Following;
 use crate::source::{Io, Setup, Source, Timer};
 use crate::sys::fd::RawFd;
 use crate::sys::poller::WRITE;
-
-/// How many calls may succeed in a row before other tasks get their turn.
-const BUDGET: u8 = 64;
+use crate::wait::Budget;
 
 pub(crate) struct Polled<T> {
     reading: Direction,
@@ -33,7 +31,7 @@ struct Direction {
     ready: Following<Io>,
     /// Runs while a call waits.
     silence: Following<Timer>,
-    streak: u8,
+    budget: Budget,
 }
 
 impl<T: Send + Sync + 'static> Polled<T> {
@@ -72,15 +70,11 @@ impl<T: Send + Sync + 'static> Polled<T> {
             process.try_get("this command's pipe").map_err(|error| error.with_location(site))?;
         }
         let (this, other) = if interest == WRITE { (writing, reading) } else { (reading, writing) };
-        if this.streak == BUDGET {
-            this.streak = 0;
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
+        ready!(this.budget.poll_proceed(cx));
         let result = loop {
             match call(io) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => this.streak = 0,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => this.budget.end_streak(),
                 result => break result,
             }
             let source = || Io::by_number(*number, io.clone(), interest);
@@ -91,7 +85,8 @@ impl<T: Send + Sync + 'static> Polled<T> {
                 return Poll::Ready(Err(error.with_location(site).into()));
             }
         };
-        (this.streak, this.silence.0) = (this.streak + 1, None);
+        this.budget.spend();
+        this.silence.0 = None;
         if let (Some(silence), Some(timeout)) = (&other.silence.0, *timeout) {
             // It fails only if the loop has closed, which that direction finds out for itself.
             let _ = silence.watcher().reset(timeout);

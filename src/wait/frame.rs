@@ -11,7 +11,7 @@ use super::enter::{EnteredHelper, RuntimeGuard, UserCode};
 use super::helper::{Helper, entered_helper};
 use super::isolation::Isolation;
 use super::options::Limits;
-use crate::engine::thread::{self, Waits};
+use crate::engine::thread::{self, Allowance, Scope, Waits};
 use crate::engine::{Core, summarize};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::HelperRuntime;
@@ -133,7 +133,12 @@ impl Frame {
                 output = Some(value);
                 Poll::Ready(())
             }
-            Poll::Pending => cancel.as_mut().poll(cx).map(drop),
+            Poll::Pending => {
+                // The future may have used up the allowance.
+                let _own =
+                    thread::scoped(|_, scope| Scope { allowance: Allowance::SHARED, ..scope });
+                cancel.as_mut().poll(cx).map(drop)
+            }
         })?;
         output.ok_or_else(|| self.error(ErrorKind::Cancelled, "the wait was cancelled"))
     }

@@ -1,6 +1,7 @@
 //! What happens between the start of a blocking call and its result?
 
 mod block;
+mod budget;
 mod enter;
 mod fallback;
 #[cfg(feature = "fiber")]
@@ -16,6 +17,7 @@ mod options;
 mod repoll;
 mod run;
 
+pub(crate) use budget::Budget;
 pub(crate) use enter::{RuntimeGuard, UserCode, drop_in_runtime};
 pub(crate) use fallback::{Fallback, Waiter};
 pub(crate) use frame::Frame;

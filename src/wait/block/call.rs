@@ -173,7 +173,7 @@ impl Blocked<'_> {
 }
 
 fn run_tasks(tasks: &mut Vec<(Arc<Core>, Tasks)>, waker: &Waker) {
-    let _nested = thread::scoped(|_, _| Scope { polling: None, in_fiber: false, nested: true });
+    let _nested = thread::scoped(|_, _| Scope::CALLBACK);
     let mut cx = Context::from_waker(waker);
     tasks.retain_mut(|(core, tasks)| {
         // They are no part of the call, so their watchers must not go to its helper.

@@ -42,7 +42,8 @@ pub use error::{Error, ErrorKind, Result};
 pub use source::Fork;
 pub use source::{
     Check, Child, Embed, Event, EventFuture, EventStream, Idle, Io, IoWith, Periodic, Prepare,
-    Setup, Signal, Source, Stat, Timer, Wakeup, now, postpone, postpone_local, time, update_now,
+    Setup, Signal, Source, Stat, Timer, Wakeup, now, postpone, postpone_local, time, timeout,
+    update_now,
 };
 pub use wait::{Uncancellable, Wait, WaitMode, await_value, with_local};
 

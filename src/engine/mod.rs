@@ -23,8 +23,8 @@ mod watcher;
 pub use enter::EnterGuard;
 pub use event_loop::Loop;
 pub(crate) use state::{
-    After, Armed, BatchGuard, Callback, Core, Fired, HostRuntime, Part, Parts, Recipe, RunMode,
-    ThreadKey, ready,
+    After, Armed, BatchGuard, Callback, Core, Fired, Firing, HostRuntime, Part, Parts, Recipe,
+    RunMode, ThreadKey, ready,
 };
 pub use state::{Break, WatcherKind, WatcherRef};
 pub(crate) use trigger::embedding::Embedding;

@@ -214,6 +214,7 @@ impl Recipe for Reap {
 impl Kind for Child {
     type Data = (u32, ExitStatus);
     const KIND: WatcherKind = WatcherKind::Child;
+    const CONSUMES: bool = true;
 
     fn trigger(self) -> Result<Trigger> {
         let valid = |id: u32| {

@@ -11,6 +11,9 @@ pub trait Kind: Sized + 'static {
     /// What its events carry.
     type Data: Clone + fmt::Debug + Send + Sync + Unpin;
     const KIND: WatcherKind;
+    /// Whether `interpret` uses up something that outlives the watcher, such as a child's status. A
+    /// future or stream then leaves that call to its reader, so that giving up takes nothing.
+    const CONSUMES: bool = false;
 
     fn trigger(self) -> Result<Trigger>;
 
@@ -40,6 +43,11 @@ pub struct Event<K: Kind> {
 }
 
 impl<K: Kind> Event<K> {
+    #[inline]
+    pub(super) fn new(watcher: WatcherRef, fed: bool, data: K::Data) -> Self {
+        Self { watcher: Some(watcher), fed, data }
+    }
+
     /// The watcher that fired, so that a callback can stop or reset itself.
     #[inline]
     pub fn watcher(&self) -> &WatcherRef {
@@ -69,7 +77,7 @@ impl<K: Kind> Event<K> {
                 if is_compound && watcher.is_withdrawn() {
                     return After::Skipped;
                 }
-                on_event(Self { watcher: Some(watcher), fed: fired.is_fed(), data })
+                on_event(Self::new(watcher, fired.is_fed(), data))
             }
             Ok(None) => After::Skipped,
             Err(error) => {

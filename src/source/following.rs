@@ -12,8 +12,8 @@ use std::time::Duration;
 use futures_core::Stream;
 
 use super::event::{Event, Kind};
-use super::mailbox::EventStream;
 use super::setup::{Setup, Source};
+use super::stream::EventStream;
 use super::timer::Timer;
 use crate::engine::WatcherRef;
 use crate::error::{Error, ErrorKind, Result};

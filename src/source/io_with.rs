@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::event::{Event, Kind};
+use super::future::EventFuture;
 use super::io::Composed;
-use super::mailbox::EventFuture;
 use super::setup::{Setup, Source};
 use crate::engine::ready::{READ, WRITE};
 use crate::engine::{Fired, Trigger, WatcherKind};

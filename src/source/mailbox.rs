@@ -1,22 +1,24 @@
-//! Events as futures and streams.
+//! Brings a watcher's events to a future or a stream.
 //!
 //! A mailbox holds one event. Its watcher gets no other until the reader asks for more.
 
-use std::fmt;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
-
-use futures_core::{FusedFuture, FusedStream, Stream};
+use std::task::{Context, Poll, Waker};
 
 use super::event::{Event, Kind};
-use crate::engine::{After, Handler, Watcher, WatcherRef};
-use crate::error::{Error, ErrorKind, Result, Site, ending};
+use crate::engine::{After, Firing, Handler, Watcher, WatcherRef};
+use crate::error::{Result, Site};
 use crate::fork::{ForkMutex, orphaned};
 use crate::wait::Fallback;
 
+enum Item<K: Kind> {
+    Event(Result<Event<K>>),
+    /// It may turn out to be no event. See [`Kind::CONSUMES`].
+    Firing(Firing),
+}
+
 struct Mailbox<K: Kind> {
-    item: Option<Result<Event<K>>>,
+    item: Option<Item<K>>,
     reader: Option<Waker>,
     /// The watcher is gone.
     closed: bool,
@@ -45,10 +47,10 @@ impl<K: Kind> Drop for Writer<K> {
 
 /// The reader's end.
 pub(super) struct Reader<K: Kind> {
-    watcher: Watcher,
+    pub(super) watcher: Watcher,
     mailbox: Arc<ForkMutex<Mailbox<K>>>,
-    fallback: Fallback,
-    site: Site,
+    pub(super) fallback: Fallback,
+    pub(super) site: Site,
 }
 
 impl<K: Kind> Reader<K> {
@@ -58,24 +60,37 @@ impl<K: Kind> Reader<K> {
         let writer = Writer(mailbox.clone());
         let handler = Handler::new(move |fired| {
             let post = |item| writer.update(|mailbox| mailbox.item = Some(item));
+            if K::CONSUMES && fired.error.is_none() {
+                post(Item::Firing(fired.keep()));
+                return After::Delivered;
+            }
             let post_event = |event| {
-                post(Ok(event));
+                post(Item::Event(Ok(event)));
                 After::Delivered
             };
-            Event::deliver(fired, post_event, |_, error| post(Err(error)))
+            Event::deliver(fired, post_event, |_, error| post(Item::Event(Err(error))))
         });
         Ok(Self { watcher: start(handler)?, mailbox, fallback: Fallback::default(), site })
     }
 
     /// `None` means that the watcher was stopped.
-    fn poll(&mut self, cx: &Context<'_>) -> Poll<Option<Result<Event<K>>>> {
+    pub(super) fn poll(&mut self, cx: &Context<'_>) -> Poll<Option<Result<Event<K>>>> {
         let mut waker = None;
         loop {
             let Some(mut mailbox) = self.mailbox.lock() else {
                 return Poll::Ready(Some(Err(orphaned("source").with_location(self.site))));
             };
             if let Some(item) = mailbox.item.take() {
-                return Poll::Ready(Some(item));
+                drop(mailbox);
+                let event = match item {
+                    Item::Event(event) => Some(event),
+                    Item::Firing(firing) => self.interpret(firing),
+                };
+                if event.is_some() {
+                    return Poll::Ready(event);
+                }
+                self.watcher.resume();
+                continue;
             } else if mailbox.closed {
                 drop(mailbox);
                 let closed = self.watcher.core().closed();
@@ -95,6 +110,17 @@ impl<K: Kind> Reader<K> {
             Err(error) => Poll::Ready(Some(Err(error.with_location(self.site)))),
         }
     }
+
+    fn interpret(&self, firing: Firing) -> Option<Result<Event<K>>> {
+        let (watcher, fired) = (&self.watcher, firing.of(&self.watcher));
+        let has_stopped = watcher.is_withdrawn() || (fired.live.is_some() && !watcher.is_active());
+        // The end of its loop takes no event back.
+        if has_stopped && watcher.core().closed().is_none() {
+            return None;
+        }
+        let event = |data| Event::new(WatcherRef::clone(watcher), fired.is_fed(), data);
+        Some(K::interpret(&fired).transpose()?.map(event).map_err(|it| it.with_location(self.site)))
+    }
 }
 
 impl<K: Kind> Drop for Reader<K> {
@@ -102,134 +128,5 @@ impl<K: Kind> Drop for Reader<K> {
         // Nobody is left to be told that the watcher goes.
         let reader = self.mailbox.lock().and_then(|mut mailbox| mailbox.reader.take());
         drop(reader);
-    }
-}
-
-/// The first event of a source, as a future. It watches from the moment that it is made.
-///
-/// ```
-/// use anyevent::Timer;
-///
-/// let timer = Timer::after(std::time::Duration::from_millis(1)).into_future();
-/// futures::executor::block_on(timer)?;
-/// # anyevent::Result::<()>::Ok(())
-/// ```
-#[must_use = "dropping the future cancels its watcher"]
-pub struct EventFuture<K: Kind>(Option<Result<Reader<K>>>);
-
-impl<K: Kind> EventFuture<K> {
-    pub(super) fn new(reader: Result<Reader<K>>) -> Self {
-        Self(Some(reader))
-    }
-}
-
-impl<K: Kind> Future for EventFuture<K> {
-    type Output = Result<Event<K>>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let result = match &mut self.0 {
-            Some(Ok(reader)) => ready!(reader.poll(cx)),
-            Some(Err(error)) => Some(Err(error.clone())),
-            None => None,
-        };
-        self.0 = None;
-        let spent =
-            || Error::new(ErrorKind::InvalidInput, "this future has given out its event already");
-        Poll::Ready(result.unwrap_or_else(|| Err(spent())))
-    }
-}
-
-impl<K: Kind> FusedFuture for EventFuture<K> {
-    fn is_terminated(&self) -> bool {
-        self.0.is_none()
-    }
-}
-
-impl<K: Kind> fmt::Debug for EventFuture<K> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("EventFuture").field(&K::KIND).finish()
-    }
-}
-
-/// The events of a source, as a stream.
-///
-/// It buffers one event. While that is unread, later ticks, signals and wake-ups coalesce into one
-/// more; a descriptor or a path is looked at afresh when the next event is asked for; and
-/// children's exits wait their turn. Stopping, resetting or setting its watcher forgets them. It
-/// ends when its watcher stops, as a one-shot timer does, or [fails](EventStream::error).
-///
-/// ```
-/// use anyevent::{Source, Timer, await_value};
-/// use futures::StreamExt;
-///
-/// let mut ticks = Timer::every(std::time::Duration::from_millis(1)).stream()?;
-/// assert!(await_value(ticks.next())?.is_some());
-/// ticks.watcher().stop();
-/// assert!(await_value(ticks.next())?.is_none() && ticks.error().is_none());
-/// # anyevent::Result::<()>::Ok(())
-/// ```
-#[must_use = "dropping the stream cancels its watcher"]
-pub struct EventStream<K: Kind> {
-    reader: Reader<K>,
-    /// An event has been read, and the next not yet asked for.
-    holding: bool,
-    /// How it ended.
-    end: Option<Result<()>>,
-}
-
-impl<K: Kind> EventStream<K> {
-    pub(super) fn new(reader: Reader<K>) -> Self {
-        Self { reader, holding: false, end: None }
-    }
-
-    /// Its watcher, to reset or stop.
-    pub fn watcher(&self) -> &WatcherRef {
-        &self.reader.watcher
-    }
-
-    /// The failure that has ended the stream, such as its host's shutdown.
-    pub fn error(&self) -> Option<&Error> {
-        self.end.as_ref()?.as_ref().err()
-    }
-}
-
-impl<K: Kind> Stream for EventStream<K> {
-    type Item = Event<K>;
-
-    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Event<K>>> {
-        let Self { reader, holding, end } = self.get_mut();
-        if end.is_some() {
-            return Poll::Ready(None);
-        }
-        while end.is_none() {
-            if std::mem::take(holding) && !reader.watcher.resume() {
-                reader.watcher.stop();
-            }
-            match ready!(reader.poll(cx)).transpose() {
-                Ok(Some(event)) => {
-                    *holding = true;
-                    // The end of its loop takes no event back.
-                    if !reader.watcher.is_withdrawn() || reader.watcher.core().closed().is_some() {
-                        return Poll::Ready(Some(event));
-                    }
-                }
-                ended => *end = Some(ended.map(drop).inspect_err(ending::note_failure)),
-            }
-        }
-        reader.watcher.stop();
-        reader.fallback.finish();
-        Poll::Ready(None)
-    }
-}
-
-impl<K: Kind> FusedStream for EventStream<K> {
-    fn is_terminated(&self) -> bool {
-        self.end.is_some()
-    }
-}
-
-impl<K: Kind> fmt::Debug for EventStream<K> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("EventStream").field("kind", &K::KIND).field("end", &self.end).finish()
     }
 }

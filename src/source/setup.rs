@@ -4,7 +4,9 @@ use std::panic::Location;
 use std::pin::pin;
 
 use super::event::{Event, Kind};
-use super::mailbox::{EventFuture, EventStream, Reader};
+use super::future::EventFuture;
+use super::mailbox::Reader;
+use super::stream::EventStream;
 use crate::engine::{After, Fired, Handler, Loop, Options, Role, Watcher, WatcherRef, thread};
 use crate::error::{Error, Result, Site};
 use crate::host;

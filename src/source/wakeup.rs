@@ -67,6 +67,7 @@ impl Recipe for Counts {
 impl Kind for Wakeup {
     type Data = ();
     const KIND: WatcherKind = WatcherKind::Wakeup;
+    const CONSUMES: bool = true;
 
     fn trigger(self) -> Result<Trigger> {
         Ok(Trigger::Compound(self.0))

@@ -31,6 +31,16 @@ fn set_allowance(allowance: Allowance) {
     thread::with(|context| context.scope.set(Scope { allowance, ..context.scope.get() }));
 }
 
+/// Has the sources that `poll` reaches share an allowance, unless they do already.
+pub(crate) fn with_allowance<R>(poll: impl FnOnce() -> R) -> R {
+    let outer = allowance();
+    let _restored = (!outer.is_shared).then(|| {
+        set_allowance(Allowance::SHARED);
+        scopeguard::guard(outer, set_allowance)
+    });
+    poll()
+}
+
 impl Budget {
     /// Comes before a stream looks for a result. If it must yield, it has been woken.
     #[inline]

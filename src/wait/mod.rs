@@ -17,7 +17,7 @@ mod options;
 mod repoll;
 mod run;
 
-pub(crate) use budget::Budget;
+pub(crate) use budget::{Budget, with_allowance};
 pub(crate) use enter::{RuntimeGuard, UserCode, drop_in_runtime};
 pub(crate) use fallback::{Fallback, Waiter};
 pub(crate) use frame::Frame;

@@ -21,7 +21,7 @@ pub(crate) use self::core::{Core, HostRuntime};
 pub(crate) use callback::Callback;
 pub(super) use event::Compound;
 pub use event::WatcherRef;
-pub(crate) use event::{After, Armed, BatchGuard, Fired, Part, Parts, Recipe};
+pub(crate) use event::{After, Armed, BatchGuard, Fired, Firing, Part, Parts, Recipe};
 pub(super) use fields::{Deferred, State};
 pub(super) use key::List;
 pub(crate) use key::{Key, ThreadKey};

@@ -12,8 +12,8 @@ use futures_core::Stream;
 use futures_io::{AsyncRead, AsyncWrite};
 
 use super::runtime_box::RuntimeBox;
-use crate::error::{ErrorKind, Result, Site, ending};
-use crate::wait::{Uncancellable, Wait};
+use crate::error::{ErrorKind, Result, ending};
+use crate::wait::{Series, Uncancellable, Wait};
 
 /// Reads any stream from blocking code. Each item is one [`await_value`](crate::await_value), and
 /// the stream is dropped where it has a runtime too.
@@ -61,6 +61,10 @@ pub fn blocking_io<T>(io: T) -> BlockingIo<T> {
 impl<C: IntoFuture + Clone> Wait<C> {
     /// [`blocking_iter`] with these options for each item.
     ///
+    /// A deadline or a cancellation comes before the next item, even if that is ready. A source that is
+    /// given to [`cancel_on`](Self::cancel_on) is watched from the first item until the iterator ends
+    /// or is dropped, also between items.
+    ///
     /// ```
     /// let wait = anyevent::Wait::new().timeout(std::time::Duration::from_millis(1));
     /// assert!(wait.blocking_iter(futures::stream::pending::<()>()).next().unwrap().is_err());
@@ -70,7 +74,8 @@ impl<C: IntoFuture + Clone> Wait<C> {
         BlockingIter::new(RuntimeBox::new(Box::pin(stream), self.helper()), self)
     }
 
-    /// [`blocking_io`] with these options for each call.
+    /// [`blocking_io`] with these options for each call. They end reads and writes as they end the
+    /// items of [an iterator](Self::blocking_iter). A flush or a close that need not wait still succeeds.
     ///
     /// ```
     /// use std::io::Write;
@@ -87,33 +92,31 @@ impl<C: IntoFuture + Clone> Wait<C> {
     }
 }
 
-/// The options for many waits, and the place that their errors name.
-struct Waits<C>(Wait<C>, Site);
-
-impl<C: IntoFuture + Clone> Waits<C> {
+impl<C: IntoFuture + Clone> Series<C> {
     fn until<T: Unpin, R>(
-        &self,
+        &mut self,
         value: &mut RuntimeBox<T>,
         mut poll: impl FnMut(Pin<&mut T>, &mut Context<'_>) -> Poll<R>,
     ) -> Result<R> {
         let (value, helper) = value.parts();
-        self.0.clone().await_in(helper, self.1, poll_fn(|cx| poll(Pin::new(value), cx)))
+        self.next(helper, poll_fn(|cx| poll(Pin::new(value), cx)))
     }
 }
 
 /// The iterator of [`blocking_iter`], which has an example.
 ///
-/// An `Err` is a failed wait. The iterator goes on after a timeout, and ends after any other.
+/// An `Err` is a failed wait, or the failure that has ended an [`EventStream`](crate::EventStream). The
+/// iterator goes on after a [timeout](Wait::timeout), and ends after a deadline or any other error.
 #[must_use = "iterators are lazy"]
 pub struct BlockingIter<S, C = Uncancellable> {
     stream: Option<RuntimeBox<Pin<Box<S>>>>,
-    waits: Waits<C>,
+    waits: Series<C>,
 }
 
 impl<S, C> BlockingIter<S, C> {
     #[track_caller]
     pub(super) fn new(stream: RuntimeBox<Pin<Box<S>>>, wait: Wait<C>) -> Self {
-        Self { stream: Some(stream), waits: Waits(wait, Location::caller()) }
+        Self { stream: Some(stream), waits: Series::new(wait, Location::caller()) }
     }
 }
 
@@ -131,8 +134,12 @@ impl<S: Stream, C: IntoFuture + Clone> Iterator for BlockingIter<S, C> {
         let item = item.unwrap_or_else(|error| Some(Err(error)));
         match &item {
             Some(Ok(_)) => {}
-            Some(Err(error)) if error.kind() == ErrorKind::TimedOut => {}
-            _ => self.stream = None,
+            Some(Err(error))
+                if error.kind() == ErrorKind::TimedOut && !self.waits.is_past_deadline() => {}
+            _ => {
+                self.stream = None;
+                self.waits.stop_listening();
+            }
         }
         item
     }
@@ -149,13 +156,13 @@ impl<S, C> fmt::Debug for BlockingIter<S, C> {
 /// The reader or writer of [`blocking_io`], which has an example.
 pub struct BlockingIo<T, C = Uncancellable> {
     io: RuntimeBox<T>,
-    waits: Waits<C>,
+    waits: Series<C>,
 }
 
 impl<T, C> BlockingIo<T, C> {
     #[track_caller]
     pub(super) fn new(io: RuntimeBox<T>, wait: Wait<C>) -> Self {
-        Self { io, waits: Waits(wait, Location::caller()) }
+        Self { io, waits: Series::new(wait, Location::caller()) }
     }
 
     /// The async value.
@@ -177,7 +184,15 @@ impl<T, C> BlockingIo<T, C> {
 impl<T: AsyncWrite + Unpin, C: IntoFuture + Clone> BlockingIo<T, C> {
     /// Flushes and closes the writer, which dropping does not. See [`Wait::blocking_io`].
     pub fn close(&mut self) -> io::Result<()> {
-        self.waits.until(&mut self.io, T::poll_close)?
+        self.clean_up(T::poll_close)
+    }
+
+    fn clean_up(
+        &mut self,
+        poll: fn(Pin<&mut T>, &mut Context<'_>) -> Poll<io::Result<()>>,
+    ) -> io::Result<()> {
+        let (io, helper) = self.io.parts();
+        self.waits.single(helper, poll_fn(|cx| poll(Pin::new(io), cx)))?
     }
 }
 
@@ -193,7 +208,7 @@ impl<T: AsyncWrite + Unpin, C: IntoFuture + Clone> Write for BlockingIo<T, C> {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.waits.until(&mut self.io, T::poll_flush)?
+        self.clean_up(T::poll_flush)
     }
 }
 

@@ -43,11 +43,18 @@ pub(crate) struct Scope {
     /// Whether a wait here would be inside a callback or another wait.
     pub(crate) nested: bool,
     pub(crate) allowance: Allowance,
+    /// Whether the future that is being made, polled or dropped is one that cancels a wait.
+    pub(crate) cancels: bool,
 }
 
 impl Scope {
-    const TOP: Self =
-        Self { polling: None, in_fiber: false, nested: false, allowance: Allowance::PER_SOURCE };
+    const TOP: Self = Self {
+        polling: None,
+        in_fiber: false,
+        nested: false,
+        allowance: Allowance::PER_SOURCE,
+        cancels: false,
+    };
     pub(crate) const CALLBACK: Self = Self { nested: true, ..Self::TOP };
 }
 
@@ -397,6 +404,7 @@ pub(crate) fn polling(waker: &Waker, only: Option<&Arc<Core>>) -> Scoped {
         Scope {
             polling: Some(Polling { waker, round, only }),
             allowance: Allowance::SHARED,
+            cancels: false,
             ..scope
         }
     })

@@ -5,6 +5,10 @@ use std::fmt;
 use crate::engine::{After, Fired, Trigger, WatcherKind, WatcherRef};
 use crate::error::{Error, Result};
 
+/// Takes a source's event without a turn of its loop, so that a wait whose items are ready sees it
+/// before the next. Once it has given the event, it always does.
+pub(super) type Shortcut<K> = Box<dyn Fn() -> Option<<K as Kind>::Data> + Send + Sync>;
+
 /// One kind of watcher. It is `pub` to appear in bounds, and cannot be named outside the crate.
 #[allow(private_interfaces)]
 pub trait Kind: Sized + 'static {
@@ -16,6 +20,12 @@ pub trait Kind: Sized + 'static {
     const CONSUMES: bool = false;
 
     fn trigger(self) -> Result<Trigger>;
+
+    /// Prepares it to cancel a wait.
+    #[inline]
+    fn for_cancelling(self) -> Result<(Self, Option<Shortcut<Self>>)> {
+        Ok((self, None))
+    }
 
     /// Decides whether a firing is an event. An error ends the watcher.
     fn interpret(fired: &Fired) -> Result<Option<Self::Data>>;

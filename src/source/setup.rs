@@ -10,7 +10,7 @@ use super::stream::EventStream;
 use crate::engine::{After, Fired, Handler, Loop, Options, Role, Watcher, WatcherRef, thread};
 use crate::error::{Error, Result, Site};
 use crate::host;
-use crate::wait::{UserCode, Wait};
+use crate::wait::{UserCode, Wait, cancel};
 
 /// Something that fires. Take it as a callback, a future (`.await` it), a stream or a blocking call.
 ///
@@ -95,7 +95,7 @@ pub trait Source: Sized + Into<Setup<Self::Kind>> {
     /// The events as a stream. See [`EventStream`] for what coalesces.
     #[track_caller]
     fn stream(self) -> Result<EventStream<Self::Kind>> {
-        self.into().into_reader().map(EventStream::new)
+        self.into().into_reader(Location::caller()).map(EventStream::new)
     }
 
     /// Blocks until the first event. Other watchers keep firing. See [`Source`] for an example.
@@ -190,11 +190,19 @@ impl<K: Kind> Setup<K> {
     }
 
     /// Starts a watcher for a future or a stream.
-    #[track_caller]
-    fn into_reader(mut self) -> Result<Reader<K>> {
-        let site = Location::caller();
+    fn into_reader(mut self, site: Site) -> Result<Reader<K>> {
         self.options.role = Role::Pull;
         Reader::new(site, |handler| self.start_at(site, handler))
+    }
+
+    #[cold]
+    fn into_cancelling(self, site: Site) -> EventFuture<K> {
+        let target = self.event_loop.as_ref().map(|it| it.core().clone());
+        EventFuture::cancelling(target.or_else(|| host::current().ok()), || {
+            let (kind, shortcut) =
+                self.kind.for_cancelling().map_err(|it| it.with_location(site))?;
+            Ok((Self { kind, ..self }.into_reader(site)?, shortcut))
+        })
     }
 
     #[inline]
@@ -234,7 +242,12 @@ impl<K: Kind> IntoFuture for Setup<K> {
     #[track_caller]
     fn into_future(mut self) -> EventFuture<K> {
         self.options.start = true;
-        EventFuture::new(self.into_reader())
+        let site = Location::caller();
+        if cancel::is_cancelling() {
+            self.into_cancelling(site)
+        } else {
+            EventFuture::new(self.into_reader(site))
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::smallvec;
 
-use super::event::{Event, Kind};
+use super::event::{Event, Kind, Shortcut};
 use super::setup::source;
 use crate::engine::{Armed, Fired, Loop, Part, Recipe, Trigger, WatcherKind, WatcherRef};
 use crate::error::{Error, ErrorKind, Result};
@@ -36,22 +36,26 @@ use crate::sys::signal_names::{Refusal, check, describe, parse, unknown};
 #[doc(alias = "ev_signal", alias = "AE::signal")]
 #[derive(Clone, Debug)]
 #[must_use = "a source does nothing until it is watched or awaited"]
-pub struct Signal(Result<c_int, Box<str>>);
+pub struct Signal {
+    number: Result<c_int, Box<str>>,
+    /// If a wait's cancellation keeps it caught: the count past which it fires.
+    start: Option<u64>,
+}
 
 impl Signal {
     /// The signal with this number, such as `libc::SIGTERM`.
     pub fn new(number: i32) -> Self {
-        Self(Ok(number))
+        Self { number: Ok(number), start: None }
     }
 
     /// The signal with this name: `"TERM"`, `"SIGTERM"`, `"term"` or `"RTMIN+1"`.
     #[doc(alias = "sig2num")]
     pub fn named(name: &str) -> Self {
-        Self(parse(name).ok_or_else(|| name.into()))
+        Self { number: parse(name).ok_or_else(|| name.into()), start: None }
     }
 
     fn checked(&self) -> Result<c_int> {
-        check(self.0.as_ref().copied().map_err(AsRef::as_ref)).map_err(refused)
+        check(self.number.as_ref().copied().map_err(AsRef::as_ref)).map_err(refused)
     }
 }
 
@@ -72,18 +76,27 @@ impl Event<Signal> {
 pub(super) fn catch(number: c_int) -> Result<(Caught, Part)> {
     let counter = signal::counter(number);
     let part = Part::Counter(counter.clone(), counter.count());
-    match Caught::new(number) {
-        Ok(caught) => Ok((caught, part)),
-        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Err(refused(unknown(number))),
-        Err(error) => Err(Error::io(format!("cannot catch {}", describe(number)), error)),
-    }
+    Ok((hold(number, true)?, part))
 }
 
-struct Catch(c_int);
+fn hold(number: c_int, is_watcher: bool) -> Result<Caught> {
+    Caught::new(number, is_watcher).map_err(|error| match error.kind() {
+        io::ErrorKind::InvalidInput => refused(unknown(number)),
+        _ => Error::io(format!("cannot catch {}", describe(number)), error),
+    })
+}
+
+struct Catch {
+    number: c_int,
+    start: Option<u64>,
+}
 
 impl Recipe for Catch {
     fn arm(&self, _: &WatcherRef) -> Result<Armed> {
-        let (caught, part) = catch(self.0)?;
+        let (caught, part) = match self.start {
+            Some(start) => (None, Part::Counter(signal::counter(self.number).clone(), start)),
+            None => catch(self.number).map(|(caught, part)| (Some(caught), part))?,
+        };
         Ok(Armed { live: Arc::new(caught), parts: smallvec![part] })
     }
 }
@@ -94,11 +107,27 @@ impl Kind for Signal {
     const KIND: WatcherKind = WatcherKind::Signal;
 
     fn trigger(self) -> Result<Trigger> {
-        Ok(Trigger::Compound(Arc::new(Catch(self.checked()?))))
+        Ok(Trigger::Compound(Arc::new(Catch { number: self.checked()?, start: self.start })))
+    }
+
+    fn for_cancelling(self) -> Result<(Self, Option<Shortcut<Self>>)> {
+        let number = self.checked()?;
+        if signal::is_ignored(number) {
+            return Ok((Self { start: Some(u64::MAX), ..self }, None));
+        }
+        let (counter, unclaimed) = (signal::counter(number), signal::unclaimed(number));
+        let (before, caught) = (counter.count(), hold(number, false)?);
+        let start = unclaimed.start(counter).min(before);
+        // The future owns it, so that an unclaimed signal has had its effect when the wait returns.
+        let take = move || {
+            let (_caught, count) = (&caught, counter.count());
+            (count > start).then(|| unclaimed.claim_until(count)).map(|()| number)
+        };
+        Ok((Self { start: Some(start), ..self }, Some(Box::new(take))))
     }
 
     fn interpret(fired: &Fired) -> Result<Option<c_int>> {
-        Ok(fired.recipe::<Catch>().map(|catch| catch.0))
+        Ok(fired.recipe::<Catch>().map(|catch| catch.number))
     }
 }
 

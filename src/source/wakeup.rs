@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use smallvec::smallvec;
 
-use super::event::Kind;
+use super::event::{Kind, Shortcut};
 use super::setup::source;
 use crate::engine::{Armed, Fired, Part, Recipe, Trigger, WatcherKind, WatcherRef};
 use crate::error::Result;
@@ -56,6 +56,12 @@ impl Wakeup {
     }
 }
 
+impl Counts {
+    fn answer(&self) {
+        self.seen.fetch_max(self.sent.count(), Ordering::SeqCst);
+    }
+}
+
 impl Recipe for Counts {
     fn arm(&self, _: &WatcherRef) -> Result<Armed> {
         let part = Part::Counter(self.sent.clone(), self.seen.load(Ordering::SeqCst));
@@ -73,10 +79,13 @@ impl Kind for Wakeup {
         Ok(Trigger::Compound(self.0))
     }
 
+    fn for_cancelling(self) -> Result<(Self, Option<Shortcut<Self>>)> {
+        let (counts, start) = (self.0.clone(), self.0.seen.load(Ordering::SeqCst));
+        Ok((self, Some(Box::new(move || (counts.sent.count() > start).then(|| counts.answer())))))
+    }
+
     fn interpret(fired: &Fired) -> Result<Option<()>> {
-        fired
-            .recipe::<Counts>()
-            .inspect(|counts| _ = counts.seen.fetch_max(counts.sent.count(), Ordering::SeqCst));
+        fired.recipe::<Counts>().inspect(|counts| counts.answer());
         Ok(Some(()))
     }
 }

@@ -7,15 +7,18 @@ use std::time::Duration;
 
 use super::block::serve::{self, Loops};
 use super::block::stall::STALL_AFTER;
+use super::cancel;
 use super::enter::{EnteredHelper, RuntimeGuard, UserCode};
 use super::helper::{Helper, entered_helper};
 use super::isolation::Isolation;
+use super::mode::can_suspend;
 use super::options::Limits;
-use crate::engine::thread::{self, Allowance, Scope, Waits};
+use crate::engine::thread::{self, Waits};
 use crate::engine::{Core, summarize};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::HelperRuntime;
 use crate::sys::clock::{self, NEVER};
+use crate::sys::unclaimed;
 
 /// Polls what a wait is for. `Ready` means that the result has been put somewhere.
 pub(super) type PollFn<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<()>;
@@ -31,6 +34,18 @@ pub(crate) struct Frame {
     pub(super) refuse_freezing: bool,
     /// The one loop to serve, if not all.
     pub(super) only: Option<Arc<Core>>,
+    pub(super) order: Order,
+}
+
+/// How a wait begins.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Order {
+    /// A result that is there wins.
+    FutureFirst,
+    /// A cancellation that is there wins.
+    CancelFirst,
+    /// The same, after a turn of the loops.
+    TurnFirst,
 }
 
 /// The earlier of a wait's timeout and deadline.
@@ -117,6 +132,7 @@ impl Frame {
             stall_after: limits.stall_after,
             refuse_freezing: limits.refuse_freezing,
             only: None,
+            order: Order::FutureFirst,
         })
     }
 
@@ -128,25 +144,49 @@ impl Frame {
         mut cancel: Pin<&mut impl Future>,
     ) -> Result<F::Output> {
         let mut output = None;
-        self.wait(&mut |cx| match future.as_mut().poll(cx) {
-            Poll::Ready(value) => {
-                output = Some(value);
-                Poll::Ready(())
+        let mut poll = |cx: &mut Context<'_>| future.as_mut().poll(cx).map(|it| output = Some(it));
+        let failure = self.race(&mut poll, &mut |cx| cancel.as_mut().poll(cx).map(drop))?;
+        output.ok_or_else(|| self.cancelled(failure))
+    }
+
+    /// Waits until either is ready. Returns the error of a source that has ended `cancel` by failing.
+    fn race(&self, future: PollFn<'_>, cancel: PollFn<'_>) -> Result<Option<Error>> {
+        let (mut failure, mut order, signals) = (None, self.order, unclaimed::total());
+        if order == Order::TurnFirst && !can_suspend() {
+            self.take_turn()?;
+            order = Order::CancelFirst;
+        }
+        self.wait(&mut |cx| {
+            let mut poll_cancel =
+                |cx: &mut Context<'_>| cancel::poll(cancel, cx).map(|error| failure = error);
+            let this_time = order;
+            if this_time == Order::TurnFirst {
+                // A fiber's loops get their turn when it yields.
+                order = Order::CancelFirst;
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
             }
-            Poll::Pending => {
-                // The future may have used up the allowance.
-                let _own =
-                    thread::scoped(|_, scope| Scope { allowance: Allowance::SHARED, ..scope });
-                cancel.as_mut().poll(cx).map(drop)
+            order = Order::FutureFirst;
+            // A signal that lost to the result would go on to end the program.
+            let is_cancel_first = this_time == Order::CancelFirst || unclaimed::total() != signals;
+            if (is_cancel_first && poll_cancel(cx).is_ready()) || future(cx).is_ready() {
+                return Poll::Ready(());
             }
+            poll_cancel(cx)
         })?;
-        output.ok_or_else(|| self.error(ErrorKind::Cancelled, "the wait was cancelled"))
+        Ok(failure)
+    }
+
+    #[cold]
+    fn cancelled(&self, failure: Option<Error>) -> Error {
+        let failure = failure.map(|failure| failure.with_location(self.site));
+        failure.unwrap_or_else(|| self.error(ErrorKind::Cancelled, "the wait was cancelled"))
     }
 
     fn wait(&self, poll: PollFn<'_>) -> Result<()> {
         let wait = || {
             #[cfg(feature = "fiber")]
-            if super::mode::can_suspend() {
+            if can_suspend() {
                 return self.suspend(poll);
             }
             self.block(poll)

@@ -2,6 +2,7 @@
 
 mod block;
 mod budget;
+pub(crate) mod cancel;
 mod enter;
 mod fallback;
 #[cfg(feature = "fiber")]
@@ -16,6 +17,7 @@ mod mode;
 mod options;
 mod repoll;
 mod run;
+mod series;
 
 pub(crate) use budget::{Budget, with_allowance};
 pub(crate) use enter::{RuntimeGuard, UserCode, drop_in_runtime};
@@ -26,3 +28,4 @@ pub use local::with_local;
 pub use mode::WaitMode;
 pub use options::{Uncancellable, Wait, await_value};
 pub(crate) use repoll::Repoll;
+pub(crate) use series::Series;

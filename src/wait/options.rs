@@ -6,6 +6,7 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use super::cancel;
 use super::enter::{UserCode, drop_in_runtime};
 use super::frame::Frame;
 use super::helper::Helper;
@@ -51,7 +52,8 @@ pub(crate) struct Limits {
     pub(super) on_helper: bool,
 }
 
-/// Options for a blocking call. A result that is already there wins over all of them but the depth.
+/// Options for a blocking call. A result that is already there wins over all of them but the depth,
+/// except in [an iterator](Self::blocking_iter), a reader or a writer.
 ///
 /// ```
 /// use anyevent::{ErrorKind, Wait};
@@ -65,8 +67,8 @@ pub(crate) struct Limits {
 #[derive(Clone, Copy, Debug)]
 #[must_use = "a `Wait` only holds options"]
 pub struct Wait<C = Uncancellable> {
-    limits: Limits,
-    cancel: C,
+    pub(super) limits: Limits,
+    pub(super) cancel: C,
 }
 
 /// The future that cancels a [`Wait`] by default. It never ends.
@@ -94,7 +96,12 @@ impl Wait {
     }
 
     /// Fails the wait as [`Cancelled`](crate::ErrorKind::Cancelled) when `future` ends, whatever
-    /// its output. Give it a [`Canceller`](crate::Canceller) to cancel from another thread.
+    /// its output. Give it a [`Canceller`](crate::Canceller) to cancel from another thread. If it ends
+    /// because one of this crate's sources has failed, as for a misspelt signal, the wait gets that error.
+    ///
+    /// A [`Signal`](crate::Signal) given here is never dropped. It cancels a wait, or has its usual
+    /// effect if it comes too late for every wait that listens. One that the process ignores, as under
+    /// `nohup`, stays ignored.
     ///
     /// ```
     /// use anyevent::{Signal, Wait};
@@ -116,8 +123,8 @@ impl Default for Wait {
 
 impl<C: IntoFuture> Wait<C> {
     /// Fails the wait as [`TimedOut`](crate::ErrorKind::TimedOut) this long after it begins. It
-    /// cannot interrupt a poll, so it acts only when the future returns `Pending`. See [`Wait`] for
-    /// an example.
+    /// cannot interrupt a poll, but this crate's futures and streams yield even if they are always
+    /// ready. See [`Wait`] for an example.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.limits.timeout = Some(timeout);
         self
@@ -237,7 +244,7 @@ impl<C: IntoFuture> Wait<C> {
     ) -> Result<F::Output> {
         match Frame::open(&self.limits, helper, UserCode::Future, site) {
             Ok(frame) => {
-                let cancel = self.cancel.into_future();
+                let cancel = cancel::make(self.cancel);
                 frame.finish(pin!(future.into_future()), pin!(cancel))
             }
             Err(error) => {
@@ -285,7 +292,7 @@ impl<C: IntoFuture> Wait<C> {
     #[track_caller]
     pub(crate) fn open(self, code: UserCode) -> Result<(Frame, C::IntoFuture)> {
         let frame = Frame::open(&self.limits, None, code, Location::caller())?;
-        Ok((frame, self.cancel.into_future()))
+        Ok((frame, cancel::make(self.cancel)))
     }
 }
 

@@ -43,6 +43,9 @@ pub fn alone(
     test: impl FnOnce() -> Result<()> + Send + 'static,
 ) -> Option<String> {
     if is_alone() {
+        // SAFETY: no handler is installed. A shell ignores it for a job in the background.
+        #[cfg(unix)]
+        let _ = unsafe { libc::signal(libc::SIGINT, libc::SIG_DFL) };
         watched(test);
         return None;
     }

@@ -4,4 +4,8 @@
 mod common;
 
 mod ends;
+mod giving_up;
+mod limits;
+#[cfg(unix)]
+mod signals;
 mod starts;

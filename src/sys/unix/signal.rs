@@ -13,6 +13,7 @@ use std::{io, mem, ptr};
 
 use super::fork::Global;
 use crate::sys::counter::Counter;
+use crate::sys::unclaimed::Unclaimed;
 
 /// More than the highest signal number of any supported system.
 pub(super) const SIGNALS: usize = 129;
@@ -41,6 +42,10 @@ static HANDLERS: [WithInfo; LAYERS] = [
 /// What a handler reads.
 struct Shared {
     counter: OnceLock<Arc<Counter>>,
+    /// How many [`Caught`] there are, and how many of those are watchers'. They change under the lock.
+    holders: AtomicUsize,
+    watchers: AtomicUsize,
+    unclaimed: Unclaimed,
     layers: AtomicUsize,
     /// Each layer's predecessor, or zero. One array per signature, so that no read is torn.
     plain: [AtomicUsize; LAYERS],
@@ -52,6 +57,9 @@ struct Shared {
 static SHARED: [Shared; SIGNALS] = [const {
     Shared {
         counter: OnceLock::new(),
+        holders: AtomicUsize::new(0),
+        watchers: AtomicUsize::new(0),
+        unclaimed: Unclaimed::new(),
         layers: AtomicUsize::new(0),
         plain: [const { AtomicUsize::new(0) }; LAYERS],
         with_info: [const { AtomicUsize::new(0) }; LAYERS],
@@ -59,14 +67,9 @@ static SHARED: [Shared; SIGNALS] = [const {
     }
 }; SIGNALS];
 
-struct Installed {
-    watchers: usize,
-    /// What each layer replaced.
-    replaced: Vec<libc::sigaction>,
-}
-
-static INSTALLED: Global<[Installed; SIGNALS]> =
-    Global::new([const { Installed { watchers: 0, replaced: Vec::new() } }; SIGNALS]);
+/// For each signal, what each of its layers has replaced.
+static REPLACED: Global<[Vec<libc::sigaction>; SIGNALS]> =
+    Global::new([const { Vec::new() }; SIGNALS]);
 
 extern "C" fn handle<const LAYER: usize>(
     signal: c_int,
@@ -77,7 +80,14 @@ extern "C" fn handle<const LAYER: usize>(
     if LAYER + 1 >= shared.layers.load(SeqCst)
         && let Some(counter) = shared.counter.get()
     {
+        if shared.watchers.load(SeqCst) == 0 && !shared.has_predecessor(LAYER) {
+            shared.unclaimed.note(counter.count() + 1);
+        }
         counter.increment();
+        // The last holder may have gone on another thread since this call began.
+        if shared.holders.load(SeqCst) == 0 {
+            pass_on(signal);
+        }
     }
     let asks_for = |flag| shared.flags[LAYER].load(SeqCst) & flag != 0;
     if signal == CHILD && asks_for(libc::SA_NOCLDSTOP) && is_only_a_stop(info) {
@@ -93,6 +103,22 @@ extern "C" fn handle<const LAYER: usize>(
         (plain, 0) => unsafe { mem::transmute::<usize, Plain>(plain)(signal) },
         // SAFETY: `sigaction` reported this address as a handler with `SA_SIGINFO`.
         (_, full) => unsafe { mem::transmute::<usize, WithInfo>(full)(signal, info, context) },
+    }
+}
+
+impl Shared {
+    fn has_predecessor(&self, layer: usize) -> bool {
+        self.plain[layer].load(SeqCst) | self.with_info[layer].load(SeqCst) != 0
+    }
+}
+
+/// Gives an unclaimed signal its default effect, if that is back in force. Async-signal-safe.
+fn pass_on(signal: c_int) {
+    let is_default = || action(signal, None).is_ok_and(|it| it.sa_sigaction == libc::SIG_DFL);
+    let unclaimed = &SHARED[signal as usize].unclaimed;
+    if unclaimed.is_any() && is_default() && unclaimed.claim() {
+        // SAFETY: the calls take only numbers. Neither can fail.
+        unsafe { libc::kill(libc::getpid(), signal) };
     }
 }
 
@@ -112,25 +138,43 @@ pub(crate) fn counter(signal: c_int) -> &'static Arc<Counter> {
     super::fork::get_or_init(&SHARED[signal as usize].counter, Arc::default)
 }
 
+pub(crate) fn unclaimed(signal: c_int) -> &'static Unclaimed {
+    &SHARED[signal as usize].unclaimed
+}
+
+pub(crate) fn is_ignored(signal: c_int) -> bool {
+    action(signal, None).is_ok_and(|current| current.sa_sigaction == libc::SIG_IGN)
+}
+
 /// Keeps a signal caught. Dropping the last one restores the previous disposition.
 #[derive(Debug)]
-pub(crate) struct Caught(c_int);
+pub(crate) struct Caught {
+    signal: c_int,
+    is_watcher: bool,
+}
 
 impl Caught {
-    pub(crate) fn new(signal: c_int) -> io::Result<Self> {
+    /// A watcher answers for every signal that comes. For a wait's cancellation they are [`Unclaimed`].
+    pub(crate) fn new(signal: c_int, is_watcher: bool) -> io::Result<Self> {
         counter(signal);
         super::library::keep_loaded();
-        let shared = &SHARED[signal as usize];
-        let installed = &mut INSTALLED.lock()[signal as usize];
+        // Counted before the handler can run. If this fails, it is dropped after the lock.
+        let caught = Self { signal, is_watcher };
+        let (shared, replaced) = (&SHARED[signal as usize], &mut REPLACED.lock()[signal as usize]);
+        shared.holders.fetch_add(1, SeqCst);
+        shared.watchers.fetch_add(is_watcher.into(), SeqCst);
         let current = action(signal, None)?;
-        if let Some(layer) = layer_of(&current).filter(|&layer| layer < installed.replaced.len()) {
-            installed.replaced.truncate(layer + 1);
+        if let Some(layer) = layer_of(&current).filter(|&layer| layer < replaced.len()) {
+            replaced.truncate(layer + 1);
         } else {
-            install(signal, &mut installed.replaced, current)?;
+            if current.sa_sigaction != libc::SIG_DFL {
+                // Other code has had, or has refused, whatever came before.
+                shared.unclaimed.claim();
+            }
+            install(signal, replaced, current)?;
         }
-        shared.layers.store(installed.replaced.len(), SeqCst);
-        installed.watchers += 1;
-        Ok(Self(signal))
+        shared.layers.store(replaced.len(), SeqCst);
+        Ok(caught)
     }
 }
 
@@ -197,28 +241,36 @@ fn add_layer(
 
 impl Drop for Caught {
     fn drop(&mut self) {
-        let (signal, shared) = (self.0, &SHARED[self.0 as usize]);
-        let installed = &mut INSTALLED.lock()[signal as usize];
-        installed.watchers -= 1;
-        if installed.watchers > 0 {
-            return;
+        let (signal, shared) = (self.signal, &SHARED[self.signal as usize]);
+        let replaced = &mut REPLACED.lock()[signal as usize];
+        let is_last = shared.holders.load(SeqCst) == 1;
+        if is_last {
+            restore(signal, replaced);
         }
-        let Some(layer) = action(signal, None).ok().as_ref().and_then(layer_of) else { return };
-        let Some(mut previous) = installed.replaced.get(layer).copied() else { return };
-        let is_gone = shared.plain[layer].load(SeqCst) | shared.with_info[layer].load(SeqCst) == 0;
-        if is_gone && previous.sa_sigaction != libc::SIG_IGN {
-            // There was no handler, or one that was for a single signal and has had it.
-            previous.sa_sigaction = libc::SIG_DFL;
+        shared.watchers.fetch_sub(self.is_watcher.into(), SeqCst);
+        shared.holders.fetch_sub(1, SeqCst);
+        if is_last {
+            pass_on(signal);
         }
-        match action(signal, Some(&previous)) {
-            Ok(old) if layer_of(&old) == Some(layer) => {
-                installed.replaced.truncate(layer);
-                shared.layers.store(layer, SeqCst);
-            }
-            // Other code has installed its own since we looked.
-            Ok(theirs) => _ = action(signal, Some(&theirs)),
-            Err(_) => {}
+    }
+}
+
+fn restore(signal: c_int, replaced: &mut Vec<libc::sigaction>) {
+    let shared = &SHARED[signal as usize];
+    let Some(layer) = action(signal, None).ok().as_ref().and_then(layer_of) else { return };
+    let Some(mut previous) = replaced.get(layer).copied() else { return };
+    if !shared.has_predecessor(layer) && previous.sa_sigaction != libc::SIG_IGN {
+        // There was no handler, or one that was for a single signal and has had it.
+        previous.sa_sigaction = libc::SIG_DFL;
+    }
+    match action(signal, Some(&previous)) {
+        Ok(old) if layer_of(&old) == Some(layer) => {
+            replaced.truncate(layer);
+            shared.layers.store(layer, SeqCst);
         }
+        // Other code has installed its own since we looked.
+        Ok(theirs) => _ = action(signal, Some(&theirs)),
+        Err(_) => {}
     }
 }
 

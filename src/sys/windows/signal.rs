@@ -10,12 +10,15 @@ use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock, Mutex};
 
+use windows_sys::Win32::Foundation::CONTROL_C_EXIT;
 use windows_sys::Win32::System::Console::{CTRL_BREAK_EVENT, CTRL_C_EVENT, SetConsoleCtrlHandler};
+use windows_sys::Win32::System::Threading::ExitProcess;
 
 use super::errors::check;
 use super::library::{at_load, is_in_the_program, keep_loaded};
 use crate::sync::lock_static;
 use crate::sys::counter::Counter;
+use crate::sys::unclaimed::Unclaimed;
 
 pub(super) const INT: c_int = 2;
 pub(super) const BREAK: c_int = 21;
@@ -23,10 +26,19 @@ pub(super) const BREAK: c_int = 21;
 pub(crate) const KILL: c_int = 9;
 pub(super) const TERM: c_int = 15;
 
-#[derive(Default)]
 struct Shared {
     counter: Arc<Counter>,
+    /// How many [`Caught`] there are, and how many of those are watchers'.
+    holders: AtomicUsize,
     watchers: AtomicUsize,
+    unclaimed: Unclaimed,
+}
+
+impl Default for Shared {
+    fn default() -> Self {
+        let (counter, holders, watchers) = Default::default();
+        Self { counter, holders, watchers, unclaimed: Unclaimed::new() }
+    }
 }
 
 fn shared(signal: c_int) -> &'static Shared {
@@ -34,9 +46,17 @@ fn shared(signal: c_int) -> &'static Shared {
     &SHARED[usize::from(signal == BREAK)]
 }
 
+/// An event that `count` has seen.
+#[derive(Clone, Copy)]
+struct Counted {
+    shared: &'static Shared,
+    count: u64,
+    was_watched: bool,
+}
+
 thread_local! {
     /// Each event has a thread of its own. The watcher may be gone by the time that `absorb` is called.
-    static WAS_COUNTED: Cell<bool> = const { Cell::new(false) };
+    static COUNTED: Cell<Option<Counted>> = const { Cell::new(None) };
 }
 
 type Handler = extern "system" fn(u32) -> i32;
@@ -47,17 +67,23 @@ extern "system" fn count(event: u32) -> i32 {
         CTRL_BREAK_EVENT => shared(BREAK),
         _ => return 0,
     };
-    WAS_COUNTED.set(shared.watchers.load(SeqCst) > 0);
+    let (count, was_watched) = (shared.counter.count() + 1, shared.watchers.load(SeqCst) > 0);
+    COUNTED.set(Some(Counted { shared, count, was_watched }));
     shared.counter.increment();
     0
 }
 
 extern "system" fn absorb(event: u32) -> i32 {
     // It comes while `count` is being moved to the front.
-    if !WAS_COUNTED.get() {
+    if COUNTED.get().is_none() {
         count(event);
     }
-    WAS_COUNTED.take().into()
+    let Some(Counted { shared, count, was_watched }) = COUNTED.take() else { return 0 };
+    if was_watched {
+        return 1;
+    }
+    shared.unclaimed.note(count);
+    (shared.holders.load(SeqCst) > 0 || !shared.unclaimed.claim()).into()
 }
 
 fn set_handler(handler: Handler, is_added: bool) -> io::Result<()> {
@@ -83,22 +109,41 @@ pub(crate) fn counter(signal: c_int) -> &'static Arc<Counter> {
     &shared(signal).counter
 }
 
+pub(crate) fn unclaimed(signal: c_int) -> &'static Unclaimed {
+    &shared(signal).unclaimed
+}
+
+/// A process that ignores Ctrl-C never has its handlers called, so they can be added all the same.
+pub(crate) fn is_ignored(_: c_int) -> bool {
+    false
+}
+
 /// Keeps a signal from ending the process.
 #[derive(Debug)]
-pub(crate) struct Caught(c_int);
+pub(crate) struct Caught {
+    signal: c_int,
+    is_watcher: bool,
+}
 
 impl Caught {
-    pub(crate) fn new(signal: c_int) -> io::Result<Self> {
+    /// A watcher answers for every signal that comes. For a wait's cancellation they are [`Unclaimed`].
+    pub(crate) fn new(signal: c_int, is_watcher: bool) -> io::Result<Self> {
         keep_loaded();
         install()?;
-        shared(signal).watchers.fetch_add(1, SeqCst);
-        Ok(Self(signal))
+        shared(signal).holders.fetch_add(1, SeqCst);
+        shared(signal).watchers.fetch_add(is_watcher.into(), SeqCst);
+        Ok(Self { signal, is_watcher })
     }
 }
 
 impl Drop for Caught {
     fn drop(&mut self) {
-        shared(self.0).watchers.fetch_sub(1, SeqCst);
+        let Shared { holders, watchers, unclaimed, .. } = shared(self.signal);
+        watchers.fetch_sub(self.is_watcher.into(), SeqCst);
+        if holders.fetch_sub(1, SeqCst) == 1 && unclaimed.is_any() && unclaimed.claim() {
+            // SAFETY: the call takes only a number. It is what the system's own handler does.
+            unsafe { ExitProcess(CONTROL_C_EXIT as u32) }
+        }
     }
 }
 

@@ -43,6 +43,13 @@ impl Frame {
             Blocked { frame: self, poll, waker: parker.clone().into(), parker, repoll: None };
         host::unconstrained(|| blocked.run())
     }
+
+    /// Gives each of the wait's loops that is free one turn, without sleeping.
+    pub(in crate::wait) fn take_turn(&self) -> Result<()> {
+        let (parker, loops) = (Arc::<Parker>::default(), self.loops());
+        host::unconstrained(|| serve(&parker, Waker::noop(), &loops, NOW))
+            .map_err(|error| error.with_location(self.site))
+    }
 }
 
 impl Blocked<'_> {

@@ -10,13 +10,13 @@ use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::Stream;
 
+use super::back_pressure::{Reader, Waited, await_room};
 use super::condvar::{Sender, condvar, croaked};
-use crate::engine::{ThreadKey, thread};
 use crate::error::{Error, ErrorKind, Mark, Result, Site, ending};
 use crate::fork::{Replaceable, orphaned};
 use crate::host::guarded;
 use crate::sync::MutexGuard;
-use crate::wait::{Budget, Fallback, WaitMode};
+use crate::wait::{Budget, Fallback};
 
 /// What [`Emitter::emit`] does when the buffer is full. No choice loses a value silently.
 ///
@@ -30,8 +30,15 @@ use crate::wait::{Budget, Fallback, WaitMode};
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 #[non_exhaustive]
 pub enum WhenFull {
-    /// Waits for room. Where that would block the reader's own thread, the stream fails as
-    /// [`Refused`](ErrorKind::Refused) instead.
+    /// Waits for room, while other watchers keep firing.
+    ///
+    /// On the thread that has made the stream or read it last, that is in vain unless the stream has
+    /// moved. So there it fails as [`Refused`](ErrorKind::Refused) after two seconds without a read, and
+    /// at once inside its own block.
+    ///
+    /// Once 64 callbacks of a loop wait inside each other, the loop starts no more until there is room.
+    /// In case the reader needs one of those, the buffer then takes one value too many for each two
+    /// seconds without a read.
     Block,
     /// Drops the oldest value. The stream yields one [`Overflow`](ErrorKind::Overflow) error for
     /// each gap, with the count, and goes on.
@@ -74,7 +81,8 @@ pub fn capture_stream<T, G>(
     let reading = Reading(shared.clone());
     let mark = Mark::now();
     let mut guard = Some(block(Emitter::new(shared)));
-    let (suspects, buffer) = (mark.made_since(), reading.0.lock());
+    let (suspects, mut buffer) = (mark.made_since(), reading.0.lock());
+    buffer.read_at.is_starting = false;
     let ended_empty = buffer.closed && buffer.values.is_empty() && buffer.panic.is_none();
     let is_unexplained = buffer.error.as_ref().is_none_or(|it| it.kind() == ErrorKind::Abandoned);
     drop(buffer);
@@ -111,8 +119,7 @@ struct Buffer<T> {
     /// Only `Emitter::finish` ends it cleanly.
     needs_finish: bool,
     reader: Option<Waker>,
-    /// The thread that last read, or else made the stream.
-    reader_thread: ThreadKey,
+    read_at: Reader,
     /// Emitters that wait for room.
     blocked: Vec<Sender<()>>,
 }
@@ -130,7 +137,7 @@ impl<T> Buffer<T> {
             error,
             emitters: 1,
             reader: None,
-            reader_thread: thread::key(),
+            read_at: Reader::at_the_start(),
             blocked: Vec::new(),
         }
     }
@@ -205,8 +212,10 @@ impl<T> Emitter<T> {
     pub fn emit(&self, value: T) {
         let shared = &*self.shared;
         let mut buffer = shared.lock();
-        let mut dropped = None;
+        let (mut dropped, mut waited) = (None, Waited::Woken);
         while !buffer.closed && buffer.values.len() >= shared.capacity {
+            let reader = buffer.read_at;
+            let is_in_vain = matches!(waited, Waited::InVain);
             let failure = match shared.when_full {
                 WhenFull::DropNewest => return buffer.lost += 1,
                 WhenFull::DropOldest => {
@@ -217,7 +226,9 @@ impl<T> Emitter<T> {
                     continue;
                 }
                 WhenFull::Fail => Some(shared.error(ErrorKind::Overflow, "a value was refused")),
-                WhenFull::Block if buffer.reader_thread == thread::key() && blocks_thread() => {
+                WhenFull::Block
+                    if (is_in_vain || reader.is_starting) && reader.is_blocked_by_a_wait() =>
+                {
                     Some(
                         shared.error(
                             ErrorKind::Refused,
@@ -225,32 +236,41 @@ impl<T> Emitter<T> {
                         ),
                     )
                 }
+                WhenFull::Block if is_in_vain => break,
                 WhenFull::Block => None,
             };
             let (room, has_room) = condvar();
             buffer.blocked.push(room);
             drop(buffer);
-            if let Err(error) = failure.map_or_else(|| has_room.recv(), Err) {
-                return shared.close(Some(error));
+            match failure.map_or_else(|| await_room(has_room, reader), Err) {
+                Ok(outcome) => waited = outcome,
+                Err(error) => return shared.close(Some(error)),
             }
             buffer = shared.lock();
         }
-        drop((self.push(buffer, value), dropped));
+        // A value is dropped only after the lock.
+        if buffer.closed {
+            drop(buffer)
+        } else {
+            self.push(buffer, value)
+        }
+        drop(dropped);
     }
 
     /// Adds a value, or hands it back if the buffer is full or the stream has ended.
     pub fn try_emit(&self, value: T) -> Result<(), T> {
-        self.push(self.shared.lock(), value)
-    }
-
-    fn push(&self, mut buffer: MutexGuard<'_, Buffer<T>>, value: T) -> Result<(), T> {
+        let buffer = self.shared.lock();
         if buffer.closed || buffer.values.len() >= self.shared.capacity {
             return Err(value);
         }
+        self.push(buffer, value);
+        Ok(())
+    }
+
+    fn push(&self, mut buffer: MutexGuard<'_, Buffer<T>>, value: T) {
         let lost = std::mem::take(&mut buffer.lost);
         buffer.values.push_back((lost, value));
         self.shared.wake_reader(buffer);
-        Ok(())
     }
 
     /// Ends the stream as [`ErrorKind::Croaked`], after the values that it holds.
@@ -294,16 +314,6 @@ impl<T> Emitter<T> {
     /// Whether the stream has ended or been dropped.
     pub fn is_closed(&self) -> bool {
         self.shared.lock().closed
-    }
-}
-
-/// Whether a wait here keeps everything further up this thread's stack from going on.
-fn blocks_thread() -> bool {
-    let nested = thread::with(|context| context.waits.get().depth > 0);
-    match WaitMode::current() {
-        WaitMode::Suspend => false,
-        WaitMode::HandOff => nested,
-        _ => true,
     }
 }
 
@@ -375,7 +385,7 @@ impl<T, G> Stream for Emitted<T, G> {
         ready!(budget.poll_proceed(cx));
         let mut waker = Some(cx.waker().clone());
         let mut buffer = shared.lock();
-        buffer.reader_thread = thread::key();
+        buffer.read_at = Reader::here();
         let Buffer { values, lost, .. } = &mut *buffer;
         let gap = std::mem::take(values.front_mut().map_or(lost, |(gap, _)| gap));
         let item = if gap > 0 {

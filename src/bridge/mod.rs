@@ -1,6 +1,7 @@
 //! Between callbacks, futures and blocking code, in every direction.
 
 mod adapters;
+mod back_pressure;
 mod blocking;
 mod cancel;
 mod capture;

@@ -210,7 +210,7 @@ impl TaskPoller {
             None => EnteredRuntime::if_needed(true, is_in_wait),
         };
         let mut poll = |waker: &Waker| {
-            let _polling = thread::polling(waker, Some(fired.core));
+            let _polling = thread::polling(waker, Some(fired.core), Some(fired.key));
             future(&mut Context::from_waker(waker))
         };
         let is_frozen = || is_in_wait && Scheduler::current().is_some_and(|it| !it.is_worker);

@@ -82,6 +82,7 @@ impl State {
         self.update_latest_sleep();
         if owner_is_gone {
             (self.depth, self.poll_in_flight, self.ownership.holds) = (0, false, 1);
+            self.ownership.is_withholding = false;
             for index in self.slots.matching(|flags| flags & flag::RUNNING != 0) {
                 self.slots[index].set(flag::RUNNING, false);
                 self.remove(index);

@@ -23,7 +23,7 @@ mod watcher;
 pub use enter::EnterGuard;
 pub use event_loop::Loop;
 pub(crate) use state::{
-    After, Armed, BatchGuard, Callback, Core, Fired, Firing, HostRuntime, Part, Parts, Recipe,
+    After, Armed, BatchGuard, Callback, Core, Fired, Firing, HostRuntime, Key, Part, Parts, Recipe,
     RunMode, ThreadKey, ready,
 };
 pub use state::{Break, WatcherKind, WatcherRef};

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::Waker;
 
 use super::event_loop::Loop;
-use super::state::{Core, ThreadKey};
+use super::state::{Core, Key, ThreadKey};
 use crate::error::Result;
 use crate::sys::clock::NEVER;
 use crate::{report, sys};
@@ -26,6 +26,8 @@ pub(crate) struct Polling {
     pub(crate) round: u64,
     /// The address of the one loop that it serves. A wait serves any.
     pub(crate) only: Option<usize>,
+    /// Its watcher, if it is a task.
+    pub(crate) task: Option<Key>,
 }
 
 impl Polling {
@@ -206,6 +208,11 @@ impl Context {
     pub(crate) fn is_serving(&self, core: &Arc<Core>) -> bool {
         let entered = self.entered.borrow();
         entered.iter().any(|entry| entry.how == How::Serving && Arc::ptr_eq(&entry.core, core))
+    }
+
+    /// The loop whose callback this thread has begun last.
+    pub(crate) fn serving(&self) -> Option<Arc<Core>> {
+        self.entered.borrow().iter().rfind(|it| it.how == How::Serving).map(|it| it.core.clone())
     }
 
     pub(crate) fn adopt(&self, core: &Arc<Core>) {
@@ -397,12 +404,12 @@ impl Drop for Scoped {
 
 /// Tells the futures that are polled next who polls them. See [`Polling`].
 #[inline]
-pub(crate) fn polling(waker: &Waker, only: Option<&Arc<Core>>) -> Scoped {
+pub(crate) fn polling(waker: &Waker, only: Option<&Arc<Core>>, task: Option<Key>) -> Scoped {
     scoped(|context, scope| {
         let (waker, round) = (waker.data().addr(), context.fresh());
         let only = only.map(|core| Arc::as_ptr(core).addr());
         Scope {
-            polling: Some(Polling { waker, round, only }),
+            polling: Some(Polling { waker, round, only, task }),
             allowance: Allowance::SHARED,
             cancels: false,
             ..scope

@@ -51,7 +51,7 @@ pub fn with_local<F: IntoFuture>(future: F) -> impl Future<Output = Result<F::Ou
             // A wait that polls us serves every loop, so its promise is the better one.
             let in_wait =
                 polling.is_some_and(|it| it.only.is_none() && it.waker == cx.waker().data().addr());
-            let promise = (!in_wait).then(|| thread::polling(cx.waker(), Some(&server.home)));
+            let promise = (!in_wait).then(|| thread::polling(cx.waker(), Some(&server.home), None));
             let poll = future.as_mut().poll(cx);
             drop(promise);
             if poll.is_pending() && !in_wait {

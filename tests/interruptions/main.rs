@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod back_pressure;
 mod ends;
 mod giving_up;
 mod limits;

@@ -39,7 +39,7 @@ pub struct WatcherRef {
 /// What the engine tells a callback.
 pub(crate) struct Fired<'a> {
     pub(crate) core: &'a Arc<Core>,
-    pub(in crate::engine) key: Key,
+    pub(crate) key: Key,
     /// Bits of [`ready`].
     pub(crate) ready: u8,
     pub(crate) recipe: Option<Arc<dyn Recipe>>,

@@ -34,8 +34,12 @@ pub(in crate::engine) struct Ownership {
     pub(in crate::engine) pin: Option<ThreadKey>,
     /// Local callbacks in slots, on the stack, or in `State::abandoned_locals`.
     pub(in crate::engine) locals: usize,
-    /// Local watchers that fired while another thread still owned the loop.
+    /// Watchers that fired while the owner could not call them: local ones of another thread, or any
+    /// while `is_withholding`.
     pub(in crate::engine) withheld: Vec<Key>,
+    /// The owner calls only the watchers of futures and streams, and the task in `spared`.
+    pub(in crate::engine) is_withholding: bool,
+    pub(in crate::engine) spared: Option<Key>,
 
     /// The progress that the loop had made when it was last marked as unserved.
     pub(in crate::engine) unserved_at: Option<u64>,

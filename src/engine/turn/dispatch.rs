@@ -63,7 +63,10 @@ impl<'a> Owner<'a> {
         let key = state.slots.key(index);
         let slot = &mut state.slots[index];
         let local = slot.has(flag::LOCAL) && slot.callback.is_some();
-        if local && state.ownership.pin != Some(self.me) {
+        let ownership = &state.ownership;
+        if (local && ownership.pin != Some(self.me))
+            || (ownership.is_withholding && !slot.has(flag::PULL) && ownership.spared != Some(key))
+        {
             slot.set(flag::HELD | flag::DEFERRED, true);
             state.ownership.withheld.push(key);
             return locked;

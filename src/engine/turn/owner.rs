@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use crate::engine::state::{Core, Deferred, Listener, Ownership, State, ThreadKey, When};
+use crate::engine::state::{Core, Deferred, Key, Listener, Ownership, State, ThreadKey, When};
 use crate::engine::thread;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::clock::{self, NOW};
@@ -109,12 +109,19 @@ impl State {
             return;
         }
         self.ownership.owner = None;
-        while let Some(key) = self.ownership.withheld.pop() {
+        if !self.ownership.withheld.is_empty() {
+            self.release_withheld();
+        }
+        self.announce_release();
+    }
+
+    #[cold]
+    fn release_withheld(&mut self) {
+        for key in std::mem::take(&mut self.ownership.withheld) {
             if let Some(index) = self.slots.find(key) {
                 self.release(index);
             }
         }
-        self.announce_release();
     }
 
     /// Tells everybody who may now have to acquire the loop.
@@ -202,6 +209,21 @@ impl Core {
             state.listen(id, waker, When::Released);
         }
         None
+    }
+
+    /// Runs `wait`, in which the loop's turns start no callback and no task but `spared`. Futures and
+    /// streams still get their events. This thread must be in one of the loop's callbacks.
+    pub(crate) fn withholding<R>(&self, spared: Option<Key>, wait: impl FnOnce() -> R) -> R {
+        let mut state = self.lock();
+        let outer = (state.ownership.is_withholding, state.ownership.spared);
+        (state.ownership.is_withholding, state.ownership.spared) = (true, spared);
+        drop(state);
+        let _at_the_end = scopeguard::guard((), |()| {
+            let mut state = self.lock();
+            (state.ownership.is_withholding, state.ownership.spared) = outer;
+            state.release_withheld();
+        });
+        wait()
     }
 
     /// A number that grows whenever a poll begins or ends, and so whenever somebody serves the loop.

@@ -238,7 +238,7 @@ impl<'a> Dispatcher<'a> {
     /// For polling the stream.
     pub(super) fn with_context<R>(&self, action: impl FnOnce(&mut Context<'_>) -> R) -> R {
         let waker = Waker::from(self.link.clone());
-        let _polling = thread::polling(&waker, Some(self.home));
+        let _polling = thread::polling(&waker, Some(self.home), None);
         action(&mut Context::from_waker(&waker))
     }
 

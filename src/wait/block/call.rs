@@ -94,7 +94,7 @@ impl Blocked<'_> {
         self.parker.reset();
         let _nested = thread::scoped(|_, scope| Scope { in_fiber: false, nested: true, ..scope });
         let mut poll = |waker: &Waker| {
-            let _polling = thread::polling(waker, None);
+            let _polling = thread::polling(waker, None, None);
             (self.poll)(&mut Context::from_waker(waker))
         };
         match &mut self.repoll {

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::fmt;
 use std::panic::Location;
+use std::pin::pin;
 
 use futures_core::Stream;
 
@@ -189,7 +190,9 @@ fn run<V, R>(
     value: V,
     call: impl AsyncFnOnce(V) -> R,
 ) -> Result<R> {
-    wait.await_in(helper, Location::caller(), async move { call(value).await })
+    let mut begun = wait.begin(helper, Location::caller());
+    let future = pin!(async move { call(value).await });
+    begun.finish(future)
 }
 
 impl<T, C> Blocking<T, C> {

@@ -1,6 +1,7 @@
 //! Cancels work when it is dropped.
 
 use std::fmt;
+use std::panic::resume_unwind;
 use std::sync::Arc;
 
 use super::condvar::{CondVar, Origin, Work};
@@ -9,7 +10,7 @@ use crate::engine::{Options, STOP_GRACE, ThreadKey, Watcher, WatcherRef, thread}
 use crate::error::{Error, ErrorKind, Result};
 use crate::fork::ForkMutex;
 use crate::sync::Condvar;
-use crate::sys::clock;
+use crate::sys::{clock, stack};
 use crate::wait::drop_in_runtime;
 
 /// Cancels a task, a look-up, an attempt to connect or a command when it is dropped.
@@ -43,7 +44,8 @@ impl Guard {
 impl Drop for Guard {
     fn drop(&mut self) {
         if let Some(cancel) = self.0.take() {
-            cancel();
+            // What it cancels may hold another guard.
+            stack::catch(cancel).unwrap_or_else(|payload| resume_unwind(payload));
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Which loop is current.
 
 use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
@@ -11,6 +10,7 @@ use super::tokio;
 use crate::engine::{Core, Loop, thread};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fork::Global;
+use crate::sys::stack;
 use crate::{env, report};
 
 /// A built-in way to choose the current loop. It parses from the values of `ANYEVENT_MODEL`.
@@ -228,7 +228,7 @@ pub(crate) fn report(error: Error) {
 
 /// Runs foreign code, such as a waker, whose panic must not reach whoever happens to call it.
 pub(crate) fn guarded(who: &str, site: Site, action: impl FnOnce()) {
-    if let Err(payload) = catch_unwind(AssertUnwindSafe(action)) {
+    if let Err(payload) = stack::catch(action) {
         report(Error::panicked(who, payload).with_location(site));
     }
 }

@@ -7,6 +7,7 @@ pub(crate) mod clock;
 pub(crate) mod counter;
 pub(crate) mod inotify;
 mod interest;
+pub(crate) mod stack;
 pub(crate) mod unclaimed;
 #[cfg(unix)]
 mod unix;

@@ -1,5 +1,6 @@
 //! What happens between the start of a blocking call and its result?
 
+mod begun;
 mod block;
 mod budget;
 pub(crate) mod cancel;

@@ -6,8 +6,9 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use super::begun::{Begun, is_large};
 use super::cancel;
-use super::enter::{UserCode, drop_in_runtime};
+use super::enter::{RuntimeGuard, UserCode};
 use super::frame::Frame;
 use super::helper::Helper;
 use crate::error::{Result, Site};
@@ -38,7 +39,12 @@ use crate::error::{Result, Site};
 #[doc(alias = "block_on")]
 #[track_caller]
 pub fn await_value<F: IntoFuture>(future: F) -> Result<F::Output> {
-    Wait::new().await_value(future)
+    let mut begun = Wait::new().begin(None, Location::caller());
+    if const { is_large::<F>() } {
+        begun.finish_large(Box::new(future))
+    } else {
+        begun.finish_small(future)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -232,26 +238,22 @@ impl<C: IntoFuture> Wait<C> {
     /// [`await_value`] with these options. See [`Wait`] for an example.
     #[track_caller]
     pub fn await_value<F: IntoFuture>(self, future: F) -> Result<F::Output> {
-        self.await_in(None, Location::caller(), future)
+        let mut begun = self.begin(None, Location::caller());
+        if const { is_large::<F>() } {
+            begun.finish_large(Box::new(future))
+        } else {
+            begun.finish_small(future)
+        }
     }
 
-    /// As `await_value`, in `helper` if one is given. Errors and reports name `site`.
-    pub(crate) fn await_in<F: IntoFuture>(
-        self,
-        helper: Option<&Helper>,
-        site: Site,
-        future: F,
-    ) -> Result<F::Output> {
+    /// Begins an `await_value`, in `helper` if one is given. Errors and reports name `site`.
+    #[inline]
+    pub(crate) fn begin(self, helper: Option<&Helper>, site: Site) -> Begun<C::IntoFuture> {
         match Frame::open(&self.limits, helper, UserCode::Future, site) {
-            Ok(frame) => {
-                let cancel = cancel::make(self.cancel);
-                frame.finish(pin!(future.into_future()), pin!(cancel))
-            }
+            Ok(frame) => Begun::Open(frame, Some(cancel::make(self.cancel))),
             Err(error) => {
-                drop_in_runtime(helper.cloned().or_else(|| self.helper()).as_ref(), || {
-                    drop(future)
-                });
-                Err(error)
+                let helper = helper.cloned().or_else(|| self.helper());
+                Begun::Refused { error, _runtime: RuntimeGuard::for_a_value(helper.as_ref()) }
             }
         }
     }

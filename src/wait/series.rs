@@ -76,6 +76,6 @@ impl<C: IntoFuture + Clone> Series<C> {
         helper: Option<&Helper>,
         future: F,
     ) -> Result<F::Output> {
-        self.wait.clone().await_in(helper, self.site, future)
+        self.wait.clone().begin(helper, self.site).finish(pin!(future))
     }
 }

@@ -4,6 +4,7 @@
 mod common;
 
 mod back_pressure;
+mod chains;
 mod ends;
 mod giving_up;
 mod limits;

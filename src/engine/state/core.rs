@@ -16,6 +16,7 @@ use crate::report;
 use crate::sync::{Condvar, Mutex, MutexGuard};
 use crate::sys::fork::{Enlisted, Process};
 use crate::sys::poller::{Pollable, Poller};
+use crate::sys::stack;
 
 pub(in crate::engine) type Hook = Arc<dyn Fn(Error) + Send + Sync>;
 type Shared = dyn Any + Send + Sync;
@@ -177,7 +178,7 @@ impl Core {
     /// Runs foreign code whose panic must not unwind through the engine.
     #[inline]
     pub(crate) fn guarded(&self, who: &str, action: impl FnOnce()) {
-        if let Err(payload) = catch_unwind(AssertUnwindSafe(action)) {
+        if let Err(payload) = stack::catch(action) {
             self.report(Error::panicked(who, payload));
         }
     }

@@ -16,6 +16,7 @@ use crate::engine::thread::{self, Entry, Scope, Waits};
 use crate::error::{Error, ErrorKind};
 use crate::host::{self, EnteredRuntime, HelperRuntime};
 use crate::report;
+use crate::sys::stack::Chain;
 
 /// How many idle stacks a thread keeps.
 const POOLED: usize = 64;
@@ -71,6 +72,7 @@ pub(crate) struct Coroutine<R: 'static> {
     stack_size: usize,
     /// Its share of the thread's context, while it is suspended.
     waits: Waits,
+    chain: Chain,
     entered: Vec<Entry>,
     /// The thread's count of endings when it was last suspended.
     endings: Option<u32>,
@@ -106,8 +108,8 @@ impl<R> Coroutine<R> {
                 let dropped = catch_unwind(AssertUnwindSafe(drop_locals));
                 result.and_then(|value| dropped.map(|()| value))
             });
-        let (waits, entered) = (Waits::NONE, Vec::new());
-        Ok(Self { inner: Some(inner), link, stack_size, waits, entered, endings: None })
+        let (waits, chain, entered) = (Waits::NONE, Chain::NONE, Vec::new());
+        Ok(Self { inner: Some(inner), link, stack_size, waits, chain, entered, endings: None })
     }
 
     /// Whether its thread has begun to end since it was suspended. It may have borrowed a thread-local
@@ -132,7 +134,9 @@ impl<R> Coroutine<R> {
             (context.waits.replace(self.waits), entries)
         });
         let outer = CURRENT.replace(Rc::as_ptr(&self.link));
+        let chain = self.chain.swap();
         let result = inner.resume(());
+        self.chain = chain.swap();
         CURRENT.set(outer);
         thread::with(|context| {
             let mut entered = context.entered.borrow_mut();

@@ -118,14 +118,16 @@ impl RunCmd {
 
     /// Kills the process and fails as [`TimedOut`](crate::ErrorKind::TimedOut) if it has not
     /// completed this long after its start. Its own children are killed only with
-    /// [`process_group`](Self::process_group).
+    /// [`process_group`](Self::process_group). The error carries the
+    /// [output so far](super::PartialOutput).
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.limits.timeout = Some(timeout);
         self
     }
 
     /// Kills the process and fails as [`Overflow`](crate::ErrorKind::Overflow) if more than this is
-    /// collected, over all descriptors. The default is 1 GiB.
+    /// collected, over all descriptors. The default is 1 GiB. The error carries
+    /// [that much](super::PartialOutput).
     pub fn max_output(mut self, bytes: usize) -> Self {
         self.limits.max_output = bytes;
         self

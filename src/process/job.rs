@@ -9,7 +9,8 @@ use std::sync::{Arc, Mutex};
 use std::task::{Wake, Waker};
 use std::time::{Duration, Instant};
 
-use super::output::{Collected, Output};
+use super::output::{Collected, Output, PartialOutput};
+use super::redirect::CutShort;
 use crate::bridge::{MovableTasks, Sender, next_event};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fork::PerProcess;
@@ -23,6 +24,10 @@ use crate::wait::UserCode;
 
 /// How long a failure waits for the killed process, so that it is reaped before anyone is told.
 const DYING: Duration = Duration::from_secs(1);
+
+/// How long the pipes of a command that has timed out are read after its exit. They end sooner, unless
+/// one of its children has them too.
+const DRAINING: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Limits {
@@ -38,6 +43,7 @@ pub(super) struct Job {
     pub(super) program: String,
     pub(super) limits: Limits,
     pub(super) tasks: Arc<MovableTasks>,
+    streams: Vec<CutShort>,
     sender: Sender<Output>,
     site: Site,
     /// Empty once it has ended.
@@ -56,13 +62,13 @@ struct State {
 impl Job {
     /// It begins with one unfinished part, so that it cannot complete before all have been added.
     pub(super) fn new(
-        (child, program): (Arc<Inbox>, String),
+        (child, program, streams): (Arc<Inbox>, String, Vec<CutShort>),
         limits: Limits,
         (tasks, sender): (Arc<MovableTasks>, Sender<Output>),
         site: Site,
     ) -> Arc<Self> {
         let state = PerProcess::new(Mutex::new(Some(State { unfinished: 1, ..State::default() })));
-        Arc::new(Self { child, program, limits, tasks, sender, site, state })
+        Arc::new(Self { child, program, limits, tasks, streams, sender, site, state })
     }
 
     /// Returns `None` once it has ended, and in a forked child.
@@ -100,12 +106,21 @@ impl Job {
         self.tasks.spawn(UserCode::None, Box::pin(task))
     }
 
-    fn exited(&self, status: ExitStatus) {
-        let has_failed = self.with_state(|state| {
+    fn exited(self: &Arc<Self>, status: ExitStatus) {
+        let failure = self.with_state(|state| {
             state.status = Some(status);
-            state.failure.is_some()
+            state.failure.as_ref().map(Error::kind)
         });
-        if has_failed == Some(true) { self.end(false) } else { self.finish_part() }
+        match failure.flatten() {
+            None => self.finish_part(),
+            Some(ErrorKind::TimedOut) if self.drain() => self.finish_part(),
+            Some(_) => self.end(false),
+        }
+    }
+
+    /// Leaves the pipes a moment to hand over what is in them. Returns false if that cannot be timed.
+    fn drain(self: &Arc<Self>) -> bool {
+        self.after(DRAINING, |job| job.end(false)).is_ok()
     }
 
     fn has_exited(&self) -> bool {
@@ -161,12 +176,14 @@ impl Job {
     pub(super) fn collect(&self, fd: RawFd, bytes: &[u8]) -> Result<()> {
         let limit = self.limits.max_output;
         let collected = self.with_state(|state| {
-            if state.collected.total() + bytes.len() > limit {
+            let room = limit - state.collected.total();
+            state.collected.append(fd, &bytes[..bytes.len().min(room)])?;
+            if bytes.len() > room {
                 let cause = format!("{} wrote more than {limit} bytes", self.program);
                 return Err(Error::new(ErrorKind::Overflow, cause)
                     .with_remedy("raise `max_output`, or stream the output"));
             }
-            state.collected.append(fd, bytes)
+            Ok(())
         });
         collected.unwrap_or(Ok(()))
     }
@@ -180,13 +197,20 @@ impl Job {
         });
         if is_first != Some(true) {
             return;
-        } else if self.has_exited() {
+        }
+        self.tell_streams(&error);
+        if self.has_exited() {
             return self.end(true);
         }
         let is_dying = matches!(self.signal(KILL), Ok(true));
         if !is_dying || self.after(DYING, |job| job.end(false)).is_err() {
             self.end(false);
         }
+    }
+
+    /// Comes before the kill, so that no reader takes the end of its pipe for that of the output.
+    fn tell_streams(&self, why: &Error) {
+        self.streams.iter().for_each(|stream| _ = stream.set(why.clone().with_location(self.site)));
     }
 
     /// Returns whether the process was still there to be sent it.
@@ -220,6 +244,10 @@ impl Job {
             Err(inherited) => return self.sender.complete(Err(inherited.with_location(self.site))),
         };
         if kill {
+            if status.is_none() && self.child.is_running() {
+                let cause = format!("{} was killed before its end", self.program);
+                self.tell_streams(&Error::new(ErrorKind::Cancelled, cause));
+            }
             // If it cannot be killed, all that is left to do is to reap it in its own time.
             let _ = self.send(KILL);
         }
@@ -228,7 +256,12 @@ impl Job {
             super::orphans::reap_later(self.child.clone());
         }
         match (failure, status) {
-            (Some(error), _) => self.sender.complete(Err(error.with_location(self.site))),
+            (Some(error), _) => {
+                let is_a_limit = matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::Overflow);
+                let error =
+                    if is_a_limit { error.caused_by(PartialOutput(collected)) } else { error };
+                self.sender.complete(Err(error.with_location(self.site)));
+            }
             (None, Some(status)) => self.sender.send(Output::new(status, collected)),
             // Its `Process` has been dropped, and nobody waits for a result.
             (None, None) => {}

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 
-use super::redirect::{Chunks, Pump, Redirect};
+use super::redirect::{Chunks, CutShort, Pump, Redirect};
 use super::relay::Prefixed;
 use crate::error::{Error, ErrorKind, Result};
 use crate::fork::gate;
@@ -45,6 +45,16 @@ enum End {
 impl Plan {
     pub(super) fn program(&self) -> String {
         format!("{:?}", self.command.get_program())
+    }
+
+    pub(super) fn streams(&self) -> Vec<CutShort> {
+        let mut streams = Vec::new();
+        for (_, redirect) in &self.redirects {
+            if let Redirect::Stream(_, stream) = redirect {
+                streams.push(stream.clone());
+            }
+        }
+        streams
     }
 
     pub(super) fn redirect(&mut self, number: RawFd, mut redirect: Redirect) {
@@ -120,7 +130,7 @@ fn open(number: RawFd, redirect: Redirect, program: &str, pipes: &mut Vec<Pumped
     let pump = match redirect {
         Redirect::Inherit { .. } => return command::inherit(number).map(End::Fd).map_err(failed),
         Redirect::Fd(end) => return Ok(End::Fd(end)),
-        Redirect::Stream(end) => return Ok(End::Pipe(end)),
+        Redirect::Stream(end, _) => return Ok(End::Pipe(end)),
         Redirect::Pump(pump) => pump,
         Redirect::Read(path) => {
             match fifo::open_to_read(&path).map_err(|error| cannot_open(&path, error))? {

@@ -25,6 +25,6 @@ mod running;
 pub use builder::{RunCmd, run_cmd, shell};
 #[cfg(unix)]
 pub(crate) use orphans::reap_later;
-pub use output::Output;
+pub use output::{Output, PartialOutput};
 pub use redirect::{Chunks, Input, Sink};
 pub use running::Process;

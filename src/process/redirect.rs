@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
@@ -23,6 +24,9 @@ pub(super) type Producer = Box<dyn FnMut() -> Option<Vec<u8>> + Send>;
 pub(super) type ChunkStream = Pin<Box<dyn Stream<Item = io::Result<Vec<u8>>> + Send>>;
 pub(super) type Consumer = Box<dyn FnMut(&[u8]) + Send>;
 
+/// Tells a [`Chunks`] why its command has not started, or why the crate has killed it.
+pub(super) type CutShort = Arc<OnceLock<Error>>;
+
 pub(super) enum Redirect {
     /// `was_open` is about the time at which it was given its number.
     Inherit {
@@ -32,7 +36,7 @@ pub(super) enum Redirect {
     Write(PathBuf),
     Fd(OwnedFile),
     /// The writing end of a [`Chunks`].
-    Stream(ChildEnd),
+    Stream(ChildEnd, CutShort),
     /// Through a pipe that this process serves.
     Pump(Pump),
 }
@@ -180,7 +184,10 @@ impl Sink {
     #[track_caller]
     pub fn stream() -> Result<(Self, Chunks)> {
         match Pipe::from_child() {
-            Ok((reader, writer)) => Ok((Self(Redirect::Stream(writer)), Chunks::new(reader))),
+            Ok((reader, writer)) => {
+                let chunks = Chunks::new(reader);
+                Ok((Self(Redirect::Stream(writer, chunks.1.clone())), chunks))
+            }
             Err(error) => Err(Error::io("cannot open a pipe for a command's output", error)),
         }
     }
@@ -193,7 +200,8 @@ impl From<File> for Sink {
 }
 
 /// A command's output as it comes. While it is not read, the command stands still on a full pipe,
-/// so read it before waiting for the command.
+/// so read it before waiting for the command. If the command cannot start, or is killed for a timeout,
+/// a failure or a drop, the last item is that error.
 ///
 /// ```
 /// use anyevent::process::{Sink, shell};
@@ -208,12 +216,12 @@ impl From<File> for Sink {
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[must_use = "streams do nothing unless polled"]
-pub struct Chunks(Option<(Polled<Pipe>, Vec<u8>)>);
+pub struct Chunks(Option<(Polled<Pipe>, Vec<u8>)>, CutShort);
 
 impl Chunks {
     #[track_caller]
     pub(super) fn new(pipe: Pipe) -> Self {
-        Self(Some((polled(pipe), Vec::new())))
+        Self(Some((polled(pipe), Vec::new())), CutShort::default())
     }
 }
 
@@ -229,7 +237,7 @@ impl Stream for Chunks {
         let Some((pipe, buffer)) = &mut self.0 else { return Poll::Ready(None) };
         buffer.resize(CHUNK, 0);
         let end = match ready!(pipe.poll_io(cx, READ, |pipe| pipe.read(buffer))) {
-            Ok(0) => None,
+            Ok(0) => self.1.get().map(|why| Err(why.clone().into())),
             Ok(count) => return Poll::Ready(Some(Ok(buffer[..count].to_vec()))),
             Err(error) => Some(Err(error)),
         };
@@ -244,7 +252,7 @@ impl fmt::Debug for Redirect {
             Self::Inherit { .. } => f.write_str("inherited"),
             Self::Read(path) | Self::Write(path) => path.fmt(f),
             Self::Fd(fd) => fd.fmt(f),
-            Self::Stream(_) | Self::Pump(_) => f.write_str("a pipe"),
+            Self::Stream(..) | Self::Pump(_) => f.write_str("a pipe"),
         }
     }
 }

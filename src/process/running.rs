@@ -59,9 +59,12 @@ impl Process {
         let home = Loop::current()?;
         let _current = home.enter();
         let (program, (sender, output)) = (plan.program(), condvar());
-        let launched = plan.launch(limits.group)?;
+        let streams = plan.streams();
+        let launched = plan.launch(limits.group).inspect_err(|error| {
+            streams.iter().for_each(|stream| _ = stream.set(error.clone().with_location(site)));
+        })?;
         let tasks = MovableTasks::new(home.core().clone(), site);
-        let job = Job::new((launched.child, program), limits, (tasks, sender), site);
+        let job = Job::new((launched.child, program, streams), limits, (tasks, sender), site);
         if let Err(error) = start_tasks(&job, launched.pipes) {
             job.end(true);
             return Err(error);

@@ -5,6 +5,7 @@ mod common;
 
 mod back_pressure;
 mod chains;
+mod commands;
 mod ends;
 mod giving_up;
 mod limits;

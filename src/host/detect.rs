@@ -149,31 +149,41 @@ fn choose(choice: u8, mut default: Option<Loop>, overrule: bool) -> bool {
 }
 
 #[inline]
-fn choice() -> u8 {
+#[track_caller]
+fn choice() -> Result<u8> {
     match CHOICE.load(Ordering::Acquire) {
         UNDECIDED => read_environment(),
-        choice => choice,
+        choice => Ok(choice),
     }
 }
 
+/// If the host cannot start for now, as for want of descriptors, the choice is left to the next call.
 #[cold]
-fn read_environment() -> u8 {
+#[track_caller]
+fn read_environment() -> Result<u8> {
     let name = env::var("ANYEVENT_MODEL");
-    match name.as_deref().map_or(Ok(Model::Detect), str::parse).and_then(realize) {
+    let realized = match name.as_deref().map_or(Ok(Model::Detect), str::parse) {
+        Ok(model) => realize(model),
+        Err(error) => Err(error),
+    };
+    match realized {
         Ok((choice, default)) => _ = choose(choice, default, false),
+        Err(error) if !matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
+            return Err(error);
+        }
         Err(error) if choose(DETECT, None, false) => {
             report::error(format_args!("ignoring ANYEVENT_MODEL: {error}"));
         }
         Err(_) => {}
     }
-    CHOICE.load(Ordering::Acquire)
+    Ok(CHOICE.load(Ordering::Acquire))
 }
 
 /// The loop of the default or detected host. `None` means the thread's own.
 #[inline]
 #[track_caller]
 pub(crate) fn hosted() -> Result<Option<Arc<Core>>> {
-    match choice() {
+    match choice()? {
         NATIVE => Ok(None),
         TOKIO => tokio::loop_or_helper().map(Some),
         choice => match (choice == FIXED).then(default_loop).flatten() {
@@ -190,7 +200,7 @@ fn default_loop() -> Option<Arc<Core>> {
 
 /// Whether [`hosted`] would find a loop that a host drives. It avoids making one to find out.
 pub(crate) fn has_host() -> bool {
-    match choice() {
+    match choice().unwrap_or(NATIVE) {
         NATIVE => false,
         TOKIO => tokio::has_driven_loop(true),
         choice => match (choice == FIXED).then(default_loop).flatten() {

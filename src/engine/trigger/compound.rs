@@ -19,6 +19,11 @@ impl State {
         if self.slots[index].has(flag::PART) { self.owners[&index] } else { index }
     }
 
+    /// For a slot that is being activated: false if it is a part that replaces others.
+    pub(super) fn is_starting(&mut self, index: u32) -> bool {
+        self.compound(self.owner_of(index)).is_none_or(|compound| compound.parts.is_empty())
+    }
+
     fn compound(&mut self, index: u32) -> Option<&mut Compound> {
         match &mut self.slots[index].data {
             Data::Compound(compound) => Some(compound),

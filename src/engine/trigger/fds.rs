@@ -39,7 +39,8 @@ impl State {
         if at >= self.fds.table.len() {
             self.fds.table.resize_with(at + 1, FdEntry::default);
         }
-        self.listen_to(fd, interest)?;
+        let is_shared = self.fds.table[at].registered != 0 && self.is_starting(index);
+        self.listen_to(fd, interest, is_shared)?;
         self.slots.join(&mut self.fds.table[at].watchers, index);
         Ok(())
     }
@@ -54,10 +55,11 @@ impl State {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn listen_to(&mut self, fd: RawFd, interest: u8) -> io::Result<()> {
+    fn listen_to(&mut self, fd: RawFd, interest: u8, may_be_reused: bool) -> io::Result<()> {
         self.distrust_current_poll(fd);
         self.fds.table[fd as usize].count(interest, 1);
-        self.register(fd).inspect_err(|_| self.fds.table[fd as usize].count(interest, -1))
+        let registered = if may_be_reused { self.register_again(fd) } else { self.register(fd) };
+        registered.inspect_err(|_| self.fds.table[fd as usize].count(interest, -1))
     }
 
     #[inline]
@@ -84,6 +86,30 @@ impl State {
     fn register(&mut self, fd: RawFd) -> io::Result<()> {
         let entry = &self.fds.table[fd as usize];
         if entry.wanted() == entry.registered { Ok(()) } else { self.change_registration(fd) }
+    }
+
+    /// For a new watcher of a number that has others. A C library may have closed the file that those
+    /// are for, which ends its registration, and have been given the number again.
+    #[inline(never)]
+    fn register_again(&mut self, fd: RawFd) -> io::Result<()> {
+        let entry = &mut self.fds.table[fd as usize];
+        let (old, wanted) = (std::mem::take(&mut entry.registered), entry.wanted());
+        if std::mem::take(&mut entry.always_ready) {
+            self.fds.always_ready.retain(|&other| other != fd);
+            return self.change_registration(fd);
+        }
+        // Windows changes the registration of a socket that is gone without a word.
+        if self.needs_renewal || (cfg!(unix) && self.poller.change(fd, old, wanted).is_ok()) {
+            entry.registered = wanted;
+            return Ok(());
+        }
+        let is_gone = self.poller.change(fd, old, 0).is_err();
+        let registered = self.change_registration(fd);
+        if is_gone {
+            // If the old file has a duplicate, the kernel keeps reporting it.
+            self.request_renewal();
+        }
+        registered
     }
 
     #[inline(never)]
@@ -190,7 +216,7 @@ impl State {
         let slot = &mut self.slots[index];
         match slot.data {
             Data::Io { fd, interest, .. } if slot.has(flag::MUTED) => {
-                match self.listen_to(fd, interest) {
+                match self.listen_to(fd, interest, false) {
                     Ok(()) => self.slots[index].set(flag::MUTED, false),
                     Err(error) => self.fail(self.owner_of(index), lost(fd, error)),
                 }

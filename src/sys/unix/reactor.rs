@@ -4,6 +4,7 @@
 pub(crate) mod async_io {
     use std::io;
     use std::os::fd::OwnedFd;
+    use std::sync::atomic::{AtomicBool, Ordering};
 
     use async_io::Async;
 
@@ -12,7 +13,14 @@ pub(crate) mod async_io {
     pub(crate) type Registered = Async<PrivateFd>;
 
     pub(crate) fn register(poller: OwnedFd) -> io::Result<Registered> {
-        Async::new_nonblocking(PrivateFd::of_poller(poller)?)
+        static HAS_STARTED: AtomicBool = AtomicBool::new(false);
+        if !HAS_STARTED.load(Ordering::Relaxed) {
+            // async-io panics if it cannot open its reactor, and its thread then ends for good.
+            drop([poller.try_clone()?, poller.try_clone()?, poller.try_clone()?]);
+        }
+        let registered = Async::new_nonblocking(PrivateFd::of_poller(poller)?)?;
+        HAS_STARTED.store(true, Ordering::Relaxed);
+        Ok(registered)
     }
 }
 

@@ -36,6 +36,14 @@ impl Loop {
     /// Makes a native loop. It takes two descriptors or handles, and no thread. See [`Loop`] for an example.
     #[track_caller]
     pub fn new() -> Result<Self> {
+        let unopened = Self::unopened()?;
+        unopened.0.open()?;
+        Ok(unopened)
+    }
+
+    /// A native loop that takes its descriptors when it first needs them.
+    #[track_caller]
+    pub(crate) fn unopened() -> Result<Self> {
         Ok(Self::from_core(Core::new("native", None, None)?))
     }
 
@@ -45,7 +53,9 @@ impl Loop {
         host: Arc<dyn Any + Send + Sync>,
         runtime: Option<Box<dyn HostRuntime>>,
     ) -> Result<Self> {
-        Ok(Self::from_core(Core::new(name, Some(host), runtime)?))
+        let core = Core::new(name, Some(host), runtime)?;
+        core.open()?;
+        Ok(Self::from_core(core))
     }
 
     /// A native loop that one of the crate's threads serves. It counts as hosted, so that futures leave

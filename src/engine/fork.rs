@@ -45,7 +45,7 @@ impl State {
     #[cold]
     pub(super) fn after_fork(&mut self) {
         self.process = Process::current();
-        (self.needs_renewal, self.is_inherited, self.prepared) = (true, true, false);
+        (self.needs_renewal, self.is_unopened, self.prepared) = (true, true, false);
         self.forget_other_threads();
         for index in self.slots.matching(|_| true) {
             let slot = &self.slots[index];

@@ -14,18 +14,29 @@ impl State {
         self.wake_for(NOW);
     }
 
-    /// Opens the poller, if a fork has closed it.
+    /// Opens the poller, unless it is open.
     pub(super) fn reopen(&mut self) -> Result<()> {
-        if self.is_inherited { self.renew() } else { Ok(()) }
+        if self.is_unopened { self.renew() } else { Ok(()) }
+    }
+
+    /// For a watcher that needs the poller. A forked child leaves the opening to its first turn.
+    #[inline]
+    pub(super) fn need_poller(&mut self) -> Result<()> {
+        if self.is_unopened && !self.needs_renewal { self.renew() } else { Ok(()) }
+    }
+
+    /// Whether all that can end the loop's sleep is a deadline or a listener's wake.
+    pub(super) fn has_nothing_to_poll(&self) -> bool {
+        self.is_unopened && !self.needs_renewal && self.counters.0.is_empty()
     }
 
     /// Replaces the poller's kernel state. Nobody may be polling.
     #[cold]
     pub(super) fn renew(&mut self) -> Result<()> {
-        let failed = |error| Error::io("cannot reopen the loop's poller", error);
+        let failed = |error| Error::io("cannot open a poller for the loop", error);
         self.poller.notifier().renew().map_err(failed)?;
         self.poller.renew().map_err(failed)?;
-        (self.needs_renewal, self.is_inherited) = (false, false);
+        (self.needs_renewal, self.is_unopened) = (false, false);
         self.renewals += 1;
         self.register_all();
         // The old poller may have swallowed a notification, and hosts still watch the old descriptor.
@@ -36,6 +47,17 @@ impl State {
 }
 
 impl Core {
+    /// Opens the poller of a loop that has had no need of one yet.
+    #[track_caller]
+    pub(crate) fn open(&self) -> Result<()> {
+        let site = std::panic::Location::caller();
+        self.lock().need_poller().map_err(|error| error.with_location(site))
+    }
+
+    pub(crate) fn has_nothing_to_poll(&self) -> bool {
+        self.lock().has_nothing_to_poll()
+    }
+
     /// Ends the loop for good: its host has gone.
     pub(crate) fn close(&self, why: Error) {
         let mut state = self.lock();

@@ -311,7 +311,7 @@ pub(crate) fn own() -> Result<Arc<Core>> {
 #[cold]
 #[track_caller]
 fn make_own() -> Result<Arc<Core>> {
-    let own = Loop::new()?;
+    let own = Loop::unopened()?;
     let core = own.core().clone();
     with(|context| {
         context.hook();

@@ -250,7 +250,8 @@ impl Loop {
     ///    [on the helper](crate::Wait::on_helper) or [`Loop::enter`];
     /// 2. the default host's, if the program or `ANYEVENT_MODEL` chose one;
     /// 3. that of the tokio runtime that the thread is in;
-    /// 4. the thread's own native loop.
+    /// 4. the thread's own native loop. On Unix that takes no descriptor until it watches one, or this is
+    ///    called.
     ///
     /// ```
     /// println!("running on {}", anyevent::Loop::current()?.host_name());
@@ -259,7 +260,10 @@ impl Loop {
     #[doc(alias = "detect", alias = "default_loop")]
     #[track_caller]
     pub fn current() -> Result<Self> {
-        current().map(Self::from_core)
+        let core = current()?;
+        // The program may ask for its descriptor, which cannot fail.
+        core.open()?;
+        Ok(Self::from_core(core))
     }
 }
 

@@ -52,11 +52,11 @@ pub fn time() -> SystemTime {
 /// The current loop's [`now`](crate::Loop::now): when its batch of callbacks began. See [`time`].
 #[doc(alias = "AE::now")]
 pub fn now() -> SystemTime {
-    Loop::current().map_or_else(|_| SystemTime::now(), |current| current.now())
+    host::current().map_or_else(|_| SystemTime::now(), |core| Loop::from_core(core).now())
 }
 
 /// Brings [`now`] up to date. See [`time`] for an example.
 #[doc(alias = "now_update")]
 pub fn update_now() {
-    Loop::current().iter().for_each(Loop::update_now);
+    host::current().map(Loop::from_core).iter().for_each(Loop::update_now);
 }

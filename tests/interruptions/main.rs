@@ -6,6 +6,8 @@ mod common;
 mod back_pressure;
 mod chains;
 mod commands;
+#[cfg(unix)]
+mod descriptors;
 mod ends;
 mod giving_up;
 mod limits;

@@ -35,7 +35,8 @@ fn squeeze<T>(attempt: impl Fn() -> Result<T>) {
 fn each_opening_gives_a_result_or_says_why() -> Result<()> {
     // tokio panics if its first runtime cannot open the pipe for signals.
     drop(current_thread());
-    squeeze(|| Timer::after(ms(1)).wait());
+    let (socket, _peer) = socket_pair();
+    squeeze(|| Io::writable(socket.clone()).wait());
     squeeze(|| await_value(async { tokio::time::sleep(ms(1)).await }));
     squeeze(|| Loop::new().map(drop));
     squeeze(|| Wait::new().isolated().event(Timer::after(ms(1))));

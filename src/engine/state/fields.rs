@@ -82,8 +82,8 @@ pub(in crate::engine) struct State {
     pub(in crate::engine) process: Process,
     /// The poller is the parent's, or reports a descriptor that cannot be deleted.
     pub(in crate::engine) needs_renewal: bool,
-    /// A fork has closed the poller, and so nobody can be polling.
-    pub(in crate::engine) is_inherited: bool,
+    /// The poller has not been needed yet, or a fork has closed it. So nobody can be polling.
+    pub(in crate::engine) is_unopened: bool,
     /// How many times the poller was renewed.
     pub(in crate::engine) renewals: u32,
     /// The last `Loop` is gone, so the host's driver ends with the last watcher.
@@ -128,7 +128,7 @@ impl State {
             runs: Vec::new(),
             process: Process::current(),
             needs_renewal: false,
-            is_inherited: false,
+            is_unopened: cfg!(all(unix, not(anyevent_loom))),
             renewals: 0,
             unreferenced: false,
             unserved: None,

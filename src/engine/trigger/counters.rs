@@ -3,20 +3,33 @@
 use std::sync::Arc;
 
 use crate::engine::state::{CounterEntry, Data, List, State, ready};
+use crate::error::Result;
 use crate::sys::counter::Counter;
+use crate::sys::notifier::Notifier;
 
 fn address(counter: &Arc<Counter>) -> usize {
     Arc::as_ptr(counter).addr()
 }
 
 impl State {
-    pub(in crate::engine) fn link_counter(&mut self, index: u32, counter: &Arc<Counter>) {
+    pub(in crate::engine) fn link_counter(
+        &mut self,
+        index: u32,
+        counter: &Arc<Counter>,
+    ) -> Result<()> {
+        if !Notifier::IS_ALWAYS_SIGNAL_SAFE {
+            self.need_poller()?;
+        } else if self.has_nothing_to_poll() {
+            // Whoever sleeps elsewhere for this loop would not hear the counter.
+            self.wake_observers();
+        }
         let group = self.counters.0.entry(address(counter)).or_insert_with(|| {
             let listener = counter.listen(self.poller.notifier());
             CounterEntry { seen: listener.acknowledge(), listener, members: List::new() }
         });
         self.slots.join(&mut group.members, index);
         self.catch_up(index, counter.count());
+        Ok(())
     }
 
     pub(in crate::engine) fn unlink_counter(&mut self, index: u32, counter: &Arc<Counter>) {

@@ -45,7 +45,16 @@ impl State {
     pub(in crate::engine) fn interrupt_poll(&mut self) {
         if std::mem::replace(&mut self.ownership.asleep_until, NOW) != NOW {
             self.deferred.push(Deferred::InterruptPoll);
+            if self.is_unopened {
+                // The owner may be asleep on another loop's poller.
+                self.wake_observers();
+            }
         }
+    }
+
+    /// Wakes whoever sleeps elsewhere until this loop has work.
+    pub(in crate::engine) fn wake_observers(&mut self) {
+        self.wake_listeners(&|when| matches!(when, When::Before(_)));
     }
 
     pub(in crate::engine) fn wake_listeners(&mut self, concerns: &dyn Fn(When) -> bool) {

@@ -272,7 +272,7 @@ impl Core {
     /// `waker` is woken if work falls due sooner.
     pub(crate) fn next_sleep(&self, id: usize, waker: Waker) -> (u64, bool) {
         let (time, pause) = (self.observe(id, waker), self.lock().pause_until());
-        if pause > clock::now() { (pause, false) } else { (time, true) }
+        if pause > clock::now() { (pause, false) } else { (time, !self.has_nothing_to_poll()) }
     }
 
     /// Takes one turn without blocking, for a driver that sleeps elsewhere. Returns what it must do

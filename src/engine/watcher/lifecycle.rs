@@ -134,10 +134,12 @@ impl State {
                 let deadline = if absolute { first } else { self.deadline_after(first) };
                 self.schedule(index, deadline, false);
             }
-            Data::Io { fd, interest, .. } => self
-                .link_io(index, fd, interest)
-                .map_err(|error| Error::io(format!("cannot watch descriptor {fd}"), error))?,
-            Data::Counter { ref counter, .. } => self.link_counter(index, &counter.clone()),
+            Data::Io { fd, interest, .. } => {
+                self.need_poller()?;
+                self.link_io(index, fd, interest)
+                    .map_err(|error| Error::io(format!("cannot watch descriptor {fd}"), error))?;
+            }
+            Data::Counter { ref counter, .. } => self.link_counter(index, &counter.clone())?,
             Data::Phase => self.link_phase(index),
             Data::Manual | Data::Compound(_) | Data::Vacant => {}
         }

@@ -6,6 +6,7 @@ pub(crate) mod errors;
 pub(crate) mod fd;
 pub(crate) mod fifo;
 pub(crate) mod file;
+mod flag;
 pub(crate) mod fork;
 pub(crate) mod library;
 pub(crate) mod notifier;

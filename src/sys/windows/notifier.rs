@@ -9,6 +9,8 @@ use super::event::Event;
 pub(crate) struct Notifier(Arc<Event>);
 
 impl Notifier {
+    pub(crate) const IS_ALWAYS_SIGNAL_SAFE: bool = true;
+
     pub(crate) fn new() -> io::Result<Self> {
         Ok(Self(Event::new(None)))
     }

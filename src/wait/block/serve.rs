@@ -1,7 +1,8 @@
 //! A blocked thread's service to its loops.
 
+use std::io;
 use std::sync::Arc;
-use std::task::Waker;
+use std::task::{Wake, Waker};
 
 use smallvec::SmallVec;
 
@@ -62,6 +63,10 @@ pub(super) fn serve(
             owners.push(owner);
         }
     }
+    // A wake interrupts the first loop's poll. Only the thread's own may have no poller to interrupt.
+    if owners.len() > 1 && owners[0].core().has_nothing_to_poll() {
+        owners.swap(0, 1);
+    }
     let result = match owners.first() {
         Some(first) => parker.polling(first.core(), || take_turns(parker, &owners, limit)),
         None => {
@@ -100,11 +105,7 @@ fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
 
 fn turn_all(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<Outcome> {
     owners.iter().for_each(Owner::prepare);
-    let deadline =
-        owners.iter().map(|owner| owner.begin_sleep(limit, &parker.woken)).min().unwrap_or(NOW);
-    let fds = owners.iter().map(|owner| owner.core().fd());
-    let slept =
-        if deadline == NOW { Ok(()) } else { poller::wait_for_any(fds, clock::until(deadline)) };
+    let slept = sleep_on_all(parker, owners, limit);
     owners.iter().for_each(Owner::end_sleep);
     slept.map_err(|error| Error::io("cannot sleep on the loops' pollers", error))?;
     let mut all = Outcome { ran_callbacks: false, must_release: false, pause_until: NEVER };
@@ -114,4 +115,37 @@ fn turn_all(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<Outcome
         all.pause_until = all.pause_until.min(outcome.pause_until);
     }
     Ok(all)
+}
+
+fn sleep_on_all(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> io::Result<()> {
+    let (first, id) = (owners[0].core(), owners.as_ptr().addr());
+    let (mut polled, mut unopened, mut deadline) = (SmallVec::<[_; 2]>::new(), None, limit);
+    for owner in owners {
+        let core = owner.core();
+        let is_unopened = !Arc::ptr_eq(core, first) && core.has_nothing_to_poll();
+        if is_unopened {
+            // It would open a poller only to be woken, and the first loop's does for that.
+            core.observe(id, Arc::new(Interrupt(first.clone())).into());
+            unopened = Some(core);
+        }
+        // Another thread may have given it something since.
+        if !is_unopened || !core.has_nothing_to_poll() {
+            polled.push(core);
+        }
+        deadline = deadline.min(owner.begin_sleep(limit, &parker.woken));
+    }
+    let fds = polled.iter().map(|core| core.fd());
+    let slept =
+        if deadline == NOW { Ok(()) } else { poller::wait_for_any(fds, clock::until(deadline)) };
+    unopened.inspect(|core| core.unlisten(id));
+    slept
+}
+
+/// Ends a sleep on the poller of its loop.
+struct Interrupt(Arc<Core>);
+
+impl Wake for Interrupt {
+    fn wake(self: Arc<Self>) {
+        self.0.interrupt();
+    }
 }

@@ -86,6 +86,11 @@ impl PrivateFd {
         Ok(Self(AtomicU64::new(u64::from(Process::current().0) << 32 | fd.into_raw_fd() as u64)))
     }
 
+    /// One that is as in a forked child, until it is [replaced](Self::replace).
+    pub(crate) fn unopened() -> Self {
+        Self(AtomicU64::new(u64::MAX))
+    }
+
     /// The reading and the writing end of a new pipe.
     pub(crate) fn pipe() -> io::Result<(Self, Self)> {
         let _no_fork = super::gate::shared();

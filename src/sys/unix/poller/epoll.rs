@@ -49,10 +49,10 @@ pub(crate) struct Poller {
 }
 
 impl Poller {
+    /// It can only sleep until it is first [renewed](Self::renew).
     pub(crate) fn new() -> io::Result<Self> {
-        let notifier = Arc::new(Notifier::new()?);
         let slack = rustix::thread::current_timer_slack().unwrap_or(0);
-        Ok(Self { epoll: open(&notifier)?, notifier, slack })
+        Ok(Self { epoll: PrivateFd::unopened(), notifier: Notifier::unopened(), slack })
     }
 
     pub(crate) fn notifier(&self) -> &Arc<Notifier> {
@@ -65,7 +65,7 @@ impl Poller {
 
     /// Forgets every registration, without touching the kernel object that held them.
     pub(crate) fn renew(&self) -> io::Result<()> {
-        self.epoll.replace(open(&self.notifier)?)
+        self.epoll.replace(open(&self.notifier)?).inspect(|()| self.notifier.set_polled())
     }
 
     pub(crate) fn change(&self, fd: RawFd, old: u8, new: u8) -> io::Result<Watch> {
@@ -90,6 +90,13 @@ impl Poller {
     pub(crate) fn wait(&self, events: &mut Events, deadline: u64, mut now: u64) -> io::Result<()> {
         let events = &mut events.0;
         events.clear();
+        if !self.notifier.is_polled() {
+            if self.notifier.sleep(deadline, self.slack) {
+                let data = EventData::new_u64(NOTIFIER as u64);
+                events.push(epoll::Event { flags: EventFlags::IN, data });
+            }
+            return Ok(());
+        }
         events.reserve(BATCH);
         loop {
             let left = deadline.saturating_sub(now);

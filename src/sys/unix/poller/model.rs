@@ -28,7 +28,7 @@ pub(crate) struct Poller {
 
 impl Poller {
     pub(crate) fn new() -> io::Result<Self> {
-        let notifier = Arc::new(Notifier::new()?);
+        let notifier = Notifier::unopened();
         Ok(Self { notified: Mutex::new(false), wakeup: Condvar::default(), notifier })
     }
 

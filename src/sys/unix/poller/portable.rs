@@ -48,10 +48,9 @@ struct Queue {
 }
 
 impl Poller {
+    /// It can only sleep until it is first [renewed](Self::renew).
     pub(crate) fn new() -> io::Result<Self> {
-        let poller = Self { queues: Mutex::new(Vec::new()), notifier: Arc::new(Notifier::new()?) };
-        poller.renew()?;
-        Ok(poller)
+        Ok(Self { queues: Mutex::new(Vec::new()), notifier: Notifier::unopened() })
     }
 
     pub(crate) fn notifier(&self) -> &Arc<Notifier> {
@@ -73,11 +72,12 @@ impl Poller {
         let mut queues = self.queues.lock();
         queues.last().filter(|old| old.process == process).inspect(|old| old.selector.clear());
         queues.push(Arc::new(Queue { poller, selector, process }));
+        self.notifier.set_polled();
         Ok(())
     }
 
     fn queue(&self) -> Arc<Queue> {
-        self.queues.lock().last().expect("`new` opens a queue").clone()
+        self.queues.lock().last().expect("the engine opens a poller before it uses one").clone()
     }
 
     pub(crate) fn change(&self, fd: RawFd, old: u8, new: u8) -> io::Result<Watch> {
@@ -92,6 +92,11 @@ impl Poller {
     }
 
     pub(crate) fn wait(&self, events: &mut Events, deadline: u64, _now: u64) -> io::Result<()> {
+        if !self.notifier.is_polled() {
+            // No counter needs to hear of it, since each has the poller opened.
+            self.notifier.sleep(deadline, 0);
+            return Ok(());
+        }
         const CAPACITY: NonZeroUsize = NonZeroUsize::new(BATCH).unwrap();
         let list = events.queued.get_or_insert_with(|| polling::Events::with_capacity(CAPACITY));
         list.clear();
@@ -151,11 +156,11 @@ impl Drop for Poller {
 
 impl AsFd for Poller {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        match self.queue() {
-            // Its renewal has failed.
-            queue if queue.process.has_forked() => rustix::fs::ABS,
+        match self.queues.lock().last().filter(|queue| !queue.process.has_forked()) {
             // SAFETY: every queue of this process stays open for as long as `self`.
-            queue => unsafe { BorrowedFd::borrow_raw(queue.poller.as_raw_fd()) },
+            Some(queue) => unsafe { BorrowedFd::borrow_raw(queue.poller.as_raw_fd()) },
+            // Its renewal has failed.
+            None => rustix::fs::ABS,
         }
     }
 }

@@ -7,7 +7,9 @@ use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 
 use super::condvar::{CondVar, Origin, Sender, Work, condvar};
-use crate::engine::{After, Core, Fired, Handler, Loop, Options, Watcher, WatcherRef, thread};
+use crate::engine::{
+    After, Core, Fired, Handler, Loop, Options, Watcher, WatcherRef, locals, thread,
+};
 use crate::error::{Error, ErrorKind, Result, Site, ending};
 use crate::fork::PerProcess;
 use crate::host::{self, EnteredRuntime, Scheduler};
@@ -105,7 +107,7 @@ pub(super) fn start_sendable<F: Future<Output: Send + 'static> + Send + 'static>
 #[track_caller]
 pub(crate) fn start_local<F: Future + 'static>(future: F) -> Started<F::Output> {
     let handler = |mut task: Task<F>| Handler::local(move |fired| task.poll(fired));
-    let (task, mut result) = start(thread::home(), Options::DEFAULT, future, handler);
+    let (task, mut result) = start(locals::home_for_local(), Options::DEFAULT, future, handler);
     let work = task.as_deref().cloned().map(Work::Task);
     result.origin = work.map(|work| Arc::new(Origin { work, on_its_loop: None }));
     (task, result)

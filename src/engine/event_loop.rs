@@ -116,7 +116,7 @@ impl Loop {
     /// are not ended. See [`Break`] for an example.
     #[doc(alias = "break", alias = "unloop")]
     pub fn break_run(&self, which: Break) {
-        self.0.lock().break_runs(which);
+        self.0.break_runs(which);
     }
 
     /// How many times the loop has polled.

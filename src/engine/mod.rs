@@ -9,9 +9,11 @@
 //! - Only the thread that owns the loop polls and runs callbacks.
 //! - Whatever makes work due earlier calls `wake_for`, which wakes anyone who would sleep past it.
 
+mod attach;
 mod enter;
 mod event_loop;
 mod fork;
+pub(crate) mod locals;
 mod recover;
 mod state;
 pub(crate) mod thread;
@@ -20,6 +22,7 @@ mod turn;
 mod unserved;
 mod watcher;
 
+pub(crate) use attach::Attachment;
 pub use enter::EnterGuard;
 pub use event_loop::Loop;
 pub(crate) use state::{

@@ -124,6 +124,8 @@ pub(crate) struct Context {
     hooked: Cell<bool>,
     /// How many of the crate's thread-local destructors have run. Others may run between any two.
     endings: Cell<u32>,
+    /// Changes when the waits on the stack may have one more loop to serve.
+    pub(crate) new_loops: Cell<u32>,
     pub(crate) scope: Cell<Scope>,
     pub(crate) waits: Cell<Waits>,
     pub(crate) entered: RefCell<Vec<Entry>>,
@@ -141,6 +143,7 @@ impl Context {
             counter: Cell::new(0),
             hooked: Cell::new(false),
             endings: Cell::new(0),
+            new_loops: Cell::new(0),
             scope: Cell::new(Scope::TOP),
             waits: Cell::new(Waits::NONE),
             entered: RefCell::new(Vec::new()),
@@ -213,6 +216,10 @@ impl Context {
     /// The loop whose callback this thread has begun last.
     pub(crate) fn serving(&self) -> Option<Arc<Core>> {
         self.entered.borrow().iter().rfind(|it| it.how == How::Serving).map(|it| it.core.clone())
+    }
+
+    pub(super) fn note_new_loop(&self) {
+        self.new_loops.set(self.new_loops.get().wrapping_add(1));
     }
 
     pub(crate) fn adopt(&self, core: &Arc<Core>) {
@@ -315,6 +322,7 @@ fn make_own() -> Result<Arc<Core>> {
     let core = own.core().clone();
     with(|context| {
         context.hook();
+        context.note_new_loop();
         context.own.replace(Some(own))
     });
     Ok(core)

@@ -243,7 +243,6 @@ impl Error {
     }
 
     /// Puts `context` in front of the message.
-    #[cfg(any(unix, feature = "tokio"))]
     pub(crate) fn with_context(self, context: &str) -> Self {
         self.changed(|details| details.cause = format!("{context}: {}", details.cause).into())
     }

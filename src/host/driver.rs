@@ -1,142 +1,97 @@
 //! The task that serves a loop from a host's reactor.
 
 use std::fmt;
-use std::panic::{AssertUnwindSafe, Location, catch_unwind};
+use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::Thread;
 
-use super::interface::{Host, Sleeper};
-use crate::engine::{Core, Loop, Step};
+use super::interface::Host;
+use super::tokio::Scheduler;
+use super::turns::{HostedTurns, ask};
+use crate::engine::locals::{self, LocalServer};
+use crate::engine::{Attachment, Core, Loop};
 use crate::error::{Error, ErrorKind, Result};
-use crate::fork::PerProcess;
 use crate::report;
-use crate::sys::clock::{self, FAR, NEVER};
 use crate::sys::library::keep_loaded;
 
 pub(crate) fn host_of(core: &Core) -> Option<Arc<Box<dyn Host>>> {
     core.host()
 }
 
-/// Runs a host's code, which panics where ours would return an error.
-#[track_caller]
-fn ask<T>(host: &dyn Host, action: impl FnOnce() -> Result<T>) -> Result<T> {
-    let site = Location::caller();
-    let result = catch_unwind(AssertUnwindSafe(action)).unwrap_or_else(|payload| {
-        Err(Error::panicked(&format!("the {} host", host.name()), payload))
-    });
-    result.map_err(|error| error.with_location(site))
-}
-
-/// Alternates between a loop's turns and a host's sleep.
-pub(crate) struct HostedTurns {
-    core: Arc<Core>,
-    host: Arc<Box<dyn Host>>,
-    /// Dropping it in a forked child would change the reactor that is shared with the parent.
-    registration: PerProcess<Box<Registration>>,
-    /// Its name among the loop's listeners: the address of the box.
-    id: usize,
-}
-
-struct Registration {
-    sleeper: Box<dyn Sleeper>,
-    /// The poller that `sleeper` watches.
-    renewals: u32,
-    /// What its timer is set to.
-    deadline: u64,
-    /// Whether it was last left waiting for the descriptor.
-    waiting: bool,
-}
-
-impl Registration {
-    #[track_caller]
-    fn new(core: &Core, host: &dyn Host) -> Result<Self> {
-        // A duplicate, so that the host's registration stays valid whatever the loop does.
-        let (sleeper, renewals) = ask(host, || {
-            let (poller, renewals) = core.share_poller()?;
-            Ok((host.sleeper(poller)?, renewals))
-        })?;
-        Ok(Self { sleeper, renewals, deadline: NEVER, waiting: false })
-    }
-
-    fn poll_readable(&mut self, cx: &mut Context<'_>) -> Result<bool> {
-        match self.sleeper.poll_readable(cx) {
-            Poll::Ready(Err(error)) => Err(Error::io("the host's reactor failed", error)),
-            poll => Ok(poll.is_ready()),
-        }
-    }
-
-    fn poll_deadline(&mut self, cx: &mut Context<'_>, deadline: u64) -> bool {
-        // Busy servers move the deadline at every turn. A timer that is far off is left alone.
-        let later = deadline > self.deadline && deadline != NEVER;
-        if deadline != self.deadline && !(later && self.deadline > clock::now() + FAR) {
-            let instant = clock::to_instant(deadline);
-            self.deadline = if instant.is_some() { deadline } else { NEVER };
-            self.sleeper.set_deadline(instant);
-        }
-        let passed = self.deadline != NEVER && self.sleeper.poll_deadline(cx).is_ready();
-        if passed {
-            self.deadline = NEVER;
-        }
-        passed
-    }
-}
-
-impl HostedTurns {
-    #[track_caller]
-    pub(crate) fn new(core: Arc<Core>, host: Arc<Box<dyn Host>>) -> Result<Self> {
-        let registration = Box::new(Registration::new(&core, &**host)?);
-        let id = std::ptr::from_ref(&*registration).addr();
-        Ok(Self { core, host, registration: PerProcess::new(registration), id })
-    }
-
-    /// Takes one turn, and has the task woken for the next.
-    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Result<()> {
-        let Some(registration) = self.registration.get_mut() else {
-            return Err(Error::new(ErrorKind::Unsupported, "a host does not survive a fork"));
-        };
-        // Consumed before the turn, so that whatever comes during it counts as new.
-        if std::mem::take(&mut registration.waiting) {
-            registration.poll_readable(cx)?;
-        }
-        let again = match self.core.drive(self.id, cx.waker())?.0 {
-            Step::Again => true,
-            Step::Standby => false,
-            Step::Pause(deadline) => registration.poll_deadline(cx, deadline),
-            Step::Sleep(deadline) => {
-                if registration.renewals != self.core.renewals() {
-                    **registration = Registration::new(&self.core, &**self.host)?;
-                }
-                registration.waiting = !registration.poll_readable(cx)?;
-                !registration.waiting || registration.poll_deadline(cx, deadline)
-            }
-        };
-        if again {
-            cx.waker().wake_by_ref();
-        }
-        Ok(())
-    }
-}
-
-impl Drop for HostedTurns {
-    fn drop(&mut self) {
-        self.core.unlisten(self.id);
-    }
-}
-
 /// Serves one loop, one turn at each poll, whenever no blocked thread does. It ends when the loop's
 /// last [`Loop`] and last watcher are gone. See [`Host`] for an example.
 #[must_use = "dropping the driver closes its loop"]
-pub struct Driver(Option<HostedTurns>);
+pub struct Driver {
+    /// Empty once it has closed the loop.
+    turns: Option<HostedTurns>,
+    /// The own loops of the threads on which its callbacks have started local watchers.
+    locals: Vec<(Arc<Attachment>, HostedTurns)>,
+}
 
 impl Driver {
     fn close(&mut self, cause: Option<Error>) {
         // After a fork the loop lives on, served by the child's waits.
-        if let Some(turns) = self.0.take().filter(|turns| turns.registration.get().is_some()) {
+        if let Some(turns) = self.turns.take().filter(|turns| !turns.is_inherited()) {
             let text = format!("the loop is closed: its {} host has shut down", turns.host.name());
             let closed = Error::new(ErrorKind::Closed, text);
             turns.core.close(cause.into_iter().fold(closed, Error::with_source));
         }
+        self.locals.clear();
+    }
+
+    fn take_turns(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Some(turns) = &mut self.turns else { return Poll::Ready(()) };
+        let server = LocalServer::new(&turns.core);
+        let mut result = turns.poll(cx);
+        if let Some(new) = locals::attachment_to(&turns.core)
+            && !self.locals.iter().any(|(known, _)| Arc::ptr_eq(&known.own, &new.own))
+            && !new.is_done()
+        {
+            match HostedTurns::new(new.own.clone(), turns.host.clone()) {
+                Ok(own) => self.locals.push((new, own)),
+                Err(error) => turns
+                    .core
+                    .report(error.with_context("cannot serve a callback's local watchers")),
+            }
+        }
+        drop(server);
+        for (_, own) in &mut self.locals {
+            result = result.and_then(|()| own.poll(cx));
+        }
+        self.locals.retain(|(attachment, _)| !attachment.is_done());
+        if result.is_ok() && !turns.core.is_finished() {
+            return Poll::Pending;
+        }
+        self.close(result.err());
+        Poll::Ready(())
+    }
+
+    fn has_locals_here(&self) -> bool {
+        self.locals.iter().any(|(attachment, _)| !attachment.own.is_pinned_elsewhere())
+    }
+
+    /// A tokio worker's task may be polled on another thread next. So it gives the worker away, and
+    /// stays on this thread until the local watchers are done.
+    #[cold]
+    fn stay(&mut self, scheduler: &Scheduler) -> bool {
+        let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
+        scheduler.hand_off(&mut || {
+            while self.take_turns(&mut Context::from_waker(&waker)).is_pending()
+                && self.has_locals_here()
+            {
+                std::thread::park();
+            }
+        })
+    }
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
     }
 }
 
@@ -144,12 +99,14 @@ impl Future for Driver {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let Some(turns) = &mut self.0 else { return Poll::Ready(()) };
-        match turns.poll(cx) {
-            Ok(()) if !turns.core.is_finished() => return Poll::Pending,
-            result => self.close(result.err()),
+        let poll = self.take_turns(cx);
+        if self.has_locals_here()
+            && let Some(scheduler) = Scheduler::current().filter(|scheduler| scheduler.is_worker)
+            && self.stay(&scheduler)
+        {
+            cx.waker().wake_by_ref();
         }
-        Poll::Ready(())
+        poll
     }
 }
 
@@ -161,7 +118,7 @@ impl Drop for Driver {
 
 impl fmt::Debug for Driver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Driver").field(&self.0.as_ref().map(|turns| turns.host.name())).finish()
+        f.debug_tuple("Driver").field(&self.turns.as_ref().map(|turns| turns.host.name())).finish()
     }
 }
 
@@ -174,7 +131,8 @@ impl Loop {
         let runtime = super::tokio::runtime_of(&host);
         let host: Arc<Box<dyn Host>> = Arc::new(Box::new(host));
         let event_loop = Self::hosted(host.name(), host.clone(), runtime)?;
-        let driver = Driver(Some(HostedTurns::new(event_loop.core().clone(), host.clone())?));
+        let turns = HostedTurns::new(event_loop.core().clone(), host.clone())?;
+        let driver = Driver { turns: Some(turns), locals: Vec::new() };
         ask(&**host, || host.spawn(driver))?;
         if let Some(closed) = event_loop.core().closed() {
             return Err(closed.with_location(Location::caller()));

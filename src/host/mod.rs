@@ -27,6 +27,7 @@ mod interface;
 mod smol;
 #[cfg_attr(not(feature = "tokio"), path = "no_tokio.rs")]
 mod tokio;
+mod turns;
 
 #[cfg(feature = "async-io")]
 pub use self::async_io::AsyncIo;
@@ -43,8 +44,9 @@ pub use self::tokio::{Tokio, set_helper_runtime};
 pub use detect::{Model, post_detect, set_default, set_model};
 pub(crate) use detect::{current, guarded, has_host, hosted, report};
 pub use driver::Driver;
-pub(crate) use driver::{HostedTurns, host_of};
+pub(crate) use driver::host_of;
 pub use interface::{Host, Sleeper, Tasks};
+pub(crate) use turns::HostedTurns;
 
 #[cfg(windows)]
 pub use crate::sys::poller::Shared as Readiness;

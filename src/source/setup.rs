@@ -7,7 +7,7 @@ use super::event::{Event, Kind};
 use super::future::EventFuture;
 use super::mailbox::Reader;
 use super::stream::EventStream;
-use crate::engine::{After, Fired, Handler, Loop, Options, Role, Watcher, WatcherRef, thread};
+use crate::engine::{After, Fired, Handler, Loop, Options, Role, Watcher, WatcherRef, locals};
 use crate::error::{Error, Result, Site};
 use crate::host;
 use crate::wait::{UserCode, Wait, cancel};
@@ -217,7 +217,7 @@ impl<K: Kind> Setup<K> {
         let trigger = self.kind.trigger().map_err(located)?;
         let core = match &self.event_loop {
             Some(event_loop) => event_loop.core().clone(),
-            None if handler.is_local() => thread::home().map_err(located)?,
+            None if handler.is_local() => locals::home_for_local().map_err(located)?,
             None => host::current().map_err(located)?,
         };
         Watcher::new(core, (K::KIND, trigger), handler, self.options, site)

@@ -14,7 +14,7 @@ use super::isolation::Isolation;
 use super::mode::can_suspend;
 use super::options::Limits;
 use crate::engine::thread::{self, Waits};
-use crate::engine::{Core, summarize};
+use crate::engine::{Core, locals, summarize};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::host::HelperRuntime;
 use crate::sys::clock::{self, NEVER};
@@ -32,7 +32,7 @@ pub(crate) struct Frame {
     pub(super) timeout: Option<Timeout>,
     stall_after: Option<Duration>,
     pub(super) refuse_freezing: bool,
-    /// The one loop to serve, if not all.
+    /// The one loop to serve, with what is attached to it, if not all.
     pub(super) only: Option<Arc<Core>>,
     pub(super) order: Order,
 }
@@ -213,7 +213,10 @@ impl Frame {
     }
 
     pub(super) fn loops(&self) -> Loops {
-        self.only.clone().map_or_else(serve::loops, |only| Loops::from_iter([only]))
+        let Some(only) = &self.only else { return serve::loops() };
+        let mut loops = Loops::from_iter([only.clone()]);
+        loops.extend(locals::attachment_to(only).map(|attachment| attachment.own.clone()));
+        loops
     }
 
     #[cold]

@@ -2,9 +2,11 @@
 
 use std::panic::Location;
 use std::pin::pin;
+use std::sync::Arc;
 
 use super::enter::UserCode;
 use super::options::Wait;
+use crate::engine::locals::{self, LocalServer};
 use crate::engine::{Loop, Run, RunMode};
 use crate::error::Result;
 use crate::host;
@@ -15,7 +17,9 @@ impl Loop {
     /// Serves this loop until no [keepalive](crate::WatcherRef::set_keepalive) watcher is active, or
     /// until [`break_run`](Loop::break_run). Returns whether any such watcher is left.
     ///
-    /// It is a wait like any other, except that it serves no other loop. See [`Loop`] for an example.
+    /// It is a wait like any other, except that it serves no other loop. But if this is the thread's
+    /// current loop and has a host, the thread's [local](crate::Source::watch_local) watchers count as its
+    /// own. See [`Loop`] for an example.
     #[doc(alias = "ev_run", alias = "loop")]
     #[track_caller]
     pub fn run(&self) -> Result<bool> {
@@ -45,6 +49,10 @@ impl Loop {
     pub fn run_nowait(&self) -> Result<bool> {
         let (core, site) = (self.core(), Location::caller());
         let _frame = Wait::new().open(UserCode::None)?;
+        let _locals = self.serve_locals()?;
+        if let Some(attachment) = locals::attachment_to(core) {
+            Self::from_core(attachment.own.clone()).run_nowait()?;
+        }
         let result = match core.try_acquire(None) {
             Some(owner) => {
                 let _breakable = Run::begin(core, RunMode::NoWait);
@@ -56,9 +64,21 @@ impl Loop {
     }
 
     #[track_caller]
+    fn serve_locals(&self) -> Result<Option<LocalServer>> {
+        let is_current = || host::current().is_ok_and(|current| Arc::ptr_eq(&current, self.core()));
+        if !self.core().is_driven() || !is_current() {
+            return Ok(None);
+        }
+        let (server, site) = (LocalServer::new(self.core()), Location::caller());
+        locals::attach_if_used(self.core()).map_err(|error| error.with_location(site))?;
+        Ok(Some(server))
+    }
+
+    #[track_caller]
     fn run_until(&self, mode: RunMode) -> Result<bool> {
         let (mut frame, cancel) = Wait::new().open(UserCode::None)?;
         frame.only = Some(self.core().clone());
+        let _locals = self.serve_locals()?;
         let run = Run::begin(self.core(), mode);
         frame.finish(pin!(run), pin!(cancel))?.map_err(|error| error.with_location(frame.site))
     }

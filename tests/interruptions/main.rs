@@ -11,6 +11,7 @@ mod descriptors;
 mod ends;
 mod giving_up;
 mod limits;
+mod locals;
 #[cfg(unix)]
 mod signals;
 mod starts;

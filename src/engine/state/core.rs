@@ -232,6 +232,7 @@ impl Core {
             Deferred::InterruptPoll => self.poller.notify(),
             Deferred::WakeSleepers => self.changed.notify_all(),
             Deferred::Unpin => self.unpin_from_thread(),
+            Deferred::UpdateStandIns => self.update_stand_ins(),
         }
     }
 }

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::callback::Callback;
 use super::clock::Clock;
 use super::core::Core;
-use super::event::Live;
+use super::event::{Live, WatcherRef};
 use super::key::List;
 use super::ownership::Ownership;
 use super::queue::Queue;
@@ -33,6 +33,7 @@ pub(in crate::engine) enum Deferred {
     WakeSleepers,
     /// The last local watcher has gone.
     Unpin,
+    UpdateStandIns,
 }
 
 pub(in crate::engine) struct State {
@@ -78,6 +79,8 @@ pub(in crate::engine) struct State {
     pub(in crate::engine) io_collect: u64,
     pub(in crate::engine) timeout_collect: u64,
     pub(in crate::engine) runs: Vec<RunState>,
+    /// One on each hosted loop that this one is attached to.
+    pub(in crate::engine) stand_ins: Vec<WatcherRef>,
 
     pub(in crate::engine) process: Process,
     /// The poller is the parent's, or reports a descriptor that cannot be deleted.
@@ -126,6 +129,7 @@ impl State {
             io_collect: 0,
             timeout_collect: 0,
             runs: Vec::new(),
+            stand_ins: Vec::new(),
             process: Process::current(),
             needs_renewal: false,
             is_unopened: cfg!(all(unix, not(anyevent_loom))),

@@ -34,6 +34,7 @@ pub(in crate::engine) struct Ownership {
     pub(in crate::engine) pin: Option<ThreadKey>,
     /// Local callbacks in slots, on the stack, or in `State::abandoned_locals`.
     pub(in crate::engine) locals: usize,
+    pub(in crate::engine) has_had_locals: bool,
     /// Watchers that fired while the owner could not call them: local ones of another thread, or any
     /// while `is_withholding`.
     pub(in crate::engine) withheld: Vec<Key>,

@@ -277,6 +277,7 @@ impl State {
     pub(in crate::engine) fn leave_turn(&mut self) {
         self.depth -= 1;
         self.date_resets();
+        self.tell_stand_ins();
     }
 
     /// When an active watcher's timer, or the timer among its parts, fires next.

@@ -36,12 +36,14 @@ impl State {
             .extend(self.runs.iter_mut().filter_map(|run| run.waker.take()).map(Deferred::Wake));
     }
 
-    pub(in crate::engine) fn break_runs(&mut self, which: Break) {
+    /// Returns whether there was any.
+    pub(in crate::engine) fn break_runs(&mut self, which: Break) -> bool {
         let count = if which == Break::All { usize::MAX } else { 1 };
         for run in self.runs.iter_mut().rev().filter(|run| !run.over).take(count) {
             run.broken = true;
         }
         self.wake_for(NOW);
+        self.runs.iter().any(|run| !run.over)
     }
 }
 

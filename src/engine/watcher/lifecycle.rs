@@ -197,6 +197,9 @@ impl State {
         let slot = &mut self.slots[index];
         slot.set(flag::ACTIVE, true);
         self.keepalive += usize::from(slot.has(flag::KEEPALIVE));
+        if self.keepalive == 1 {
+            self.tell_stand_ins();
+        }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -204,8 +207,14 @@ impl State {
         let slot = &mut self.slots[index];
         slot.set(flag::ACTIVE, false);
         self.keepalive -= usize::from(slot.has(flag::KEEPALIVE));
-        if self.keepalive == 0 && !self.runs.is_empty() {
-            self.wake_for(NOW);
+        if self.keepalive == 0 {
+            if !self.runs.is_empty() {
+                self.wake_for(NOW);
+            }
+            // A callback that is about to run may start another, so a turn tells them at its end.
+            if self.depth == 0 || self.poll_in_flight {
+                self.tell_stand_ins();
+            }
         }
     }
 
@@ -323,6 +332,7 @@ impl State {
                 .with_remedy("use a `Send` callback, or this thread's own loop"));
         }
         self.ownership.locals += 1;
+        self.ownership.has_had_locals = true;
         if self.ownership.owner.is_some_and(|owner| owner != me) {
             self.interrupt_poll();
         }

@@ -81,7 +81,8 @@ pub(super) fn serve(
 }
 
 fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
-    let (had_own, process) = (thread::with(thread::Context::has_own), PerProcess::new(()));
+    let new_loops = || thread::with(|context| context.new_loops.get());
+    let (loops_before, process) = (new_loops(), PerProcess::new(()));
     loop {
         let until = limit.min(repoll::wake_due());
         let outcome = match owners {
@@ -96,7 +97,7 @@ fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
             || process.get().is_none()
             || parker.is_woken()
             || (limit != NEVER && clock::now() >= limit)
-            || (!had_own && thread::with(thread::Context::has_own))
+            || new_loops() != loops_before
         {
             return Ok(());
         }

@@ -14,6 +14,10 @@ use crate::error::Result;
 /// let ended = wait.await_value(std::future::pending::<()>());
 /// assert_eq!(ended.unwrap_err().kind(), ErrorKind::Cancelled);
 /// ```
+///
+/// # Cancel safety
+///
+/// Awaiting a clone is cancel safe, because a cancellation lasts.
 #[derive(Clone, Debug)]
 pub struct Canceller(Sender<()>, CondVar<()>);
 

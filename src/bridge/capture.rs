@@ -90,6 +90,11 @@ fn explain<G>(error: Error, guard: G, suspects: &Suspects) -> Error {
 }
 
 /// The future of [`capture_async`], which has an example.
+///
+/// # Cancel safety
+///
+/// Dropping it drops the guard and discards the result. To come back to it after a `select!`, await a
+/// `&mut` of it.
 #[must_use = "dropping the future drops its guard"]
 pub struct Captured<T, G> {
     guard: Option<G>,

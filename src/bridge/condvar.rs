@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::FusedFuture;
 
-use super::oneshot::{Callback, Key, ORIGINAL, Oneshot};
+use super::oneshot::{Callback, Key, ORIGINAL, Oneshot, Timing};
 use crate::engine::{Core, WatcherRef};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fork::PerProcess;
@@ -155,6 +155,11 @@ impl<T> fmt::Debug for Sender<T> {
 /// assert_eq!((futures::executor::block_on(first)?, second.recv()?), ("both", "both"));
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// Awaiting a `&mut` of it, or a clone, is cancel safe. Dropping the last clone discards the result. The
+/// work that would have sent it goes on.
 #[doc(alias = "AnyEvent::CondVar")]
 pub struct CondVar<T> {
     pub(super) shared: Arc<Oneshot<T>>,
@@ -248,14 +253,14 @@ impl<T> CondVar<T> {
     #[doc(alias = "cb")]
     pub fn on_ready(mut self, callback: impl FnOnce(Result<T>) + Send + 'static) {
         self.fail_if_inherited();
+        let mut callback: Callback<T> = Box::new(|result, _| callback(result));
+        if let Some(Origin { work, on_its_loop: Some(wrap) }) = self.origin.as_deref() {
+            callback = wrap(&self, work, callback);
+        }
         if let Some(key) = self.key.take() {
-            let mut callback: Callback<T> = Box::new(|result, _| callback(result));
-            if let Some(Origin { work, on_its_loop: Some(wrap) }) = self.origin.as_deref() {
-                callback = wrap(&self, work, callback);
-            }
             self.shared.on_ready(key, callback);
         } else if let Poll::Ready(spent) = self.shared.poll(&mut None, Waker::noop()) {
-            callback(spent);
+            callback(spent, Timing::AtOnce);
         }
     }
 

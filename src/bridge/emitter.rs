@@ -356,6 +356,11 @@ impl<T> fmt::Debug for Emitter<T> {
 }
 
 /// The stream of [`capture_stream`], which has an example.
+///
+/// # Cancel safety
+///
+/// It is cancel safe: a value stays in the buffer until a poll returns it. Dropping the stream itself
+/// discards those that are left.
 #[must_use = "dropping the stream drops its guard"]
 pub struct Emitted<T, G> {
     /// First, so that blocked emitters are released before a guard waits for their thread.

@@ -23,6 +23,10 @@ use crate::wait::Budget;
 /// assert_eq!(writer.into_inner().into_inner(), b"bytes!");
 /// # std::io::Result::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// It holds no bytes, and so is as cancel safe as what it wraps.
 #[doc(alias = "Compat", alias = "SyncIoBridge")]
 #[derive(Clone)]
 pub struct TokioIo<T>(T, Budget);

@@ -40,6 +40,11 @@ use crate::sys::poller::{READ, WRITE};
 /// assert!(right.get_ref().peer_addr().is_ok() && right.into_inner().set_nonblocking(false).is_ok());
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// One `read` or `write` is cancel safe: if it has not returned, it has moved no byte. `read_exact` and
+/// `write_all` are not, since they forget how far they have come.
 #[doc(alias = "Async", alias = "AsyncFd")]
 pub struct Handle<T> {
     polled: Polled<T>,

@@ -110,6 +110,10 @@ impl Default for Builder {
 /// let fiber = unsafe { anyevent::fiber::run_unchecked(|| ()) };
 /// std::thread::spawn(move || drop(fiber));
 /// ```
+///
+/// # Cancel safety
+///
+/// Dropping it cancels its code, as said above. Awaiting a `&mut` of it is cancel safe.
 #[must_use = "a fiber does nothing until it is awaited"]
 pub struct Fiber<R: 'static> {
     stage: Stage<R>,

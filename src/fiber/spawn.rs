@@ -111,6 +111,10 @@ impl Drop for Failure {
 /// let handle = unsafe { anyevent::fiber::spawn_unchecked(|| ()) };
 /// std::thread::spawn(move || handle.join());
 /// ```
+///
+/// # Cancel safety
+///
+/// Awaiting a `&mut` of it is cancel safe, and the fiber goes on between polls.
 #[must_use = "dropping the handle cancels the fiber; keep it, or call `detach`"]
 pub struct JoinHandle<R> {
     watcher: Option<Watcher>,

@@ -22,6 +22,11 @@ pub(crate) fn host_of(core: &Core) -> Option<Arc<Box<dyn Host>>> {
 
 /// Serves one loop, one turn at each poll, whenever no blocked thread does. It ends when the loop's
 /// last [`Loop`] and last watcher are gone. See [`Host`] for an example.
+///
+/// # Cancel safety
+///
+/// It is not cancel safe: dropping it closes its loop. A host that races it against something else must
+/// await a `&mut` of it.
 #[must_use = "dropping the driver closes its loop"]
 pub struct Driver {
     /// Empty once it has closed the loop.

@@ -67,6 +67,11 @@ pub fn connect_to(addresses: impl IntoIterator<Item = SocketAddr>) -> Connect<Tc
 
 /// A connection to be made: await it, [`wait`](Self::wait) for it, or give it a
 /// [callback](Self::on_ready). See [`connect`] for an example.
+///
+/// # Cancel safety
+///
+/// Dropping its future closes every attempt, even one that the server has just accepted. No data is lost,
+/// but a new one starts from the beginning. To come back to it, await a `&mut` of its `into_future()`.
 #[derive(Debug)]
 #[must_use = "nothing connects until this is awaited, waited for or given a callback"]
 pub struct Connect<S> {

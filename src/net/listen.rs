@@ -128,6 +128,10 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Listener<S> {
     }
 
     /// The next connection. Only the other two forms can pause after an error.
+    ///
+    /// # Cancel safety
+    ///
+    /// It is cancel safe: if it is dropped unfinished, it has accepted nothing.
     #[track_caller]
     pub fn accept(&self) -> impl Future<Output = Result<Handle<S>>> + Send + use<S> {
         let incoming = self.stream();
@@ -178,6 +182,10 @@ fn wrap<S: From<OwnedFd> + AsFd + Send + Sync + 'static>(
 /// }
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// It is cancel safe: a connection stays in the socket's backlog until a poll returns it.
 #[derive(Debug)]
 #[must_use = "streams do nothing unless polled"]
 pub struct Incoming<S> {

@@ -65,6 +65,11 @@ pub fn shell(script: impl AsRef<OsStr>) -> RunCmd {
 /// # }
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// Awaiting it is not cancel safe: dropping that future drops the [`Process`], with its output.
+/// [Spawn](Self::spawn) it, and await a `&mut` of the process.
 #[derive(Debug)]
 #[must_use = "nothing runs until this is awaited, waited for, spawned or given a callback"]
 pub struct RunCmd {

@@ -198,7 +198,10 @@ impl Job {
         if is_first != Some(true) {
             return;
         }
-        self.tell_streams(&error);
+        // Before the kill, so that no reader takes the end of its pipe for that of the output.
+        self.streams
+            .iter()
+            .for_each(|stream| _ = stream.set(error.clone().with_location(self.site)));
         if self.has_exited() {
             return self.end(true);
         }
@@ -206,11 +209,6 @@ impl Job {
         if !is_dying || self.after(DYING, |job| job.end(false)).is_err() {
             self.end(false);
         }
-    }
-
-    /// Comes before the kill, so that no reader takes the end of its pipe for that of the output.
-    fn tell_streams(&self, why: &Error) {
-        self.streams.iter().for_each(|stream| _ = stream.set(why.clone().with_location(self.site)));
     }
 
     /// Returns whether the process was still there to be sent it.
@@ -244,10 +242,6 @@ impl Job {
             Err(inherited) => return self.sender.complete(Err(inherited.with_location(self.site))),
         };
         if kill {
-            if status.is_none() && self.child.is_running() {
-                let cause = format!("{} was killed before its end", self.program);
-                self.tell_streams(&Error::new(ErrorKind::Cancelled, cause));
-            }
             // If it cannot be killed, all that is left to do is to reap it in its own time.
             let _ = self.send(KILL);
         }

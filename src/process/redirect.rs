@@ -200,8 +200,8 @@ impl From<File> for Sink {
 }
 
 /// A command's output as it comes. While it is not read, the command stands still on a full pipe,
-/// so read it before waiting for the command. If the command cannot start, or is killed for a timeout,
-/// a failure or a drop, the last item is that error.
+/// so read it before waiting for the command. If the command cannot start, or is killed for a timeout or
+/// another failure, the last item is that error. One that the program itself ends has simply ended.
 ///
 /// ```
 /// use anyevent::process::{Sink, shell};
@@ -215,6 +215,10 @@ impl From<File> for Sink {
 /// assert!(total > 5 && process.wait()?.status.success());
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// It is cancel safe: bytes stay in the pipe until a poll returns them.
 #[must_use = "streams do nothing unless polled"]
 pub struct Chunks(Option<(Polled<Pipe>, Vec<u8>)>, CutShort);
 

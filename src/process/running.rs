@@ -33,6 +33,11 @@ use crate::wait::{Fallback, Wait};
 /// assert!(!process.wait()?.status.success());
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// Awaiting a `&mut` of it is cancel safe, and the command goes on between polls. Dropping the process
+/// itself discards its output.
 #[must_use = "dropping it closes the command's pipes"]
 pub struct Process {
     handle: JobHandle,

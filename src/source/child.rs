@@ -38,6 +38,11 @@ use crate::sys::signal::{self, Caught};
 /// assert!(Child::pid(1).wait().unwrap_err().to_string().contains("not a child"));
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// Its future and its stream are cancel safe, because they reap the child only as they return its event.
+/// Until then it can be watched again, or waited for with std.
 #[doc(alias = "ev_child", alias = "AE::child")]
 #[derive(Debug)]
 #[must_use = "a source does nothing until it is watched or awaited"]

@@ -22,6 +22,16 @@ use crate::wait::cancel;
 /// futures::executor::block_on(timer)?;
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// The future of a [`Wakeup`](crate::Wakeup), a [`Child`](crate::Child) or an [`Io`](crate::Io) is cancel
+/// safe: if it is dropped unfinished, the wake, the exit or the readiness is there for the next one.
+///
+/// The others watch only for as long as they live. A new [`Timer`](crate::Timer) counts afresh, a
+/// [`Stat`](crate::Stat) misses what has changed in between, and a [`Signal`](crate::Signal) in between has its
+/// usual effect. In a `select!` loop, make a [stream](crate::Source::stream) before the loop and await its
+/// [`next_event`](crate::EventStream::next_event), or await a `&mut` of one future.
 #[must_use = "dropping the future cancels its watcher"]
 pub struct EventFuture<K: Kind> {
     /// Empty once it has ended.

@@ -14,7 +14,8 @@ use crate::wait::{UserCode, Wait, cancel};
 
 /// Something that fires. Take it as a callback, a future (`.await` it), a stream or a blocking call.
 ///
-/// Every form starts watching at once, and stops when what it returns is dropped.
+/// Every form starts watching at once, and stops when what it returns is dropped. [`EventFuture`] says
+/// for which kinds awaiting is cancel safe.
 ///
 /// ```
 /// use anyevent::{Source, Timer};

@@ -25,14 +25,22 @@ use crate::sys::signal_names::{Refusal, check, describe, parse, unknown};
 ///
 /// ```
 /// # #[cfg(unix)] {
-/// use anyevent::{Signal, await_value};
+/// use anyevent::{Signal, Source, await_value};
 ///
-/// let hangup = Signal::named("hup").into_future();
-/// std::process::Command::new("sh").args(["-c", "kill -HUP $PPID"]).status()?;
-/// assert_eq!(await_value(hangup)??.signal(), libc::SIGHUP);
+/// let mut hangups = Signal::named("hup").stream()?;
+/// for _ in 0..2 {
+///     std::process::Command::new("sh").args(["-c", "kill -HUP $PPID"]).status()?;
+///     assert_eq!(await_value(hangups.next_event())??.signal(), libc::SIGHUP);
+/// }
 /// # }
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// Awaiting a `Signal` itself is not cancel safe. It is caught only while that future lives, so one that
+/// comes between two rounds of a `select!` loop may end the program. Make a stream before the loop, and
+/// await its [`next_event`](crate::EventStream::next_event), which has an example.
 #[doc(alias = "ev_signal", alias = "AE::signal")]
 #[derive(Clone, Debug)]
 #[must_use = "a source does nothing until it is watched or awaited"]

@@ -30,6 +30,11 @@ use crate::error::{Error, ErrorKind, Result, ending};
 /// assert!(await_value(ticks.next())?.is_none() && ticks.error().is_none());
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// It is cancel safe. Its watcher goes on between polls, and an event stays in the stream until a poll
+/// returns it.
 #[must_use = "dropping the stream cancels its watcher"]
 pub struct EventStream<K: Kind> {
     reader: Reader<K>,

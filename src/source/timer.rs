@@ -25,6 +25,11 @@ use crate::sys::clock;
 /// assert!(start.elapsed() >= 3 * millisecond);
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// Each future counts its delay afresh. To keep a deadline across the rounds of a `select!` loop, use
+/// [`at`](Self::at), a stream, or a `&mut` of one future.
 #[doc(alias = "ev_timer", alias = "AE::timer", alias = "sleep")]
 #[derive(Clone, Copy, Debug)]
 #[must_use = "a source does nothing until it is watched or awaited"]

@@ -25,6 +25,10 @@ use crate::sys::counter::Counter;
 /// assert!(!wakeup.is_pending());
 /// # anyevent::Result::<()>::Ok(())
 /// ```
+///
+/// # Cancel safety
+///
+/// Its future and its stream are cancel safe. A wake counts as seen only when they return it.
 #[doc(alias = "ev_async", alias = "async")]
 #[derive(Clone, Debug, Default)]
 #[must_use = "a source does nothing until it is watched or awaited"]

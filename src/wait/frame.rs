@@ -34,18 +34,18 @@ pub(crate) struct Frame {
     pub(super) refuse_freezing: bool,
     /// The one loop to serve, with what is attached to it, if not all.
     pub(super) only: Option<Arc<Core>>,
-    pub(super) order: Order,
+    pub(super) first: First,
 }
 
-/// How a wait begins.
+/// What comes first in a wait.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum Order {
+pub(super) enum First {
     /// A result that is there wins.
-    FutureFirst,
+    Future,
     /// A cancellation that is there wins.
-    CancelFirst,
+    Cancel,
     /// The same, after a turn of the loops.
-    TurnFirst,
+    Turn,
 }
 
 /// The earlier of a wait's timeout and deadline.
@@ -132,7 +132,7 @@ impl Frame {
             stall_after: limits.stall_after,
             refuse_freezing: limits.refuse_freezing,
             only: None,
-            order: Order::FutureFirst,
+            first: First::Future,
         })
     }
 
@@ -151,24 +151,24 @@ impl Frame {
 
     /// Waits until either is ready. Returns the error of a source that has ended `cancel` by failing.
     fn race(&self, future: PollFn<'_>, cancel: PollFn<'_>) -> Result<Option<Error>> {
-        let (mut failure, mut order, signals) = (None, self.order, unclaimed::total());
-        if order == Order::TurnFirst && !can_suspend() {
+        let (mut failure, mut first, signals) = (None, self.first, unclaimed::total());
+        if first == First::Turn && !can_suspend() {
             self.take_turn()?;
-            order = Order::CancelFirst;
+            first = First::Cancel;
         }
         self.wait(&mut |cx| {
             let mut poll_cancel =
                 |cx: &mut Context<'_>| cancel::poll(cancel, cx).map(|error| failure = error);
-            let this_time = order;
-            if this_time == Order::TurnFirst {
+            let this_time = first;
+            if this_time == First::Turn {
                 // A fiber's loops get their turn when it yields.
-                order = Order::CancelFirst;
+                first = First::Cancel;
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
-            order = Order::FutureFirst;
+            first = First::Future;
             // A signal that lost to the result would go on to end the program.
-            let is_cancel_first = this_time == Order::CancelFirst || unclaimed::total() != signals;
+            let is_cancel_first = this_time == First::Cancel || unclaimed::total() != signals;
             if (is_cancel_first && poll_cancel(cx).is_ready()) || future(cx).is_ready() {
                 return Poll::Ready(());
             }

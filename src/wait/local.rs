@@ -39,6 +39,10 @@ use crate::host::{self, HostedTurns, host_of};
 /// let local = anyevent::with_local(async {});
 /// std::thread::spawn(move || drop(local));
 /// ```
+///
+/// # Cancel safety
+///
+/// It is as cancel safe as `future`. The local watchers keep their events until they are next served.
 #[track_caller]
 pub fn with_local<F: IntoFuture>(future: F) -> impl Future<Output = Result<F::Output>> {
     let (site, this_thread) = (Location::caller(), PhantomData::<*const ()>);

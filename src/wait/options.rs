@@ -82,6 +82,10 @@ pub struct Wait<C = Uncancellable> {
 /// ```
 /// let wait: anyevent::Wait<anyevent::Uncancellable> = anyevent::Wait::new();
 /// ```
+///
+/// # Cancel safety
+///
+/// It has nothing to lose.
 #[derive(Clone, Copy, Debug)]
 pub struct Uncancellable(());
 

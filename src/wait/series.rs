@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::cancel::{self, Listening};
 use super::enter::UserCode;
-use super::frame::{Frame, Order};
+use super::frame::{First, Frame};
 use super::helper::Helper;
 use super::options::Wait;
 use crate::error::{Result, Site};
@@ -38,13 +38,13 @@ impl<C> Series<C> {
         self.listening = Listening::default();
     }
 
-    fn order(&mut self) -> Order {
+    fn first(&mut self) -> First {
         let now = clock::now();
         if now - *self.last_turn.get_or_insert(now) < TURN_INTERVAL {
-            return Order::CancelFirst;
+            return First::Cancel;
         }
         self.last_turn = Some(now);
-        Order::TurnFirst
+        First::Turn
     }
 }
 
@@ -59,10 +59,10 @@ impl<C: IntoFuture + Clone> Series<C> {
         if let Some(timeout) = frame.timeout.filter(|_| self.is_past_deadline()) {
             return Err(frame.timed_out(timeout));
         } else if const { !cancel::may_listen::<C>() } {
-            frame.order = Order::CancelFirst;
+            frame.first = First::Cancel;
             return frame.finish(pin!(future), pin!(self.wait.cancel.clone().into_future()));
         }
-        frame.order = self.order();
+        frame.first = self.first();
         let mut cancel = pin!(Some(self.listening.lend(|| cancel::make(self.wait.cancel.clone()))));
         let made = cancel.as_mut().as_pin_mut().expect("it has just been made");
         let result = frame.finish(pin!(future), made);

@@ -123,7 +123,10 @@ fn a_link_far_down_can_wait_and_panic() -> Result<()> {
     };
     let fibers = [fiber::spawn(run), fiber::spawn(run)];
     assert_eq!(run()?, LINKS / 10);
-    fibers.into_iter().try_for_each(|fiber| Ok(assert_eq!(fiber.join()??, LINKS / 10)))
+    for fiber in fibers {
+        assert_eq!(fiber.join()??, LINKS / 10);
+    }
+    Ok(())
 }
 
 const LARGE: usize = 300 << 10;
@@ -166,11 +169,11 @@ fn stack_taken(wait: fn() -> usize) -> usize {
 fn a_large_future_takes_no_more_stack_than_in_tokio() -> Result<()> {
     type Waiter = fn() -> usize;
     let bare: Waiter = || current_thread().block_on(Large([0; LARGE]));
-    let in_a_block: Waiter = || current_thread().block_on(async { Large([0; LARGE]).await });
+    let in_a_block: Waiter = || current_thread().block_on(async { Large([0; LARGE]).await - 1 });
     let pairs: [(Waiter, Waiter); 4] = [
         (bare, || await_value(Large([0; LARGE])).unwrap()),
         (bare, || Wait::new().timeout(HOUR).await_value(Large([0; LARGE])).unwrap()),
-        (in_a_block, || await_value(async { Large([0; LARGE]).await }).unwrap()),
+        (in_a_block, || await_value(async { Large([0; LARGE]).await - 1 }).unwrap()),
         (in_a_block, || Blocking::new(async || ()).unwrap().call(|_| Large([0; LARGE])).unwrap()),
     ];
     let taken = pairs.map(|(tokio, ours)| (stack_taken(tokio), stack_taken(ours)));

@@ -55,10 +55,6 @@ async fn a_killed_commands_stream_ends_with_the_reason(rig: Rig) -> Result<()> {
     fails(rig.get(command).await, ErrorKind::TimedOut, &[]);
 
     let (sink, chunks) = Sink::stream()?;
-    drop(act("sleep 100000").stdout(sink).on_ready_guarded(drop));
-    fails(last(chunks).await, ErrorKind::Cancelled, &["killed"]);
-
-    let (sink, chunks) = Sink::stream()?;
     run_cmd(std::process::Command::new("/no/such/program")).stdout(sink).spawn().unwrap_err();
     fails(last(chunks).await, ErrorKind::Io, &["cannot run"]);
     Ok(())

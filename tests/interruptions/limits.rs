@@ -27,7 +27,7 @@ pub fn busy() -> impl Stream<Item = ()> + Send + Unpin {
     let mut kept = None;
     let items = capture_stream(2, WhenFull::Fail, |emitter| kept = Some(emitter));
     let emitter = kept.unwrap();
-    emitter.emit(());
+    emitter.emit(0);
     items.map(move |item| emitter.emit(item.unwrap()))
 }
 

@@ -69,7 +69,11 @@ async fn a_callback_can_start_a_local_watcher(rig: Rig) -> Result<()> {
 
 async fn a_run_lasts_for_the_local_watchers_of_its_callbacks(rig: Rig) -> Result<()> {
     let (done, fired) = condvar();
-    rig.inside(|| Ok(start_local(done))).await?;
+    rig.inside(|| {
+        start_local(done);
+        Ok(())
+    })
+    .await?;
     assert!(!Loop::current()?.run()? && fired.now_or_never().unwrap()?);
 
     let stop = |event: Event<Timer>| Loop::current().map(|it| (it.break_run(Break::All), event));

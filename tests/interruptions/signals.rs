@@ -63,7 +63,7 @@ fn a_signal_that_no_call_takes_has_its_usual_effect() -> Result<()> {
             until_signal()
                 .blocking_iter(stream::iter(1..))
                 .take(1)
-                .try_for_each(|_| Ok(raise(SIGUSR1)))
+                .try_for_each(|row| row.map(|_| raise(SIGUSR1)))
         },
         || until_signal().blocking_iter(stream::empty::<()>().chain(last())).try_for_each(|it| it),
     ];
@@ -107,9 +107,10 @@ fn no_signal_is_lost_among_short_calls() -> Result<()> {
             let (start, started) = std::sync::mpsc::channel();
             std::thread::spawn(move || started.recv().map(|()| raise(SIGUSR1)));
             for number in 1.. {
-                let called = wrapper.call(async |()| match number % 2 {
-                    0 => tokio::task::yield_now().await,
-                    _ => {}
+                let called = wrapper.call(async |()| {
+                    if number % 2 == 0 {
+                        tokio::task::yield_now().await
+                    }
                 });
                 if called.is_err() {
                     fails(called, ErrorKind::Cancelled, &[]);

@@ -17,7 +17,7 @@ fn finished<T>(job: CondVar<T>) -> CondVar<T> {
 }
 
 /// Each has its result by the time that it is given the callback, or very soon after.
-const JOBS: [fn(Done); 9] = [
+const JOBS: [fn(Done); 10] = [
     |done| run_cmd(Command::new("/no/such/program")).on_ready(|_| done()),
     |done| run_cmd(Command::new("/no/such/program")).on_ready_guarded(|_| done()).detach(),
     |done| act("exit 0").on_ready(|_| done()),
@@ -26,6 +26,11 @@ const JOBS: [fn(Done); 9] = [
     |done| net::connect_to([]).on_ready(|_| done()),
     |done| net::connect_endpoint("no port").on_ready(|_| done()),
     |done| finished(background::run(|| ())).on_ready(|_| done()),
+    |done| {
+        let mut spent = net::resolve("127.0.0.1", 1);
+        (&mut spent).now_or_never().unwrap().unwrap();
+        spent.on_ready(|_| done());
+    },
     |done| spawn(async {}).on_ready(|_| done()),
 ];
 

@@ -135,9 +135,9 @@ impl State {
                 self.schedule(index, deadline, false);
             }
             Data::Io { fd, interest, .. } => {
-                self.need_poller()?;
-                self.link_io(index, fd, interest)
-                    .map_err(|error| Error::io(format!("cannot watch descriptor {fd}"), error))?;
+                let attempt = || format!("cannot watch descriptor {fd}");
+                self.need_poller().map_err(|error| error.with_context(&attempt()))?;
+                self.link_io(index, fd, interest).map_err(|error| Error::io(attempt(), error))?;
             }
             Data::Counter { ref counter, .. } => self.link_counter(index, &counter.clone())?,
             Data::Phase => self.link_phase(index),

@@ -215,8 +215,11 @@ impl Queued {
     /// Queues a read now, and returns its result to come: await it, or block for it. See [`Decoder`] for
     /// an example.
     ///
-    /// The read takes its message even if the condvar is dropped, so later replies stay in step. To race
-    /// it against something else and come back to it, keep the condvar and await a `&mut` of it.
+    /// # Cancel safety
+    ///
+    /// It is not cancel safe. The read takes its message even if the condvar is dropped, so later
+    /// replies stay in step. To race it against something else and come back to it, keep the condvar and
+    /// await a `&mut` of it.
     #[track_caller]
     pub fn read<T: Send + 'static>(&self, decoder: Decoder<T>) -> CondVar<T> {
         let (home, (sender, message)) = (self.link.home(), condvar());

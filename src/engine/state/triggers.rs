@@ -54,6 +54,8 @@ pub(in crate::engine) struct FdEntry {
     pub(in crate::engine) outdated_poll: u32,
     pub(in crate::engine) registered: u8,
     pub(in crate::engine) always_ready: bool,
+    /// It is in `Fds::restarted`.
+    pub(in crate::engine) is_restarted: bool,
 }
 
 #[derive(Default)]
@@ -61,6 +63,8 @@ pub(in crate::engine) struct Fds {
     pub(in crate::engine) table: Vec<FdEntry>,
     /// Those the kernel cannot poll and somebody wants, in order.
     pub(in crate::engine) always_ready: Vec<RawFd>,
+    /// Those to register again before the next poll.
+    pub(in crate::engine) restarted: Vec<RawFd>,
 }
 
 pub(in crate::engine) struct CounterEntry {

@@ -19,8 +19,8 @@ impl State {
         if self.slots[index].has(flag::PART) { self.owners[&index] } else { index }
     }
 
-    /// For a slot that is being activated: false if it is a part that replaces others.
-    pub(super) fn is_starting(&mut self, index: u32) -> bool {
+    /// For a part that is being activated: whether its watcher starts, or only replaces its parts.
+    pub(super) fn is_first_part(&mut self, index: u32) -> bool {
         self.compound(self.owner_of(index)).is_none_or(|compound| compound.parts.is_empty())
     }
 

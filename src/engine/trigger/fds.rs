@@ -39,7 +39,8 @@ impl State {
         if at >= self.fds.table.len() {
             self.fds.table.resize_with(at + 1, FdEntry::default);
         }
-        let is_shared = self.fds.table[at].registered != 0 && self.is_starting(index);
+        let is_shared = self.fds.table[at].registered != 0
+            && (!self.slots[index].has(flag::PART) || self.is_first_part(index));
         self.listen_to(fd, interest, is_shared)?;
         self.slots.join(&mut self.fds.table[at].watchers, index);
         Ok(())
@@ -58,7 +59,7 @@ impl State {
     fn listen_to(&mut self, fd: RawFd, interest: u8, may_be_reused: bool) -> io::Result<()> {
         self.distrust_current_poll(fd);
         self.fds.table[fd as usize].count(interest, 1);
-        let registered = if may_be_reused { self.register_again(fd) } else { self.register(fd) };
+        let registered = if may_be_reused { self.restart(fd) } else { self.register(fd) };
         registered.inspect_err(|_| self.fds.table[fd as usize].count(interest, -1))
     }
 
@@ -90,6 +91,33 @@ impl State {
 
     /// For a new watcher of a number that has others. A C library may have closed the file that those
     /// are for, which ends its registration, and have been given the number again.
+    ///
+    /// Unless the kernel must be told something anyway, all the starts before a poll share one call.
+    #[inline]
+    fn restart(&mut self, fd: RawFd) -> io::Result<()> {
+        let entry = &mut self.fds.table[fd as usize];
+        if entry.wanted() != entry.registered {
+            return self.register_again(fd);
+        } else if !std::mem::replace(&mut entry.is_restarted, true) {
+            self.fds.restarted.push(fd);
+            self.wake_for(NOW);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    pub(in crate::engine) fn register_restarted(&mut self) {
+        while let Some(fd) = self.fds.restarted.pop() {
+            let entry = &mut self.fds.table[fd as usize];
+            entry.is_restarted = false;
+            if entry.registered != 0
+                && let Err(error) = self.register_again(fd)
+            {
+                self.fail_watchers_of(fd, error);
+            }
+        }
+    }
+
     #[inline(never)]
     fn register_again(&mut self, fd: RawFd) -> io::Result<()> {
         let entry = &mut self.fds.table[fd as usize];
@@ -145,15 +173,19 @@ impl State {
             }
             entry.registered = 0;
             if let Err(error) = self.register(fd) {
-                let error = lost(fd, error);
-                // Taking the watchers away one by one must not go back to the kernel.
-                self.fds.table[fd as usize].always_ready = true;
-                while let Some(&index) = self.fds.table[fd as usize].watchers.last() {
-                    self.fail(self.owner_of(index), error.clone());
-                }
-                self.fds.table[fd as usize].always_ready = false;
+                self.fail_watchers_of(fd, error);
             }
         }
+    }
+
+    fn fail_watchers_of(&mut self, fd: RawFd, error: io::Error) {
+        let error = lost(fd, error);
+        // Taking the watchers away one by one must not go back to the kernel.
+        self.fds.table[fd as usize].always_ready = true;
+        while let Some(&index) = self.fds.table[fd as usize].watchers.last() {
+            self.fail(self.owner_of(index), error.clone());
+        }
+        self.fds.table[fd as usize].always_ready = false;
     }
 
     #[inline]

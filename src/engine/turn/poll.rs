@@ -64,6 +64,7 @@ impl State {
         self.queue.occupied() != 0
             || self.skip_sleep
             || self.needs_renewal
+            || !self.fds.restarted.is_empty()
             || self.has_soon_timer()
             || self.has_always_ready()
             || self.phases.idle.iter().any(|&index| !self.slots[index].has(flag::BUSY))
@@ -200,6 +201,9 @@ impl<'a> Owner<'a> {
         woken: &AtomicBool,
     ) -> (Locked<'a>, Result<Outcome>) {
         let mut state = self.prepare_locked(state);
+        if !state.fds.restarted.is_empty() {
+            state.register_restarted();
+        }
         if state.needs_renewal
             && let Err(error) = state.renew()
         {

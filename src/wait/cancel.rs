@@ -6,9 +6,9 @@ use std::any::Any;
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
 use std::panic::AssertUnwindSafe;
+use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use super::frame::PollFn;
 use crate::engine::thread::{self, Allowance, Scope, Scoped};
 use crate::error::{Error, ending};
 
@@ -55,10 +55,14 @@ pub(super) fn make<C: IntoFuture>(cancel: C) -> C::IntoFuture {
 }
 
 /// Once it has ended, this gives the error of the source that has failed, if that is why.
-pub(super) fn poll(cancel: PollFn<'_>, cx: &mut Context<'_>) -> Poll<Option<Error>> {
+#[inline]
+pub(super) fn poll<C: Future>(cancel: Pin<&mut C>, cx: &mut Context<'_>) -> Poll<Option<Error>> {
+    if const { !may_listen::<C>() } {
+        return cancel.poll(cx).map(|_| None);
+    }
     let _cancelling = enter();
     ending::take_failure();
-    cancel(cx).map(|()| ending::take_failure())
+    cancel.poll(cx).map(|_| ending::take_failure())
 }
 
 /// The sources that an iterator or a reader keeps between its waits.

@@ -23,6 +23,8 @@ use crate::sys::unclaimed;
 /// Polls what a wait is for. `Ready` means that the result has been put somewhere.
 pub(super) type PollFn<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<()>;
 
+type CancelFn<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<Option<Error>>;
+
 /// The fields drop in order, which is the reverse of how they were made.
 pub(crate) struct Frame {
     runtime: RuntimeGuard,
@@ -138,27 +140,26 @@ impl Frame {
 
     /// Waits for `future`, unless `cancel` ends first.
     #[inline(never)]
-    pub(crate) fn finish<F: Future>(
+    pub(crate) fn finish<F: Future, C: Future>(
         &self,
         mut future: Pin<&mut F>,
-        mut cancel: Pin<&mut impl Future>,
+        mut cancel: Pin<&mut C>,
     ) -> Result<F::Output> {
         let mut output = None;
         let mut poll = |cx: &mut Context<'_>| future.as_mut().poll(cx).map(|it| output = Some(it));
-        let failure = self.race(&mut poll, &mut |cx| cancel.as_mut().poll(cx).map(drop))?;
+        let failure = self.race(&mut poll, &mut |cx| cancel::poll(cancel.as_mut(), cx))?;
         output.ok_or_else(|| self.cancelled(failure))
     }
 
     /// Waits until either is ready. Returns the error of a source that has ended `cancel` by failing.
-    fn race(&self, future: PollFn<'_>, cancel: PollFn<'_>) -> Result<Option<Error>> {
+    fn race(&self, future: PollFn<'_>, cancel: CancelFn<'_>) -> Result<Option<Error>> {
         let (mut failure, mut first, signals) = (None, self.first, unclaimed::total());
         if first == First::Turn && !can_suspend() {
             self.take_turn()?;
             first = First::Cancel;
         }
         self.wait(&mut |cx| {
-            let mut poll_cancel =
-                |cx: &mut Context<'_>| cancel::poll(cancel, cx).map(|error| failure = error);
+            let mut poll_cancel = |cx: &mut Context<'_>| cancel(cx).map(|error| failure = error);
             let this_time = first;
             if this_time == First::Turn {
                 // A fiber's loops get their turn when it yields.

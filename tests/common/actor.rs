@@ -61,6 +61,15 @@ fn step(text: &str) -> io::Result<()> {
             writeln!(out, "ready")?;
             writeln!(out, "{}", futures::executor::block_on(signal)?.signal())?;
         }
+        // An iterator listens for the signal until the input ends, and takes no more items.
+        "listen" => {
+            let wait = anyevent::Wait::new().cancel_on(anyevent::Signal::named(rest));
+            let mut rows = wait.blocking_iter(futures::stream::repeat(()));
+            rows.next().transpose()?;
+            writeln!(out, "ready")?;
+            io::stdin().read_to_end(&mut Vec::new())?;
+            writeln!(out, "alive")?;
+        }
         _ => panic!("there is no step {text:?}"),
     }
     out.flush()

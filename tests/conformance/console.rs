@@ -11,7 +11,11 @@ on_every_host!(alone:
     ctrl_c_can_end_a_wait,
 );
 tests!(other_signals_are_refused);
-lone_tests!(without_a_watcher_it_ends_the_process, ctrl_break_reaches_a_group);
+lone_tests!(
+    an_iterator_listens_between_its_items,
+    without_a_watcher_it_ends_the_process,
+    ctrl_break_reaches_a_group
+);
 
 async fn each_reaches_its_watchers_on_every_loop(rig: Rig) -> Result<()> {
     let (mut log, other) = (Log::new(), Loop::new()?);
@@ -47,6 +51,27 @@ async fn ctrl_c_can_end_a_wait(rig: Rig) -> Result<()> {
         wait.capture::<(), _>(|done| (done, raise(SIGINT)))
     };
     fails(rig.inside(interrupted).await, ErrorKind::Cancelled, &[]);
+    Ok(())
+}
+
+fn an_iterator_listens_between_its_items() -> Result<()> {
+    let wait = Wait::new().cancel_on(Signal::new(SIGINT));
+    let mut rows = wait.clone().blocking_iter(futures::stream::iter(1..));
+    rows.next().unwrap()?;
+    raise(SIGINT);
+    fails(rows.find(Result::is_err).unwrap(), ErrorKind::Cancelled, &[]);
+
+    // One that is dropped with Ctrl-C untaken lets it end the process.
+    let mut script = actor("listen INT; sleep 30000; say spared");
+    let mut child = script.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
+    assert_eq!(lines.next().unwrap(), "ready");
+    let ours = Signal::new(SIGINT).into_future();
+    raise(SIGINT);
+    await_value(ours)??;
+    drop(child.stdin.take());
+    assert_eq!(lines.collect::<Vec<_>>(), ["alive"]);
+    assert_eq!(child.wait()?.code(), Some(0xC000_013A_u32 as i32));
     Ok(())
 }
 

@@ -20,8 +20,10 @@ pub(crate) struct Attachment {
 
 impl Attachment {
     pub(super) fn new(own: Arc<Core>, hosted: Arc<Core>) -> Result<Self> {
+        // A forked child does not have the thread or the driver that would end it.
+        let options = Options { per_process: true, ..Options::INTERNAL };
         let handler = Handler::new(|_| After::Skipped);
-        let stand_in = Watcher::task(hosted, handler, Options::INTERNAL, Location::caller())?;
+        let stand_in = Watcher::task(hosted, handler, options, Location::caller())?;
         own.lock().stand_ins.push(WatcherRef::clone(&stand_in));
         own.update_stand_ins();
         Ok(Self { own, stand_in })

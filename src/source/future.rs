@@ -29,9 +29,9 @@ use crate::wait::cancel;
 /// safe: if it is dropped unfinished, the wake, the exit or the readiness is there for the next one.
 ///
 /// The others watch only for as long as they live. A new [`Timer`](crate::Timer) counts afresh, a
-/// [`Stat`](crate::Stat) misses what has changed in between, and a [`Signal`](crate::Signal) in between has its
-/// usual effect. In a `select!` loop, make a [stream](crate::Source::stream) before the loop and await its
-/// [`next_event`](crate::EventStream::next_event), or await a `&mut` of one future.
+/// [`Stat`](crate::Stat) misses what has changed in between, and a [`Signal`](crate::Signal) in between
+/// has its usual effect. In a `select!` loop, make a [stream](crate::Source::stream) before the loop and
+/// await its [`next_event`](crate::EventStream::next_event), or await a `&mut` of one future.
 #[must_use = "dropping the future cancels its watcher"]
 pub struct EventFuture<K: Kind> {
     /// Empty once it has ended.
@@ -68,6 +68,8 @@ impl<K: Kind> EventFuture<K> {
         let reader = cancelling.reader.take().filter(is_in_place).map_or_else(
             || {
                 let (reader, shortcut) = start()?;
+                // It must not keep a `Loop::run` between two items running.
+                place.inspect(|_| reader.watcher.set_keepalive(false));
                 // The old one listens until the new one does, and stays if it has had its event.
                 if cancelling.shortcut.as_ref().is_none_or(|old| old().is_none()) {
                     cancelling.shortcut = shortcut;

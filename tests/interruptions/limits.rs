@@ -20,6 +20,7 @@ tests!(
     a_busy_reader_starves_no_sibling,
     a_stream_can_be_drained_without_waiting,
     a_cancellation_follows_its_iterator,
+    a_listening_iterator_keeps_no_run_running,
 );
 
 /// A stream that is never empty.
@@ -184,5 +185,13 @@ fn a_cancellation_follows_its_iterator() -> Result<()> {
         wakeup.wake();
         fails(items.next().unwrap(), ErrorKind::Cancelled, &[]);
     }
+    Ok(())
+}
+
+fn a_listening_iterator_keeps_no_run_running() -> Result<()> {
+    for item in Wait::new().cancel_on(Wakeup::new()).blocking_iter(stream::iter([(); 2])) {
+        assert!(!item.and(Loop::current()?.run_nowait())?);
+    }
+    assert!(Loop::current()?.watchers().is_empty());
     Ok(())
 }

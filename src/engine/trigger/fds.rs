@@ -96,7 +96,8 @@ impl State {
     #[inline]
     fn restart(&mut self, fd: RawFd) -> io::Result<()> {
         let entry = &mut self.fds.table[fd as usize];
-        if entry.wanted() != entry.registered {
+        // What counts as always ready would fire in a poll that is under way.
+        if entry.wanted() != entry.registered || entry.always_ready {
             return self.register_again(fd);
         } else if !std::mem::replace(&mut entry.is_restarted, true) {
             self.fds.restarted.push(fd);

@@ -59,10 +59,9 @@ fn recovers_as(host: &str) -> Result<()> {
         fails(result, ErrorKind::Io, &["Too many open files"]);
         hoard.pop().expect("it never succeeds");
     }
-    assert_eq!((Loop::current()?.host_name(), panics.get()), (host, 0));
     let (sender, fired) = std::sync::mpsc::channel();
     let _timer = Timer::after(ms(1)).once(move |_| _ = sender.send(()))?;
-    assert_eq!(fired.recv(), Ok(()));
+    assert_eq!((fired.recv(), Loop::current()?.host_name(), panics.get()), (Ok(()), host, 0));
     Ok(())
 }
 

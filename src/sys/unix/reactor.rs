@@ -15,8 +15,12 @@ pub(crate) mod async_io {
     pub(crate) fn register(poller: OwnedFd) -> io::Result<Registered> {
         static HAS_STARTED: AtomicBool = AtomicBool::new(false);
         if !HAS_STARTED.load(Ordering::Relaxed) {
-            // async-io panics if it cannot open its reactor, and its thread then ends for good.
-            drop([poller.try_clone()?, poller.try_clone()?, poller.try_clone()?]);
+            // async-io panics if it cannot open the three descriptors of its reactor, and its thread
+            // then ends for good. smol's global executor does the same for three more.
+            let mut spare = Vec::new();
+            for _ in 0..6 {
+                spare.push(poller.try_clone()?);
+            }
         }
         let registered = Async::new_nonblocking(PrivateFd::of_poller(poller)?)?;
         HAS_STARTED.store(true, Ordering::Relaxed);

@@ -202,11 +202,13 @@ impl Job {
         self.streams
             .iter()
             .for_each(|stream| _ = stream.set(error.clone().with_location(self.site)));
-        if self.has_exited() {
-            return self.end(true);
-        }
-        let is_dying = matches!(self.signal(KILL), Ok(true));
-        if !is_dying || self.after(DYING, |job| job.end(false)).is_err() {
+        // The kill also reaches the group of a process that has exited.
+        let is_dying = matches!(self.signal(KILL), Ok(true)) && !self.has_exited();
+        let ends_later = match is_dying {
+            true => self.after(DYING, |job| job.end(false)).is_ok(),
+            false => error.kind() == ErrorKind::TimedOut && self.drain(),
+        };
+        if !ends_later {
             self.end(false);
         }
     }

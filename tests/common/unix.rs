@@ -66,6 +66,13 @@ pub fn is_unreaped(pid: u32) -> bool {
     waitid(WaitId::Pid(Pid::from_raw(pid as i32).unwrap()), peek).is_ok()
 }
 
+/// Blocks until a child has exited, without reaping it.
+pub fn await_exit(pid: u32) {
+    use rustix::process::{Pid, WaitId, WaitIdOptions as Options, waitid};
+    waitid(WaitId::Pid(Pid::from_raw(pid as i32).unwrap()), Options::EXITED | Options::NOWAIT)
+        .unwrap();
+}
+
 pub fn count_entries(folder: &str) -> usize {
     std::fs::read_dir(folder).unwrap().count()
 }

@@ -16,12 +16,6 @@ fn start(script: &str) -> Result<u32> {
     Ok(sh(script).spawn()?.id())
 }
 
-fn await_exit(pid: u32) {
-    use rustix::process::{Pid, WaitId, WaitIdOptions as Options, waitid};
-    waitid(WaitId::Pid(Pid::from_raw(pid as i32).unwrap()), Options::EXITED | Options::NOWAIT)
-        .unwrap();
-}
-
 fn kill(pid: u32, signal: i32) {
     // SAFETY: the call takes only numbers.
     assert_eq!(unsafe { libc::kill(pid as i32, signal) }, 0);

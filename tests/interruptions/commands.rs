@@ -15,14 +15,19 @@ fn written(error: &Error) -> &PartialOutput {
 }
 
 fn a_timeout_carries_even_what_was_still_in_the_pipes() -> Result<()> {
-    // In the second script a child keeps the pipes open.
-    for rest in ["sleep 100000", "start sleep 3000; sleep 100000"] {
+    // In the last two a child keeps the pipes open, and in the last its parent has exited.
+    for rest in ["sleep 100000", "start sleep 3000; sleep 100000", "start sleep 3000; exit 0"] {
         let (clock, (sink, chunks)) =
             (test_util::VirtualClock::pause(&Loop::current()?), Sink::stream()?);
         let script = format!("say halfway; warn stuck; {rest}");
         let command = act(&script).stderr(sink).timeout(HOUR).spawn()?;
         // Another thread reads this, so that the command's own loop reads nothing before its timeout.
-        std::thread::spawn(|| blocking_iter(chunks).next()).join().unwrap().unwrap()??;
+        let mut chunks = blocking_iter(chunks);
+        std::thread::scope(|scope| scope.spawn(|| chunks.next()).join()).unwrap().unwrap()??;
+        #[cfg(unix)]
+        if rest.ends_with("exit 0") {
+            await_exit(command.pid());
+        }
         clock.advance(HOUR);
         drop(clock);
         let error = fails(command.wait(), ErrorKind::TimedOut, &["took over"]);

@@ -9,6 +9,10 @@ pub(crate) mod file;
 mod flag;
 pub(crate) mod fork;
 pub(crate) mod library;
+#[cfg_attr(
+    anyevent_loom,
+    allow(dead_code, reason = "loom's model of the poller never sleeps on it")
+)]
 pub(crate) mod notifier;
 pub(crate) mod pipe;
 pub(crate) mod poller;

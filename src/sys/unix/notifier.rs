@@ -26,6 +26,12 @@ impl Notifier {
     /// Whether a signal handler may notify it before it is polled.
     pub(crate) const IS_ALWAYS_SIGNAL_SAFE: bool = Flag::IS_SIGNAL_SAFE;
 
+    #[cfg(all(not(anyevent_loom), any(anyevent_portable, not(target_os = "linux"))))]
+    pub(super) fn new() -> io::Result<Self> {
+        let (reader, writer) = open()?;
+        Ok(Self { reader, writer, flag: Flag::default(), is_polled: AtomicBool::new(true) })
+    }
+
     pub(super) fn unopened() -> Arc<Self> {
         let (reader, writer) = (PrivateFd::unopened(), (!IS_EVENTFD).then(PrivateFd::unopened));
         Arc::new(Self { reader, writer, flag: Flag::default(), is_polled: AtomicBool::new(false) })

@@ -29,6 +29,8 @@ pub(crate) struct Poller {
 impl Poller {
     pub(crate) fn new() -> io::Result<Self> {
         let notifier = Notifier::unopened();
+        // A host is given a copy of its descriptor.
+        notifier.renew()?;
         Ok(Self { notified: Mutex::new(false), wakeup: Condvar::default(), notifier })
     }
 

@@ -125,21 +125,22 @@ mod windows {
         /// frames that lie between the limits in the thread's environment block.
         pub(super) fn announce(&self) -> impl Sized + use<> {
             let bottom = self.bottom.addr();
-            let old = swap_limits([bottom + self.size, bottom + GUARD, bottom]);
+            let old = swap_limits([usize::MAX, bottom + self.size, bottom + GUARD, bottom]);
             scopeguard::guard(old, |old| _ = swap_limits(old))
         }
     }
 
-    /// They are `StackBase`, `StackLimit` and `DeallocationStack`.
-    fn swap_limits([mut base, mut limit, mut reserved]: [usize; 3]) -> [usize; 3] {
+    /// They are `ExceptionList`, `StackBase`, `StackLimit` and `DeallocationStack`. Only Wine uses the
+    /// first: it would take a handler on a stack that lies lower for the innermost one.
+    fn swap_limits([mut list, mut base, mut limit, mut reserved]: [usize; 4]) -> [usize; 4] {
         // SAFETY: the block is this thread's, and the caller switches to the stack that they describe.
         unsafe {
             asm!(
-                "xchg gs:[0x08], {}", "xchg gs:[0x10], {}", "xchg gs:[0x1478], {}",
-                inout(reg) base, inout(reg) limit, inout(reg) reserved,
+                "xchg gs:[0], {}", "xchg gs:[0x08], {}", "xchg gs:[0x10], {}", "xchg gs:[0x1478], {}",
+                inout(reg) list, inout(reg) base, inout(reg) limit, inout(reg) reserved,
             );
         }
-        [base, limit, reserved]
+        [list, base, limit, reserved]
     }
 
     impl Drop for Memory {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::Thread;
 
@@ -78,13 +79,21 @@ impl Driver {
     }
 
     /// A tokio worker's task may be polled on another thread next. So it gives the worker away, and
-    /// stays on this thread until the local watchers are done.
+    /// stays on this thread until the local watchers are done or the runtime shuts down.
     #[cold]
     fn stay(&mut self, scheduler: &Scheduler) -> bool {
         let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
+        // The runtime cannot drop a task that is being polled, and waits for it.
+        let has_shut_down = Arc::new(AtomicBool::new(false));
+        let notice = scopeguard::guard((has_shut_down.clone(), waker.clone()), |(flag, waker)| {
+            flag.store(true, Ordering::Release);
+            waker.wake();
+        });
+        let _kept = scheduler.keep(notice);
         scheduler.hand_off(&mut || {
             while self.take_turns(&mut Context::from_waker(&waker)).is_pending()
                 && self.has_locals_here()
+                && !has_shut_down.load(Ordering::Acquire)
             {
                 std::thread::park();
             }

@@ -53,6 +53,10 @@ impl Scheduler {
         Box::new(|| true)
     }
 
+    pub(crate) fn keep<T>(&self, value: T) -> T {
+        value
+    }
+
     pub(crate) fn existing_loop(&self) -> Option<Arc<Core>> {
         None
     }

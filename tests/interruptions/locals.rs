@@ -101,6 +101,14 @@ fn a_runtime_can_end_under_a_callbacks_local_watcher() -> Result<()> {
         };
         runtime.block_on(async { capture_async(ticked).await })?;
     }
+    // With no tick to wake it, the shutdown itself must.
+    let idle = |done: Sender<()>| {
+        postpone(move || {
+            Timer::after(ms(3_600_000)).watch_local(drop).unwrap().detach();
+            Timer::after(ms(1)).watch_local(move |_| done.send(())).unwrap().detach();
+        })
+    };
+    multi_thread(2).block_on(async { capture_async(idle).await })?;
     Ok(())
 }
 

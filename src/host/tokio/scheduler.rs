@@ -77,6 +77,15 @@ impl Scheduler {
         Box::new(move || task.is_finished())
     }
 
+    /// Has the runtime keep `value` until it shuts down, or until the result is dropped.
+    pub(crate) fn keep(&self, value: impl Send + 'static) -> impl Sized + 'static {
+        let keeper = async move {
+            let _value = value;
+            std::future::pending().await
+        };
+        scopeguard::guard(spawn(&self.runtime, Box::pin(keeper)), |task| task.abort())
+    }
+
     pub(crate) fn existing_loop(&self) -> Option<Arc<Core>> {
         existing_loop(&self.runtime)
     }

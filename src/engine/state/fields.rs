@@ -19,7 +19,7 @@ use super::slot::{Slots, WatcherKind};
 use super::triggers::{Counters, Fds, Timers};
 use crate::error::{Error, Site};
 use crate::sys::fork::Process;
-use crate::sys::poller::{Events, Poller};
+use crate::sys::poller::{self, Events, Poller};
 
 /// Something to do after unlocking, because it runs foreign code or a system call.
 pub(in crate::engine) enum Deferred {
@@ -132,7 +132,7 @@ impl State {
             stand_ins: Vec::new(),
             process: Process::current(),
             needs_renewal: false,
-            is_unopened: cfg!(all(unix, not(anyevent_loom))),
+            is_unopened: poller::STARTS_UNOPENED,
             renewals: 0,
             unreferenced: false,
             unserved: None,

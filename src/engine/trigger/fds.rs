@@ -11,7 +11,7 @@ use crate::error::Error;
 use crate::sys::clock::NOW;
 use crate::sys::errors;
 use crate::sys::fd::RawFd;
-use crate::sys::poller::{Events, READ, WRITE, Watch};
+use crate::sys::poller::{CHANGE_DETECTS_REUSE, Events, READ, WRITE, Watch};
 
 impl FdEntry {
     #[inline]
@@ -127,8 +127,9 @@ impl State {
             self.fds.always_ready.retain(|&other| other != fd);
             return self.change_registration(fd);
         }
-        // Windows changes the registration of a socket that is gone without a word.
-        if self.needs_renewal || (cfg!(unix) && self.poller.change(fd, old, wanted).is_ok()) {
+        if self.needs_renewal
+            || (CHANGE_DETECTS_REUSE && self.poller.change(fd, old, wanted).is_ok())
+        {
             entry.registered = wanted;
             return Ok(());
         }

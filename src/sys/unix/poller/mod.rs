@@ -26,6 +26,12 @@ mod select;
 
 pub(crate) use backend::{Events, NAME, Poller};
 
+/// Whether a new poller takes its descriptors only at its first `renew`.
+pub(crate) const STARTS_UNOPENED: bool = cfg!(not(anyevent_loom));
+
+/// Whether a `change` that succeeds leaves the number's present file registered, even if it is a new one.
+pub(crate) const CHANGE_DETECTS_REUSE: bool = true;
+
 /// What a host or another loop is given, to hear of a poller's events.
 pub(crate) use std::os::fd::OwnedFd as Shared;
 

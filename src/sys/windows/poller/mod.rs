@@ -32,6 +32,12 @@ pub(crate) use crate::sys::interest::{NOTIFIER, READ, WRITE, Watch};
 
 pub(crate) const NAME: &str = "polling";
 
+/// A new poller is open at once.
+pub(crate) const STARTS_UNOPENED: bool = false;
+
+/// A `change` succeeds for a socket that is gone, and leaves a new one with its number unregistered.
+pub(crate) const CHANGE_DETECTS_REUSE: bool = false;
+
 #[derive(Default)]
 pub(crate) struct Events(Vec<(RawFd, u8)>);
 

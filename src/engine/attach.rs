@@ -46,10 +46,6 @@ impl Drop for Attachment {
 }
 
 impl State {
-    fn is_alive(&self) -> bool {
-        self.keepalive > 0 || self.queue.occupied() != 0
-    }
-
     /// For a change that may have begun or ended the loop's life.
     #[inline]
     pub(super) fn tell_stand_ins(&mut self) {

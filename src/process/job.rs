@@ -10,7 +10,7 @@ use std::task::{Wake, Waker};
 use std::time::{Duration, Instant};
 
 use super::output::{Collected, Output, PartialOutput};
-use super::redirect::CutShort;
+use super::redirect::{CutShort, cut_short};
 use crate::bridge::{MovableTasks, Sender, next_event};
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fork::PerProcess;
@@ -199,9 +199,7 @@ impl Job {
             return;
         }
         // Before the kill, so that no reader takes the end of its pipe for that of the output.
-        self.streams
-            .iter()
-            .for_each(|stream| _ = stream.set(error.clone().with_location(self.site)));
+        cut_short(&self.streams, &error, self.site);
         // The kill also reaches the group of a process that has exited.
         let is_dying = matches!(self.signal(KILL), Ok(true)) && !self.has_exited();
         let ends_later = match is_dying {

@@ -10,7 +10,7 @@ use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Site};
 use crate::fd::Polled;
 use crate::fork::PerProcess;
 use crate::sys::command::{NULL_DEVICE, OwnedFile};
@@ -26,6 +26,11 @@ pub(super) type Consumer = Box<dyn FnMut(&[u8]) + Send>;
 
 /// Tells a [`Chunks`] why its command has not started, or why the crate has killed it.
 pub(super) type CutShort = Arc<OnceLock<Error>>;
+
+/// Has each of `streams` end with `error`, unless it has a reason already.
+pub(super) fn cut_short(streams: &[CutShort], error: &Error, site: Site) {
+    streams.iter().for_each(|stream| _ = stream.set(error.clone().with_location(site)));
+}
 
 pub(super) enum Redirect {
     /// `was_open` is about the time at which it was given its number.

@@ -11,6 +11,7 @@ use super::job::{Job, Limits};
 use super::launch::{Plan, Pumped};
 use super::output::Output;
 use super::pumps;
+use super::redirect::cut_short;
 use crate::bridge::{CondVar, Guard, MovableTasks, condvar};
 use crate::engine::Loop;
 use crate::error::{Result, Site};
@@ -65,9 +66,8 @@ impl Process {
         let _current = home.enter();
         let (program, (sender, output)) = (plan.program(), condvar());
         let streams = plan.streams();
-        let launched = plan.launch(limits.group).inspect_err(|error| {
-            streams.iter().for_each(|stream| _ = stream.set(error.clone().with_location(site)));
-        })?;
+        let launched =
+            plan.launch(limits.group).inspect_err(|error| cut_short(&streams, error, site))?;
         let tasks = MovableTasks::new(home.core().clone(), site);
         let job = Job::new((launched.child, program, streams), limits, (tasks, sender), site);
         if let Err(error) = start_tasks(&job, launched.pipes) {

@@ -18,9 +18,14 @@ impl State {
         self.runs.iter().any(|run| !run.over && self.depth <= run.depth && ends(run))
     }
 
+    /// Whether a watcher keeps runs running, or an event has yet to be delivered.
+    pub(in crate::engine) fn is_alive(&self) -> bool {
+        self.keepalive > 0 || self.queue.occupied() != 0
+    }
+
     /// Ends the runs that are complete after the turn of this `poll`.
     pub(super) fn review_runs(&mut self, poll: u64) {
-        let idle = self.keepalive == 0 && self.queue.occupied() == 0;
+        let idle = !self.is_alive();
         for run in self.runs.iter_mut().filter(|run| self.depth <= run.depth) {
             if run.broken || (poll > run.since && (idle || run.mode != RunMode::UntilDone)) {
                 run.over = true;

@@ -54,8 +54,9 @@ pub enum WhenFull {
 /// The stream buffers `capacity` values, keeps the guard that the block returns, and ends when every
 /// emitter has been dropped. One that is dropped by a panic leaves a [`Panicked`](ErrorKind::Panicked)
 /// error after the values so far. A producer that may be dropped halfway can
-/// [require a word](Emitter::require_finish) for a clean end. If the block returns an [`Error`] and nothing was emitted, the stream yields
-/// an error with that cause. [`blocking_iter`](crate::blocking_iter) reads it from blocking code.
+/// [require a word](Emitter::require_finish) for a clean end. If the block returns an [`Error`] and
+/// nothing was emitted, the stream yields an error with that cause.
+/// [`blocking_iter`](crate::blocking_iter) reads it from blocking code.
 ///
 /// ```
 /// use anyevent::{WhenFull, capture_stream};

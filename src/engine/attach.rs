@@ -46,7 +46,7 @@ impl Drop for Attachment {
 }
 
 impl State {
-    /// For a change that may have begun or ended the loop's life.
+    /// Has the stand-ins updated, after a change to whether this loop would keep a run running.
     #[inline]
     pub(super) fn tell_stand_ins(&mut self) {
         if !self.stand_ins.is_empty() {

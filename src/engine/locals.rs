@@ -50,7 +50,7 @@ impl Drop for LocalServer {
     }
 }
 
-/// That of this thread's own loop to `hosted`, while there is a [`LocalServer`].
+/// The attachment of this thread's own loop to `hosted`. There is one only while a [`LocalServer`] lives.
 pub(crate) fn attachment_to(hosted: &Arc<Core>) -> Option<Arc<Attachment>> {
     with_entry(Arc::as_ptr(hosted).addr(), |entry| entry.attachment.clone())?
 }

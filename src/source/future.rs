@@ -39,7 +39,7 @@ pub struct EventFuture<K: Kind> {
     cancelling: Option<Box<Cancelling<K>>>,
 }
 
-/// What a future has besides if it cancels a wait.
+/// The extra state of a future that was given to `Wait::cancel_on`.
 struct Cancelling<K: Kind> {
     shortcut: Option<Shortcut<K>>,
     /// Where it is kept from one wait of an iterator or a reader to the next.

@@ -1,6 +1,7 @@
 //! The future that cancels a wait, and what the crate's sources do differently as a part of it.
 //!
-//! Its type is the program's, so a wait cannot look inside. It marks the thread's scope in its place.
+//! Its type is the program's, so a wait cannot look inside. The wait therefore sets a flag on the thread
+//! while it makes or polls that future, and the sources read the flag.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -27,7 +28,8 @@ thread_local! {
     static LENT: ManuallyDrop<RefCell<Option<Sources>>> = const { ManuallyDrop::new(RefCell::new(None)) };
 }
 
-/// It has an allowance of its own, because the awaited future may have used up theirs.
+/// Sets the flag. It also renews the count of results that sources may give before they yield, because
+/// the awaited future may have used that up.
 fn enter() -> Scoped {
     thread::scoped(|_, scope| Scope {
         cancels: true,

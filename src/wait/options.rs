@@ -39,6 +39,7 @@ use crate::error::{Result, Site};
 #[doc(alias = "block_on")]
 #[track_caller]
 pub fn await_value<F: IntoFuture>(future: F) -> Result<F::Output> {
+    // Calling `Wait::await_value` would put one more copy of the future on a debug build's stack.
     let mut begun = Wait::new().begin(None, Location::caller());
     if const { is_large::<F>() } {
         begun.finish_large(Box::new(future))

@@ -86,7 +86,7 @@ impl PrivateFd {
         Ok(Self(AtomicU64::new(u64::from(Process::current().0) << 32 | fd.into_raw_fd() as u64)))
     }
 
-    /// One that is as in a forked child, until it is [replaced](Self::replace).
+    /// One that holds no descriptor, until it is [replaced](Self::replace).
     pub(crate) fn unopened() -> Self {
         Self(AtomicU64::new(u64::MAX))
     }

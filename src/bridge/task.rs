@@ -218,8 +218,12 @@ impl TaskPoller {
         let is_frozen = || is_in_wait && Scheduler::current().is_some_and(|it| !it.is_worker);
         let polled = catch_unwind(AssertUnwindSafe(|| {
             if needs_runtime && is_frozen() {
-                let new = || Box::new(Repoll::new(waker, waker.clone()));
-                self.repoll.get_or_insert_with(new).poll(&mut poll)
+                let repoll = self.repoll.get_or_insert_with(|| Box::new(Repoll::new(waker)));
+                let polled = repoll.poll(&mut poll);
+                if polled.is_pending() && repoll.must_repeat() {
+                    waker.wake_by_ref();
+                }
+                polled
             } else {
                 poll(waker)
             }

@@ -37,7 +37,7 @@ pub use self::glib::Glib;
 pub use self::smol::Smol;
 pub(crate) use self::tokio::{
     EnteredRuntime, HelperRuntime, Scheduler, doubtful_loop, driver_will_run, explain_panic,
-    unconstrained,
+    has_yielded, unconstrained,
 };
 #[cfg(feature = "tokio")]
 pub use self::tokio::{Tokio, set_helper_runtime};

@@ -66,6 +66,11 @@ pub(crate) fn unconstrained<R>(action: impl FnOnce() -> R) -> R {
     action()
 }
 
+pub(crate) fn has_yielded(poll: &mut dyn FnMut()) -> bool {
+    poll();
+    false
+}
+
 /// The helper is only a loop.
 #[derive(Clone)]
 pub(crate) struct HelperRuntime {

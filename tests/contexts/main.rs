@@ -12,6 +12,7 @@ mod handover;
 mod matrix;
 mod paused;
 mod runtimes;
+mod sending;
 mod standstill;
 mod streams;
 mod wrapper_options;

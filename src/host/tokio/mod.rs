@@ -10,6 +10,7 @@ mod loops;
 mod scheduler;
 mod spawn;
 mod wakers;
+mod yields;
 
 pub(crate) use enter::{EnteredRuntime, explain_panic};
 pub use helper::set_helper_runtime;
@@ -18,3 +19,4 @@ pub use host::Tokio;
 pub(crate) use hosting::runtime_of;
 pub(crate) use scheduler::{Scheduler, unconstrained};
 pub(crate) use wakers::{doubtful_loop, driver_will_run};
+pub(crate) use yields::has_yielded;

@@ -5,17 +5,19 @@ use std::task::{Context, Waker};
 
 use super::parker::Parker;
 use super::serve::{Loops, serve};
-use super::stall::{STALL_AFTER, StallTimer, UNFREEZE, WHILE_ENDING, outlasted_thread};
+use super::stall::{
+    LOST_YIELD, STALL_AFTER, SURELY_STUCK, StallTimer, UNFREEZE, WHILE_ENDING, outlasted_thread,
+};
 use crate::engine::Core;
 use crate::engine::thread::{self, How, Scope};
 use crate::env::STRICT;
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::host::{self, Scheduler, Tasks, host_of};
 use crate::report;
 use crate::sys::clock::{self, NEVER, NOW};
 use crate::wait::frame::{Frame, PollFn};
 use crate::wait::helper::{entered_helper, mark_reported};
-use crate::wait::repoll::{self, Repoll};
+use crate::wait::repoll::Repoll;
 
 /// The state of one blocked call.
 struct Blocked<'a> {
@@ -56,6 +58,9 @@ impl Blocked<'_> {
     fn run(&mut self) -> Result<()> {
         // Before the first poll, which may enter another runtime.
         let scheduler = Scheduler::current();
+        if scheduler.as_ref().is_some_and(|scheduler| !scheduler.is_worker) {
+            self.repoll = Some(Repoll::new(&self.waker));
+        }
         if self.is_ready() {
             return Ok(());
         }
@@ -84,9 +89,11 @@ impl Blocked<'_> {
         }
         // Its loop is served even while the future has entered another runtime.
         scheduler.existing_loop().inspect(|core| thread::with(|context| context.adopt(core)));
-        self.repoll = Some(Repoll::new(&self.waker, self.parker.interrupter()));
-        // The first poll may have deferred a wake.
-        self.parker.interrupt();
+        if self.repoll.is_none() {
+            // It was taken for a worker during the first poll, which may have yielded.
+            self.repoll = Some(Repoll::new(&self.waker));
+            self.parker.interrupt();
+        }
         self.sleep(Some(scheduler).filter(|scheduler| !scheduler.is_inherited))
     }
 
@@ -97,10 +104,16 @@ impl Blocked<'_> {
             let _polling = thread::polling(waker, None, None);
             (self.poll)(&mut Context::from_waker(waker))
         };
-        match &mut self.repoll {
-            Some(repoll) => repoll.poll(&mut poll).is_ready(),
-            None => poll(&self.waker).is_ready(),
+        let Some(repoll) = &mut self.repoll else { return poll(&self.waker).is_ready() };
+        let is_ready = repoll.poll(&mut poll).is_ready();
+        if repoll.must_repeat() {
+            self.parker.interrupt();
         }
+        is_ready
+    }
+
+    fn has_lost_a_yield(&self) -> bool {
+        self.repoll.as_ref().is_some_and(|repoll| repoll.has_lost_a_yield)
     }
 
     /// `scheduler` is the one that this thread has frozen or handed off.
@@ -111,7 +124,8 @@ impl Blocked<'_> {
             .filter(|_| frame.helper_loop().is_some())
             .map(|it| StallTimer::start(it, STALL_AFTER));
         // The loops and the host's tasks wake the wait too, which must not put off a stall.
-        let waker = if stall.is_some() { self.parker.interrupter() } else { self.waker.clone() };
+        let can_stall = stall.is_some() || self.repoll.is_some();
+        let waker = if can_stall { self.parker.interrupter() } else { self.waker.clone() };
         let mut loops = frame.loops();
         let mut tasks = host_tasks(&loops);
         // A nested smol executor may give its wakes to the blocked call beneath us.
@@ -129,7 +143,7 @@ impl Blocked<'_> {
             }
             if repolls {
                 run_tasks(&mut tasks, &waker);
-                limit = limit.min(repoll::next_after(quiet_since));
+                limit = limit.min(next_repoll(quiet_since));
             }
             serve(&self.parker, &waker, &loops, limit)
                 .map_err(|error| error.with_location(frame.site))?;
@@ -143,9 +157,11 @@ impl Blocked<'_> {
             }
             if now >= end {
                 let outlasted = || outlasted_thread().with_location(frame.site);
-                return Err(frame
-                    .timeout
-                    .map_or_else(outlasted, |timeout| frame.timed_out(timeout)));
+                let error = frame.timeout.map_or_else(outlasted, |it| frame.timed_out(it));
+                return Err(self.explained(error));
+            }
+            if stall.is_none() && frame.timeout.is_none() && self.has_lost_a_yield() {
+                stall = scheduler.map(|it| StallTimer::start(it, SURELY_STUCK));
             }
             stall.iter_mut().try_for_each(|stall| self.check(stall, now))?;
             if let Some(expired) = notice.take_if(|notice| notice.has_expired(now)) {
@@ -161,9 +177,16 @@ impl Blocked<'_> {
         } else if stall.has_expired(now) {
             let advice = "; if it is only slow, give it a `Wait::timeout`";
             let stalled = stall.error("its result may need that runtime", advice);
-            return Err(self.frame.with_watchers(stalled.with_location(self.frame.site)));
+            let stalled = self.frame.with_watchers(stalled.with_location(self.frame.site));
+            return Err(self.explained(stalled));
         }
         Ok(())
+    }
+
+    /// Gives the error of a wait that has run out of time the remedy for a lost yield, if it has had one.
+    #[cold]
+    fn explained(&self, error: Error) -> Error {
+        if self.has_lost_a_yield() { error.with_remedy(LOST_YIELD) } else { error }
     }
 
     /// Tells the caller's loop, and not the helper's, of a standstill that the wait outlasts.
@@ -177,6 +200,12 @@ impl Blocked<'_> {
             }
         }
     }
+}
+
+/// When to poll executors unasked, if the wait was last woken at `quiet_since`: ever more rarely.
+fn next_repoll(quiet_since: u64) -> u64 {
+    let now = clock::now();
+    now + ((now - quiet_since) / 16).clamp(200_000, 5_000_000)
 }
 
 fn run_tasks(tasks: &mut Vec<(Arc<Core>, Tasks)>, waker: &Waker) {

@@ -13,7 +13,6 @@ use crate::fork::PerProcess;
 use crate::host;
 use crate::sys::clock::{self, NEVER, NOW};
 use crate::sys::poller;
-use crate::wait::repoll;
 
 pub(in crate::wait) type Loops = SmallVec<[Arc<Core>; 2]>;
 
@@ -70,7 +69,7 @@ pub(super) fn serve(
     let result = match owners.first() {
         Some(first) => parker.polling(first.core(), || take_turns(parker, &owners, limit)),
         None => {
-            parker.park(limit.min(repoll::wake_due()));
+            parker.park(limit);
             Ok(())
         }
     };
@@ -84,10 +83,9 @@ fn take_turns(parker: &Parker, owners: &[Owner<'_>], limit: u64) -> Result<()> {
     let new_loops = || thread::with(|context| context.new_loops.get());
     let (loops_before, process) = (new_loops(), PerProcess::new(()));
     loop {
-        let until = limit.min(repoll::wake_due());
         let outcome = match owners {
-            [owner] => owner.turn(until, &parker.woken)?,
-            _ => turn_all(parker, owners, until)?,
+            [owner] => owner.turn(limit, &parker.woken)?,
+            _ => turn_all(parker, owners, limit)?,
         };
         if outcome.pause_until != NOW {
             parker.park(outcome.pause_until.min(limit));

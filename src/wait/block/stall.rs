@@ -8,6 +8,9 @@ use crate::sys::clock;
 
 pub(in crate::wait) const STALL_AFTER: Duration = Duration::from_secs(30);
 
+/// The limit for a wait on a helper, which usually has none, once it is known to need the frozen runtime.
+pub(in crate::wait) const SURELY_STUCK: Duration = Duration::from_secs(5);
+
 /// How long even a healthy runtime may take to run a new task.
 const SLOWEST_TASK: Duration = Duration::from_secs(1);
 
@@ -27,6 +30,9 @@ pub(super) fn outlasted_thread() -> Error {
 
 pub(super) const UNFREEZE: &str = "`.await` instead, or run this code in `fiber::run_unchecked` or \
     `spawn_blocking`, or use a multi-thread runtime";
+
+pub(super) const LOST_YIELD: &str = "a part of its future has yielded to the frozen runtime, which \
+    cannot wake it: use `Blocking::call_send`, or give the future to `tokio::spawn`";
 
 const UNCROWD: &str = "`.await` instead, let fewer tasks block at once, or raise the runtime's \
                        `max_blocking_threads`";

@@ -21,7 +21,6 @@ use crate::error::{ErrorKind, Result};
 use crate::fork::PerProcess;
 use crate::sync::lock_static;
 use crate::sys::clock::{self, NEVER};
-use crate::wait::repoll;
 
 /// How long a driver or a wait has to take a turn once work is due. The watchdog looks at a loop that
 /// is being served no more often than this.
@@ -50,8 +49,6 @@ struct State {
     progress: u64,
     /// Whether a driver or a wait is expected to take the next turn.
     has_server: bool,
-    /// When one of the loop's tasks must be [polled again](repoll), which takes a turn.
-    repoll: u64,
 }
 
 struct Entry {
@@ -192,7 +189,6 @@ impl Waiters {
             phase: Phase::Resting,
             progress: 0,
             has_server: true,
-            repoll: NEVER,
         };
         let listener = Arc::new(Listener(Arc::downgrade(&core))).into();
         Self { core, listener, state: Mutex::new(state) }
@@ -245,7 +241,6 @@ impl Waiters {
             Phase::Due(since) | Phase::Overdue(since) => since,
             Phase::Resting | Phase::Lingering(_) | Phase::Watching => {
                 let (until, listens) = self.core.next_sleep(self.id() + 1, self.listener.clone());
-                let until = until.min(state.repoll);
                 if !is_readable && now < until && self.core.closed().is_none() {
                     state.phase = Phase::Watching;
                     return Some(Sleep { until, listens });
@@ -278,7 +273,6 @@ impl Waiters {
             Err(error) if error.kind() == ErrorKind::Closed => return Ok(()),
             result => result?.0,
         };
-        let repoll = repoll::wake_due();
         let mut state = self.lock();
         let was_asleep = state.has_woken_all();
         state.phase = match step {
@@ -287,7 +281,7 @@ impl Waiters {
             Step::Again => Phase::Overdue(clock::now()),
             Step::Sleep(_) | Step::Pause(_) => Phase::Resting,
         };
-        (state.progress, state.has_server, state.repoll) = (self.core.progress(), false, repoll);
+        (state.progress, state.has_server) = (self.core.progress(), false);
         if was_asleep || state.phase == Phase::Resting {
             self.look_again(&mut state)?;
         }

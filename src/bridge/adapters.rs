@@ -2,18 +2,18 @@
 
 use std::fmt;
 use std::future::poll_fn;
-use std::io::{self, Read, Write};
+use std::io::{self, BufRead, Read, Seek, SeekFrom, Write};
 use std::iter::FusedIterator;
 use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use futures_core::Stream;
-use futures_io::{AsyncRead, AsyncWrite};
+use futures_io::{AsyncBufRead, AsyncRead, AsyncSeek, AsyncWrite};
 
 use super::runtime_box::RuntimeBox;
 use crate::error::{ErrorKind, Result, ending};
-use crate::wait::{Series, Uncancellable, Wait};
+use crate::wait::{RuntimeGuard, Series, Uncancellable, Wait};
 
 /// Reads any stream from blocking code. Each item is one [`await_value`](crate::await_value), and
 /// the stream is dropped where it has a runtime too.
@@ -35,7 +35,8 @@ pub fn blocking_iter<S: Stream>(stream: S) -> BlockingIter<S> {
 /// Gives an `AsyncRead` or `AsyncWrite` the blocking `Read` or `Write`. Each call is one
 /// [`await_value`](crate::await_value), and the value is dropped where it has a runtime too.
 ///
-/// It takes the traits of the `futures` crate. Put a value with tokio's in a `TokioIo`.
+/// It is `BufRead` and `Seek` too, if the value is `AsyncBufRead` or `AsyncSeek`. These are the traits
+/// of the `futures` crate. Put a value with tokio's in a `TokioIo`.
 ///
 /// ```
 /// let mut reader = anyevent::blocking_io(futures::io::Cursor::new("async bytes"));
@@ -199,6 +200,35 @@ impl<T: AsyncWrite + Unpin, C: IntoFuture + Clone> BlockingIo<T, C> {
 impl<T: AsyncRead + Unpin, C: IntoFuture + Clone> Read for BlockingIo<T, C> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.waits.until(&mut self.io, |io, cx| io.poll_read(cx, buffer))?
+    }
+}
+
+impl<T: AsyncBufRead + Unpin, C: IntoFuture + Clone> BufRead for BlockingIo<T, C> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        let (reader, helper) = self.io.parts();
+        let mut reader = Some(reader);
+        let filled = poll_fn(move |cx| {
+            let pointer: *mut T = reader.take().expect("it is not polled after its end");
+            // SAFETY: it is the unique borrow that `reader` held. A poll that is pending keeps nothing
+            // of it, which the compiler cannot see, and only then is it used again.
+            let polled = Pin::new(unsafe { &mut *pointer }).poll_fill_buf(cx);
+            // SAFETY: as above.
+            reader = polled.is_pending().then(|| unsafe { &mut *pointer });
+            polled
+        });
+        self.waits.next(helper, filled)?
+    }
+
+    fn consume(&mut self, amount: usize) {
+        let (reader, helper) = self.io.parts();
+        let _runtime = RuntimeGuard::for_a_value(helper);
+        Pin::new(reader).consume(amount);
+    }
+}
+
+impl<T: AsyncSeek + Unpin, C: IntoFuture + Clone> Seek for BlockingIo<T, C> {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        self.waits.until(&mut self.io, |io, cx| io.poll_seek(cx, to))?
     }
 }
 

@@ -9,7 +9,7 @@ use futures_core::Stream;
 
 use super::adapters::{BlockingIo, BlockingIter};
 use super::runtime_box::RuntimeBox;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::wait::{Helper, RuntimeGuard, Uncancellable, Wait};
 
 /// An async client that synchronous code can call from anywhere: a plain thread, any runtime's task,
@@ -44,45 +44,8 @@ use crate::wait::{Helper, RuntimeGuard, Uncancellable, Wait};
 /// [`Closed`](crate::ErrorKind::Closed), and dropping it does not drop `T`, whose connections are
 /// still the parent's.
 pub struct Blocking<T, C = Uncancellable> {
-    value: RuntimeBox<T>,
-    wait: Wait<C>,
-}
-
-impl<T> Blocking<T> {
-    /// Runs `make` in the helper, and wraps what it returns.
-    ///
-    /// ```
-    /// let numbers = anyevent::Blocking::new(async || vec![1, 2])?;
-    /// assert_eq!(numbers.call(async |numbers| numbers.len())?, 2);
-    /// # anyevent::Result::<()>::Ok(())
-    /// ```
-    #[track_caller]
-    pub fn new(make: impl AsyncFnOnce() -> T) -> Result<Self> {
-        Blocking::builder().build(make)
-    }
-
-    /// As [`new`](Self::new), for a `make` that can fail. The outer error is the wait's, and the
-    /// inner one is that of `make`.
-    ///
-    /// ```
-    /// use anyevent::Blocking;
-    ///
-    /// let listener = Blocking::try_new(async || smol::net::TcpListener::bind("127.0.0.1:0").await)??;
-    /// assert!(listener.get_ref().local_addr()?.ip().is_loopback());
-    /// assert!(Blocking::try_new(async || "x".parse::<u16>())?.is_err());
-    /// # anyevent::Result::<()>::Ok(())
-    /// ```
-    #[track_caller]
-    pub fn try_new<E>(make: impl AsyncFnOnce() -> Result<T, E>) -> Result<Result<Self, E>> {
-        Blocking::builder().try_build(make)
-    }
-}
-
-impl Blocking<()> {
-    /// Options for a wrapper. See [`BlockingBuilder`] for an example.
-    pub fn builder() -> BlockingBuilder {
-        BlockingBuilder::default()
-    }
+    pub(super) value: RuntimeBox<T>,
+    pub(super) wait: Wait<C>,
 }
 
 impl<T, C: IntoFuture + Clone> Blocking<T, C> {
@@ -117,6 +80,40 @@ impl<T, C: IntoFuture + Clone> Blocking<T, C> {
         run(self.wait.clone(), helper, value, call)
     }
 
+    /// As [`call`](Self::call), with one level of errors: the wait's becomes an `E`.
+    ///
+    /// ```
+    /// let text = anyevent::Blocking::new(async || "42")?;
+    /// let number: anyhow::Result<u8> = text.try_call(async |text| Ok(text.parse()?));
+    /// assert_eq!(number?, 42);
+    /// # anyhow::Ok(())
+    /// ```
+    #[track_caller]
+    pub fn try_call<'a, R, E: From<Error>>(
+        &'a self,
+        call: impl AsyncFnOnce(&'a T) -> Result<R, E>,
+    ) -> Result<R, E> {
+        self.call(call)?
+    }
+
+    /// As [`try_call`](Self::try_call), with the value borrowed mutably.
+    ///
+    /// ```
+    /// use futures::AsyncWriteExt;
+    ///
+    /// let mut bytes = anyevent::Blocking::new(async || Vec::new())?;
+    /// bytes.try_call_mut(async |bytes| bytes.write_all(b"hello").await)?;
+    /// assert_eq!(bytes.get_ref(), b"hello");
+    /// # std::io::Result::Ok(())
+    /// ```
+    #[track_caller]
+    pub fn try_call_mut<'a, R, E: From<Error>>(
+        &'a mut self,
+        call: impl AsyncFnOnce(&'a mut T) -> Result<R, E>,
+    ) -> Result<R, E> {
+        self.call_mut(call)?
+    }
+
     /// As [`call`](Self::call), for a last call that takes the value itself, as a transaction's
     /// `commit` does.
     ///
@@ -133,17 +130,7 @@ impl<T, C: IntoFuture + Clone> Blocking<T, C> {
 
     /// As [`call`](Self::call), with options for this call alone. Each that is set replaces the
     /// wrapper's, and the others still hold. Either's [`cancel_on`](Wait::cancel_on) ends the call.
-    ///
-    /// ```
-    /// use anyevent::{Blocking, ErrorKind, Wait};
-    ///
-    /// let mut client = Blocking::new(async || ())?;
-    /// let brief = Wait::new().timeout(std::time::Duration::from_millis(1));
-    /// let late = client.call_with(brief, |_| std::future::pending::<()>());
-    /// assert_eq!(late.unwrap_err().kind(), ErrorKind::TimedOut);
-    /// assert_eq!(client.call_mut_with(brief, async |_| 42)?, 42);
-    /// # anyevent::Result::<()>::Ok(())
-    /// ```
+    #[deprecated = "use `as_ref().with_wait(wait).into_call(..)`, which replaces all options"]
     #[track_caller]
     pub fn call_with<'a, R>(
         &'a self,
@@ -153,7 +140,8 @@ impl<T, C: IntoFuture + Clone> Blocking<T, C> {
         run(wait.or(self.wait.clone()), self.value.helper(), &*self.value, call)
     }
 
-    /// As [`call_with`](Self::call_with), which has an example, with the value borrowed mutably.
+    /// As `call_with`, with the value borrowed mutably.
+    #[deprecated = "use `as_mut().with_wait(wait).into_call(..)`, which replaces all options"]
     #[track_caller]
     pub fn call_mut_with<'a, R>(
         &'a mut self,
@@ -164,8 +152,62 @@ impl<T, C: IntoFuture + Clone> Blocking<T, C> {
         run(wait.or(self.wait.clone()), helper, value, call)
     }
 
-    /// Gives another value this wrapper's runtime and options. Use it for what a call returns, such
-    /// as a transaction, a stream of rows or a socket, so that it is used and dropped there too.
+    /// Wraps a reference to the value, with the same runtime and options. It is the first step to a
+    /// wrapper that [borrows from this one](Self::map) or has [other options](Self::with_wait).
+    ///
+    /// ```
+    /// let names = anyevent::Blocking::new(async || vec!["ada"])?;
+    /// let first = names.as_ref().map(async |names| &names[0])?;
+    /// assert_eq!(first.call(async |name| name.len())?, 3);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn as_ref(&self) -> Blocking<&T, C> {
+        self.wrap(self.get_ref())
+    }
+
+    /// As [`as_ref`](Self::as_ref), mutably. See [`try_map`](Self::try_map) for an example.
+    pub fn as_mut(&mut self) -> Blocking<&mut T, C> {
+        let (value, helper) = self.value.parts();
+        Blocking { value: RuntimeBox::new(value, helper.cloned()), wait: self.wait.clone() }
+    }
+
+    /// Makes a call that takes the value, and wraps its result with the same runtime and options.
+    ///
+    /// ```
+    /// let table = anyevent::Blocking::new(async || ["ada", "grace"])?;
+    /// for row in table.map(async |table| futures::stream::iter(table))? {
+    ///     println!("{}", row?);
+    /// }
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[track_caller]
+    pub fn map<U>(self, change: impl AsyncFnOnce(T) -> U) -> Result<Blocking<U, C>> {
+        let Ok(changed) = self.try_map(async |value| Ok::<_, Infallible>(change(value).await))?;
+        Ok(changed)
+    }
+
+    /// As [`map`](Self::map), for a `change` that can fail. The outer error is the wait's. This is
+    /// how a transaction gets its connection's runtime, timeout and cancellation.
+    ///
+    /// ```
+    /// let mut queue = anyevent::Blocking::new(async || vec![String::new()])?;
+    /// let mut last = queue.as_mut().try_map(async |it| it.last_mut().ok_or("it is empty"))??;
+    /// last.call_mut(async |last| last.push_str("bye"))?;
+    /// assert_eq!(queue.get_ref(), &["bye"]);
+    /// # Ok::<_, Box<dyn std::error::Error>>(())
+    /// ```
+    #[track_caller]
+    pub fn try_map<U, E>(
+        self,
+        change: impl AsyncFnOnce(T) -> Result<U, E>,
+    ) -> Result<Result<Blocking<U, C>, E>> {
+        let (helper, wait) = (self.value.helper().cloned(), self.wait.clone());
+        let changed = self.into_call(change)?;
+        Ok(changed.map(|value| Blocking { value: RuntimeBox::new(value, helper), wait }))
+    }
+
+    /// Gives another value this wrapper's runtime and options, without a wait. Use it for what a call
+    /// has returned, such as a stream of rows or a socket, so that it is used and dropped there too.
     ///
     /// A wrapped stream is iterable, and yields what [`BlockingIter`] does.
     ///
@@ -184,7 +226,7 @@ impl<T, C: IntoFuture + Clone> Blocking<T, C> {
 }
 
 #[track_caller]
-fn run<V, R>(
+pub(super) fn run<V, R>(
     wait: Wait<impl IntoFuture>,
     helper: Option<&Helper>,
     value: V,
@@ -196,6 +238,33 @@ fn run<V, R>(
 }
 
 impl<T, C> Blocking<T, C> {
+    /// The same wrapper, with these options in place of its own. After [`as_ref`](Self::as_ref) or
+    /// [`as_mut`](Self::as_mut), they hold only for the calls that follow on the result.
+    ///
+    /// ```
+    /// use anyevent::{Blocking, ErrorKind, Wait};
+    ///
+    /// let client = Blocking::new(async || ())?;
+    /// let brief = Wait::new().timeout(std::time::Duration::from_millis(1));
+    /// let late = client.as_ref().with_wait(brief).call(|_| std::future::pending::<()>());
+    /// assert_eq!(late.unwrap_err().kind(), ErrorKind::TimedOut);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn with_wait<D: IntoFuture + Clone>(self, wait: Wait<D>) -> Blocking<T, D> {
+        Blocking { value: self.value, wait }
+    }
+
+    /// Whether its runtime is gone, so that every call fails as [`Closed`](crate::ErrorKind::Closed).
+    /// That is so in a forked child, and once a runtime that the program has named has shut down.
+    ///
+    /// ```
+    /// assert!(!anyevent::Blocking::new(async || ())?.is_closed());
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    pub fn is_closed(&self) -> bool {
+        self.value.helper().is_some_and(Helper::is_closed)
+    }
+
     /// The value, for those of its methods that need no runtime.
     ///
     /// ```
@@ -275,88 +344,5 @@ impl<T: Clone, C: IntoFuture + Clone> Clone for Blocking<T, C> {
 impl<T: fmt::Debug, C> fmt::Debug for Blocking<T, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Blocking").field(self.get_ref()).finish()
-    }
-}
-
-/// Options for a [`Blocking`]. They hold while its value is made, too.
-///
-/// ```
-/// use anyevent::{Blocking, ErrorKind, Signal, Wait};
-/// use std::time::Duration;
-///
-/// let wait = Wait::new().timeout(Duration::from_millis(10)).cancel_on(Signal::named("INT"));
-/// let client: Blocking<u8, Signal> = Blocking::builder().wait(wait).build(async || 42)?;
-/// let late = client.call(|_| std::future::pending::<()>());
-/// assert_eq!(late.unwrap_err().kind(), ErrorKind::TimedOut);
-/// # anyevent::Result::<()>::Ok(())
-/// ```
-#[derive(Clone, Debug)]
-#[must_use = "a `BlockingBuilder` only holds options"]
-pub struct BlockingBuilder<C = Uncancellable> {
-    wait: Wait<C>,
-    #[cfg(feature = "tokio")]
-    runtime: Option<tokio::runtime::Handle>,
-}
-
-impl Default for BlockingBuilder {
-    fn default() -> Self {
-        Self {
-            wait: Wait::new(),
-            #[cfg(feature = "tokio")]
-            runtime: None,
-        }
-    }
-}
-
-impl<C: IntoFuture + Clone> BlockingBuilder<C> {
-    /// Sets the options of every call. A timeout counts for each call afresh.
-    pub fn wait<D: IntoFuture + Clone>(self, wait: Wait<D>) -> BlockingBuilder<D> {
-        BlockingBuilder {
-            wait,
-            #[cfg(feature = "tokio")]
-            runtime: self.runtime,
-        }
-    }
-
-    /// Uses this runtime in the place of the process's helper, for this wrapper alone.
-    ///
-    /// It must be a multi-thread runtime with its I/O and time drivers, or building fails as
-    /// [`Unsupported`](crate::ErrorKind::Unsupported). Once it has shut down, calls fail as
-    /// [`Closed`](crate::ErrorKind::Closed).
-    ///
-    /// ```
-    /// let runtime = tokio::runtime::Runtime::new()?;
-    /// let client = anyevent::Blocking::builder().runtime(runtime.handle().clone()).build(async || ())?;
-    /// let used = client.call(async |_| tokio::runtime::Handle::current())?;
-    /// assert_eq!(used.id(), runtime.handle().id());
-    /// # anyevent::Result::<()>::Ok(())
-    /// ```
-    #[cfg(feature = "tokio")]
-    pub fn runtime(self, handle: tokio::runtime::Handle) -> Self {
-        Self { runtime: Some(handle), ..self }
-    }
-
-    /// [`Blocking::new`] with these options.
-    #[track_caller]
-    pub fn build<T>(self, make: impl AsyncFnOnce() -> T) -> Result<Blocking<T, C>> {
-        let Ok(wrapper) = self.try_build(async || Ok::<_, Infallible>(make().await))?;
-        Ok(wrapper)
-    }
-
-    /// [`Blocking::try_new`] with these options.
-    #[track_caller]
-    pub fn try_build<T, E>(
-        self,
-        make: impl AsyncFnOnce() -> Result<T, E>,
-    ) -> Result<Result<Blocking<T, C>, E>> {
-        let site = Location::caller();
-        #[cfg(feature = "tokio")]
-        let helper = self.runtime.map_or_else(Helper::shared, Helper::named);
-        #[cfg(not(feature = "tokio"))]
-        let helper = Helper::shared();
-        let helper = helper.map_err(|error| error.with_location(site))?;
-        let made = run(self.wait.clone(), Some(&helper), (), async |()| make().await)?;
-        Ok(made
-            .map(|made| Blocking { value: RuntimeBox::new(made, Some(helper)), wait: self.wait }))
     }
 }

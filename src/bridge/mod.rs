@@ -3,6 +3,7 @@
 mod adapters;
 mod back_pressure;
 mod blocking;
+mod blocking_builder;
 mod cancel;
 mod capture;
 mod completion;
@@ -20,7 +21,8 @@ mod tokio_io;
 mod trampoline;
 
 pub use adapters::{BlockingIo, BlockingIter, blocking_io, blocking_iter};
-pub use blocking::{Blocking, BlockingBuilder};
+pub use blocking::Blocking;
+pub use blocking_builder::BlockingBuilder;
 pub use cancel::Canceller;
 pub use capture::{Captured, capture, capture_async, capture_fallible, try_capture};
 pub(crate) use completion::{finished_job, job_condvar};

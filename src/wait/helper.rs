@@ -35,6 +35,10 @@ impl Helper {
         self.0.get()
     }
 
+    pub(crate) fn is_closed(&self) -> bool {
+        self.runtime().is_none_or(|runtime| runtime.named && !runtime.core.is_driven())
+    }
+
     /// The runtime for one more call on the value.
     pub(super) fn for_a_call(&self) -> Result<HelperRuntime> {
         let runtime = self.0.try_get("this value, with its connections and its runtime,")?;

@@ -177,7 +177,7 @@ fn a_long_call_is_reported_once_and_goes_on() -> Result<()> {
     };
     let limited: Call = |pages| {
         let get = async |client: &Client| client.get(pages.url(SLOW)).send().await?.text().await;
-        pages.client.call_with(Wait::new().timeout(HOUR), get)
+        pages.client.as_ref().with_wait(Wait::new().timeout(HOUR)).into_call(get)
     };
     let (starved, _hog) = without_spare_threads();
     let cases = [

@@ -4,6 +4,7 @@
 mod common;
 
 mod clients;
+mod derived;
 mod detection;
 mod entering;
 mod fibers;

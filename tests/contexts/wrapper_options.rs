@@ -41,6 +41,7 @@ fn a_wrappers_timeout_holds_for_all_that_comes_of_it() -> Result<()> {
     })
 }
 
+#[expect(deprecated)]
 fn a_calls_options_go_over_the_wrappers() -> Result<()> {
     let (all, one) = (Canceller::new(), Canceller::new());
     let wait = Wait::new().timeout(ms(1)).cancel_on(all.clone());
@@ -58,6 +59,7 @@ fn a_calls_options_go_over_the_wrappers() -> Result<()> {
     Ok(())
 }
 
+#[expect(deprecated)]
 fn ctrl_c_ends_a_call() -> Result<()> {
     let wait = Wait::new().cancel_on(Signal::named("INT"));
     let wrapper = Blocking::builder().wait(wait).build(async || 42)?;
@@ -77,9 +79,13 @@ fn a_call_stalls_only_if_asked_to() -> Result<()> {
     let wrapper = Blocking::new(async || ())?;
     current_thread().block_on(async {
         let (task, asked) = (tokio::spawn(async {}), Wait::new().stall_after(ms(20)));
-        fails(wrapper.call_with(asked, |_| task), ErrorKind::Stalled, &["20ms"]);
+        fails(wrapper.as_ref().with_wait(asked).call(|_| task), ErrorKind::Stalled, &["20ms"]);
         let refusing = Wait::new().refuse_freezing();
-        fails(wrapper.call_with(refusing, |_| pending::<()>()), ErrorKind::Refused, &["freeze"]);
+        fails(
+            wrapper.as_ref().with_wait(refusing).call(|_| pending::<()>()),
+            ErrorKind::Refused,
+            &["freeze"],
+        );
     });
     Ok(())
 }
@@ -141,6 +147,7 @@ fn a_named_runtime_that_shuts_down_is_an_error() -> Result<()> {
             sleep.await;
         });
         fails(under_way, ErrorKind::Closed, &["shut down"]);
+        eventually(|| wrapper.is_closed());
         fails(wrapper.call(async |_| ()), ErrorKind::Closed, &["shut down"]);
         drop(wrapper);
         assert_eq!(drops.get(), 1);
@@ -159,6 +166,7 @@ fn a_supplied_helper_is_used_while_it_can_run() -> Result<()> {
     let late = Blocking::new(async || ())?;
     assert_eq!([used(&early)?.unwrap(), used(&late)?.unwrap()], [own, supplied.handle().id()]);
     drop(supplied);
+    assert!(!late.is_closed());
     assert_eq!(used(&late)?.unwrap(), own);
     Ok(())
 }

@@ -94,7 +94,8 @@ fn a_value_is_made_called_cloned_and_dropped_in_the_helper() -> Result<()> {
         // What a call holds is dropped there too, whether the call ends early or never begins.
         for wait in [Wait::new().timeout(ZERO), Wait::new().max_depth(0)] {
             let held = wrapper.call(async |value| value.1.clone())?;
-            assert!(wrapper.call_with(wait, async move |_| (held, pending::<()>().await)).is_err());
+            let limited = wrapper.as_ref().with_wait(wait);
+            assert!(limited.call(async move |_| (held, pending::<()>().await)).is_err());
         }
         assert_eq!(wrapper.clone().into_call(async |_| after_a_wait().await)?, helper);
         drop((wrapper.clone().into_io(), wrapper));

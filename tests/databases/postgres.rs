@@ -220,7 +220,7 @@ fn a_call_that_times_out_returns_its_connection() -> Result<()> {
             let _connection = pool.acquire().await;
             std::future::pending::<()>().await;
         };
-        let late = pool.call_with(Wait::new().timeout(ms(20)), holds_it);
+        let late = pool.as_ref().with_wait(Wait::new().timeout(ms(20))).into_call(holds_it);
         assert_eq!(late.unwrap_err().kind(), ErrorKind::TimedOut);
         pool.backend().map(drop)
     })

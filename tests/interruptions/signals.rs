@@ -58,7 +58,7 @@ fn a_signal_that_no_call_takes_has_its_usual_effect() -> Result<()> {
     let programs: [fn() -> Result<()>; 5] = [
         || until_signal().await_value(async { raise(SIGUSR1) }),
         || until_signal().capture(|done| (raise(SIGUSR1), done.send(()))),
-        || Blocking::new(async || ())?.call_with(until_signal(), async |_| raise(SIGUSR1)),
+        || Blocking::new(async || ())?.with_wait(until_signal()).call(async |_| raise(SIGUSR1)),
         || {
             until_signal()
                 .blocking_iter(stream::iter(1..))
@@ -180,7 +180,7 @@ fn a_source_that_cannot_start_says_why() -> Result<()> {
         misspelt().await_value(pending()),
         misspelt().capture(|done| done),
         misspelt().blocking_iter(stream::pending()).next().unwrap(),
-        wrapper.call_with(misspelt(), |_| pending()),
+        wrapper.as_ref().with_wait(misspelt()).call(|_| pending()),
         Wait::new().cancel_on(async { Signal::named("ITN").await }).await_value(pending()),
     ] {
         fails::<()>(result, ErrorKind::InvalidInput, &["ITN"]);

@@ -61,28 +61,28 @@ impl Blocking<()> {
 #[must_use = "a `BlockingBuilder` only holds options"]
 pub struct BlockingBuilder<C = Uncancellable> {
     wait: Wait<C>,
+    runtime: Runtime,
+}
+
+#[derive(Clone, Debug)]
+enum Runtime {
+    Shared,
     #[cfg(feature = "tokio")]
-    runtime: Option<tokio::runtime::Handle>,
+    Named(tokio::runtime::Handle),
+    #[cfg(feature = "tokio")]
+    Dedicated,
 }
 
 impl Default for BlockingBuilder {
     fn default() -> Self {
-        Self {
-            wait: Wait::new(),
-            #[cfg(feature = "tokio")]
-            runtime: None,
-        }
+        Self { wait: Wait::new(), runtime: Runtime::Shared }
     }
 }
 
 impl<C: IntoFuture + Clone> BlockingBuilder<C> {
     /// Sets the options of every call. A timeout counts for each call afresh.
     pub fn wait<D: IntoFuture + Clone>(self, wait: Wait<D>) -> BlockingBuilder<D> {
-        BlockingBuilder {
-            wait,
-            #[cfg(feature = "tokio")]
-            runtime: self.runtime,
-        }
+        BlockingBuilder { wait, runtime: self.runtime }
     }
 
     /// Uses this runtime in the place of the process's helper, for this wrapper alone.
@@ -100,7 +100,27 @@ impl<C: IntoFuture + Clone> BlockingBuilder<C> {
     /// ```
     #[cfg(feature = "tokio")]
     pub fn runtime(self, handle: tokio::runtime::Handle) -> Self {
-        Self { runtime: Some(handle), ..self }
+        Self { runtime: Runtime::Named(handle), ..self }
+    }
+
+    /// Gives the wrapper a current-thread tokio runtime of its own, which it shares only with the
+    /// wrappers that are made from it.
+    ///
+    /// A caller outside tokio drives that runtime itself while it waits, so a request wakes no other
+    /// thread. For any other caller, a thread of the crate's pool does. Nothing runs between calls,
+    /// except the runtime's blocking jobs. Dropping the last wrapper drops the runtime's tasks, and
+    /// waits for those jobs.
+    ///
+    /// ```
+    /// let client = anyevent::Blocking::builder().dedicated().build(async || ())?;
+    /// let task = async { std::thread::current().id() };
+    /// let thread = client.call(async |_| tokio::spawn(task).await)?.unwrap();
+    /// assert_eq!(thread, std::thread::current().id());
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[cfg(feature = "tokio")]
+    pub fn dedicated(self) -> Self {
+        Self { runtime: Runtime::Dedicated, ..self }
     }
 
     /// [`Blocking::new`] with these options.
@@ -117,10 +137,13 @@ impl<C: IntoFuture + Clone> BlockingBuilder<C> {
         make: impl AsyncFnOnce() -> Result<T, E>,
     ) -> Result<Result<Blocking<T, C>, E>> {
         let site = Location::caller();
-        #[cfg(feature = "tokio")]
-        let helper = self.runtime.map_or_else(Helper::shared, Helper::named);
-        #[cfg(not(feature = "tokio"))]
-        let helper = Helper::shared();
+        let helper = match self.runtime {
+            Runtime::Shared => Helper::shared(),
+            #[cfg(feature = "tokio")]
+            Runtime::Named(handle) => Helper::named(handle),
+            #[cfg(feature = "tokio")]
+            Runtime::Dedicated => Helper::dedicated(site),
+        };
         let helper = helper.map_err(|error| error.with_location(site))?;
         let made = run(self.wait.clone(), Some(&helper), (), async |()| make().await)?;
         Ok(made

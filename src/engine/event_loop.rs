@@ -53,9 +53,19 @@ impl Loop {
         host: Arc<dyn Any + Send + Sync>,
         runtime: Option<Box<dyn HostRuntime>>,
     ) -> Result<Self> {
-        let core = Core::new(name, Some(host), runtime)?;
-        core.open()?;
-        Ok(Self::from_core(core))
+        let hosted = Self::driven(name, host, runtime)?;
+        hosted.0.open()?;
+        Ok(hosted)
+    }
+
+    /// As `hosted`, for a server that can do without a poller until a watcher needs one.
+    #[track_caller]
+    pub(crate) fn driven(
+        name: &'static str,
+        host: Arc<dyn Any + Send + Sync>,
+        runtime: Option<Box<dyn HostRuntime>>,
+    ) -> Result<Self> {
+        Ok(Self::from_core(Core::new(name, Some(host), runtime)?))
     }
 
     /// A native loop that one of the crate's threads serves. It counts as hosted, so that futures leave

@@ -35,6 +35,8 @@ pub use self::async_io::AsyncIo;
 pub use self::glib::Glib;
 #[cfg(feature = "smol")]
 pub use self::smol::Smol;
+#[cfg(feature = "tokio")]
+pub(crate) use self::tokio::{Dedicated, Hold, Released, may_block_on};
 pub(crate) use self::tokio::{
     EnteredRuntime, HelperRuntime, Scheduler, doubtful_loop, driver_will_run, explain_panic,
     has_yielded, unconstrained,

@@ -78,6 +78,12 @@ pub(crate) struct HelperRuntime {
     pub(crate) named: bool,
 }
 
+impl HelperRuntime {
+    pub(crate) fn is_frozen(&self) -> bool {
+        false
+    }
+}
+
 pub(crate) struct EnteredRuntime;
 
 impl EnteredRuntime {

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::block::serve::{self, Loops};
-use super::block::stall::STALL_AFTER;
+use super::block::stall::{STALL_AFTER, SURELY_STUCK};
 use super::cancel;
 use super::enter::{EnteredHelper, RuntimeGuard, UserCode};
 use super::helper::{Helper, entered_helper};
@@ -124,6 +124,7 @@ impl Frame {
         let timeout = is_limited.then(|| Timeout::starting_now(limits));
         let isolation = if limits.isolated { Some(Isolation::begin(site)?) } else { None };
         let is_on_helper = helper.is_some() || limits.on_helper;
+        let if_frozen = helper.is_some_and(Helper::is_frozen).then_some(SURELY_STUCK);
         let helper = if is_on_helper { Some(enter_helper(helper, site)?) } else { None };
         Ok(Self {
             runtime: RuntimeGuard::enter(helper, code),
@@ -131,7 +132,7 @@ impl Frame {
             _depth: depth,
             site,
             timeout,
-            stall_after: limits.stall_after,
+            stall_after: limits.stall_after.or(if_frozen),
             refuse_freezing: limits.refuse_freezing,
             only: None,
             first: First::Future,

@@ -1,10 +1,12 @@
-//! The helper: a loop that a thread always serves, and with tokio the runtime of that loop.
+//! A helper: a loop that is served whoever calls, and with tokio the runtime of that loop.
 //!
-//! What a `Blocking` call creates lives there, so that it goes on between calls.
+//! What a `Blocking` call creates lives there, so that it outlasts the caller's runtime.
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
+#[cfg(feature = "tokio")]
+use super::dedicated::Shutdown;
 use crate::engine::Core;
 use crate::engine::thread::{self, How};
 use crate::error::Result;
@@ -13,41 +15,69 @@ use crate::host::HelperRuntime;
 
 /// The helper that a value was made in. A forked child does not have its threads.
 #[derive(Clone)]
-pub(crate) struct Helper(PerProcess<HelperRuntime>);
+pub(crate) struct Helper(PerProcess<Arc<Parts>>);
+
+/// The fields drop in order.
+struct Parts {
+    runtime: HelperRuntime,
+    #[cfg(feature = "tokio")]
+    _shutdown: Option<Shutdown>,
+}
 
 // A loop runs no foreign code under its lock, so no panic leaves it half changed.
 impl UnwindSafe for Helper {}
 impl RefUnwindSafe for Helper {}
 
 impl Helper {
+    pub(super) fn of(runtime: HelperRuntime) -> Self {
+        Self(PerProcess::new(Arc::new(Parts {
+            runtime,
+            #[cfg(feature = "tokio")]
+            _shutdown: None,
+        })))
+    }
+
     /// The process's helper, which starts on first use.
     pub(crate) fn shared() -> Result<Self> {
-        Ok(Self(PerProcess::new(HelperRuntime::shared()?)))
+        HelperRuntime::shared().map(Self::of)
     }
 
     #[cfg(feature = "tokio")]
     pub(crate) fn named(handle: tokio::runtime::Handle) -> Result<Self> {
-        Ok(Self(PerProcess::new(HelperRuntime::named(handle)?)))
+        HelperRuntime::named(handle).map(Self::of)
+    }
+
+    /// A new runtime, which ends with the last clone of the result.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn dedicated(site: crate::error::Site) -> Result<Self> {
+        let (runtime, ended) = crate::host::Dedicated::start()?;
+        let shutdown = Shutdown { core: runtime.core.clone(), ended, site };
+        Ok(Self(PerProcess::new(Arc::new(Parts { runtime, _shutdown: Some(shutdown) }))))
     }
 
     /// `None` in a forked child.
     pub(crate) fn runtime(&self) -> Option<&HelperRuntime> {
-        self.0.get()
+        self.0.get().map(|parts| &parts.runtime)
     }
 
     pub(crate) fn is_closed(&self) -> bool {
         self.runtime().is_none_or(|runtime| runtime.named && !runtime.core.is_driven())
     }
 
+    /// Whether the caller is a task of this dedicated runtime, which therefore stands still.
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.runtime().is_some_and(HelperRuntime::is_frozen)
+    }
+
     /// The runtime for one more call on the value.
-    pub(super) fn for_a_call(&self) -> Result<HelperRuntime> {
-        let runtime = self.0.try_get("this value, with its connections and its runtime,")?;
+    pub(crate) fn for_a_call(&self) -> Result<HelperRuntime> {
+        let runtime = &self.0.try_get("this value, with its connections and its runtime,")?.runtime;
         let closed = if runtime.core.is_driven() { None } else { runtime.core.closed() };
         match closed {
-            None => Ok(runtime.clone()),
+            None if !runtime.is_frozen() => Ok(runtime.clone()),
             Some(closed) if runtime.named => Err(closed),
-            // The crate's own helper takes over from a supplied one.
-            Some(_) => HelperRuntime::shared(),
+            // The crate's own helper takes over from a supplied one that has ended, and from a frozen one.
+            _ => HelperRuntime::shared(),
         }
     }
 }

@@ -4,6 +4,8 @@ mod begun;
 mod block;
 mod budget;
 pub(crate) mod cancel;
+#[cfg(feature = "tokio")]
+mod dedicated;
 mod enter;
 mod fallback;
 #[cfg(feature = "fiber")]

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, mpsc};
 
 use anyevent::host::Smol;
-use anyevent::{Loop, Result, Wait, await_value, capture_async, postpone, spawn};
+use anyevent::{Blocking, Loop, Result, Wait, await_value, capture_async, postpone, spawn};
 use tokio::runtime::Runtime;
 
 use super::{current_thread, fiber, multi_thread};
@@ -62,6 +62,11 @@ const CONTEXTS: &[(&str, Context)] = &[
     ("a callback of the helper", |job| {
         Wait::new().on_helper().await_value(as_a_callback(job)).unwrap();
     }),
+    ("a dedicated call", |job| dedicated().call(async |()| job()).unwrap()),
+    ("a dedicated task", |job| {
+        dedicated().call(|_| tokio::spawn(async { job() })).unwrap().unwrap();
+    }),
+    ("a dedicated callback", |job| dedicated().call(|_| as_a_callback(job)).unwrap()),
     ("a destructor during a panic", |job| {
         let unwinding = || {
             let _runs = scopeguard::guard(job, |job| job());
@@ -70,6 +75,11 @@ const CONTEXTS: &[(&str, Context)] = &[
         catch_unwind(AssertUnwindSafe(unwinding)).unwrap_err();
     }),
 ];
+
+/// A wrapper with a runtime of its own.
+pub fn dedicated() -> Blocking<()> {
+    Blocking::builder().dedicated().build(async || ()).unwrap()
+}
 
 fn as_a_task(runtime: Runtime, job: Job) {
     runtime.block_on(runtime.spawn(async { job() })).unwrap();

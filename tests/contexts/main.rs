@@ -4,6 +4,7 @@
 mod common;
 
 mod clients;
+mod dedicated;
 mod derived;
 mod detection;
 mod entering;

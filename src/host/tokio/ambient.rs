@@ -41,6 +41,12 @@ pub(super) fn ambient() -> Option<Handle> {
     Entry::of(&current).map_or(Some(current), |entry| entry.ambient)
 }
 
+/// Until the result is dropped, the current runtime counts as the program's, as it must for its own tasks.
+pub(super) fn forget_entry() -> impl Sized {
+    let outer = INNERMOST.with(|entry| entry.take());
+    scopeguard::guard(outer, |outer| drop(INNERMOST.with(|entry| entry.replace(outer))))
+}
+
 pub(super) fn is_in_runtime() -> bool {
     ambient().is_some()
 }

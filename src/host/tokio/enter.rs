@@ -14,7 +14,7 @@ use super::hosting::Hosting;
 use super::loops::loop_of;
 use super::scheduler::is_crowded;
 use super::spawn::spawn;
-use crate::engine::{BatchGuard, thread};
+use crate::engine::{BatchGuard, Core, thread};
 use crate::error::{Error, ErrorKind, Result, panic_message};
 
 /// A helper that is entered on this thread, or why it could not be.
@@ -71,15 +71,16 @@ fn is_usable(current: &Handle, for_future: bool, blocking: bool) -> bool {
         return false;
     }
     let entry = Entry::of(current).filter(|entry| !entry.is_over(current.id()));
-    if !has_threads(current) {
+    if let Some(entry) = entry {
+        // The caller's tasks and callbacks run inside a wrapper's call, but are no part of it.
+        let hosts = |core: &Core| Hosting::of(core).is_some_and(|it| it.id == current.id());
+        let is_part = || thread::entered().is_some_and(|core| hosts(&core));
+        return if entry.named { is_part() } else { has_threads(current) };
+    } else if !has_threads(current) {
         // Unless this thread is its running scheduler, nobody may be driving it.
-        if blocking || entry.is_some() || runtime::worker_index().is_none() {
+        if blocking || runtime::worker_index().is_none() {
             return false;
         }
-    } else if let Some(entry) = entry {
-        // The caller's tasks and callbacks run inside a wrapper's call, but are no part of it.
-        let hosts = |core| Hosting::of(core).is_some_and(|hosting| hosting.id == current.id());
-        return !entry.named || thread::entered().as_deref().is_some_and(hosts);
     } else if blocking && is_crowded() {
         // Once the pool is used up, no worker runs until some wait ends without the runtime's help.
         return false;

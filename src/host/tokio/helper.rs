@@ -6,9 +6,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
-use tokio::runtime::{self, Handle, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime};
 
 use super::ambient::{ambient, check_thread, has_threads, is_in_runtime};
+use super::dedicated::Dedicated;
 use super::forks::{Noted, check_process, is_inherited, may_have_inherited};
 use super::loops::{find_or_register, loop_of, registered};
 use crate::engine::Core;
@@ -133,38 +134,52 @@ pub(super) fn helper(is_usable: &dyn Fn(&Handle) -> bool) -> Result<Arc<Handle>>
     if let Some((handle, ..)) = &helpers.own {
         return Ok(handle.clone());
     }
-    check_thread()?;
-    keep_loaded();
     // Not current-thread: its own tasks may block, and then hand the worker off.
-    let mut builder = runtime::Builder::new_multi_thread();
-    builder.worker_threads(1).max_blocking_threads(MAX_THREADS);
-    builder.thread_name("anyevent-helper").enable_all();
-    let _occupied = occupy_standard_numbers();
-    let runtime = match catch_unwind(AssertUnwindSafe(|| builder.build())) {
-        Ok(Ok(runtime)) => runtime,
-        Ok(Err(error)) => return Err(Error::io("cannot start the helper tokio runtime", error)),
-        Err(payload) => return Err(Error::panicked("starting the helper tokio runtime", payload)),
-    };
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(1).max_blocking_threads(MAX_THREADS).thread_name("anyevent-helper");
+    let runtime = build(&mut builder, "helper")?;
     let handle = Arc::new(runtime.handle().clone());
     FIRST.get_or_init(|| PerProcess::new(runtime.handle().clone()));
     helpers.own = Some((handle.clone(), ManuallyDrop::new(runtime), Noted::new(&handle)));
     Ok(handle)
 }
 
-/// A runtime with threads of its own, and its loop. What is made in it needs no caller to drive it.
+/// Builds a runtime with all its drivers. `role` is for the error.
+#[track_caller]
+pub(super) fn build(builder: &mut Builder, role: &str) -> Result<Runtime> {
+    check_thread()?;
+    keep_loaded();
+    let _occupied = occupy_standard_numbers();
+    match catch_unwind(AssertUnwindSafe(|| builder.enable_all().build())) {
+        Ok(Ok(runtime)) => Ok(runtime),
+        Ok(Err(error)) => Err(Error::io(format!("cannot start the {role} tokio runtime"), error)),
+        Err(payload) => {
+            Err(Error::panicked(&format!("starting the {role} tokio runtime"), payload))
+        }
+    }
+}
+
+/// A runtime and its loop, which run during every call that is made in them, whoever the caller is.
 #[derive(Clone)]
 pub(crate) struct HelperRuntime {
     pub(super) handle: Arc<Handle>,
     pub(crate) core: Arc<Core>,
     /// The program chose it for one wrapper, so that no other takes its place.
     pub(crate) named: bool,
+    /// Without this, it has threads of its own.
+    pub(crate) dedicated: Option<Arc<Dedicated>>,
 }
 
 impl HelperRuntime {
     /// The process's helper.
     pub(crate) fn shared() -> Result<Self> {
         let handle = helper(&has_threads)?;
-        Ok(Self { core: find_or_register(&handle)?, handle, named: false })
+        Ok(Self { core: find_or_register(&handle)?, handle, named: false, dedicated: None })
+    }
+
+    /// Whether it is dedicated, and this thread is in one of its tasks.
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.dedicated.as_ref().is_some_and(|dedicated| dedicated.is_polling_here())
     }
 
     /// A runtime that the program names for one wrapper.
@@ -172,9 +187,11 @@ impl HelperRuntime {
         check_process(&handle)?;
         if !has_threads(&handle) {
             let cause = "a current-thread tokio runtime runs only while a caller drives it";
-            return Err(Error::new(ErrorKind::Unsupported, cause)
-                .with_remedy("name a multi-thread one, such as one with `worker_threads(1)`"));
+            return Err(Error::new(ErrorKind::Unsupported, cause).with_remedy(
+                "name a multi-thread one, such as one with `worker_threads(1)`, or use `dedicated`",
+            ));
         }
-        Ok(Self { core: find_or_register(&handle)?, handle: Arc::new(handle), named: true })
+        let core = find_or_register(&handle)?;
+        Ok(Self { core, handle: Arc::new(handle), named: true, dedicated: None })
     }
 }

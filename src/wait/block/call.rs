@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
+use super::drive::Runtimes;
 use super::parker::Parker;
-use super::serve::{Loops, serve};
+use super::serve::Loops;
 use super::stall::{
     LOST_YIELD, STALL_AFTER, SURELY_STUCK, StallTimer, UNFREEZE, WHILE_ENDING, outlasted_thread,
 };
@@ -49,7 +50,8 @@ impl Frame {
     /// Gives each of the wait's loops that is free one turn, without sleeping.
     pub(in crate::wait) fn take_turn(&self) -> Result<()> {
         let (parker, loops) = (Arc::<Parker>::default(), self.loops());
-        host::unconstrained(|| serve(&parker, Waker::noop(), &loops, NOW))
+        let mut runtimes = Runtimes::start(self)?;
+        host::unconstrained(|| runtimes.serve(self, &parker, Waker::noop(), &loops, NOW))
             .map_err(|error| error.with_location(self.site))
     }
 }
@@ -127,6 +129,7 @@ impl Blocked<'_> {
         let can_stall = stall.is_some() || self.repoll.is_some();
         let waker = if can_stall { self.parker.interrupter() } else { self.waker.clone() };
         let mut loops = frame.loops();
+        let mut runtimes = Runtimes::start(frame)?;
         let mut tasks = host_tasks(&loops);
         // A nested smol executor may give its wakes to the blocked call beneath us.
         let repolls = !tasks.is_empty();
@@ -145,7 +148,8 @@ impl Blocked<'_> {
                 run_tasks(&mut tasks, &waker);
                 limit = limit.min(next_repoll(quiet_since));
             }
-            serve(&self.parker, &waker, &loops, limit)
+            runtimes
+                .serve(frame, &self.parker, &waker, &loops, limit)
                 .map_err(|error| error.with_location(frame.site))?;
             // Read before the poll, so that a result which came in time is never refused.
             let now = if limit == NEVER { NOW } else { clock::now() };

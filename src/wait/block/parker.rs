@@ -20,6 +20,9 @@ enum Sleep {
     Parked(Arc<Condvar>),
     /// In this loop's poller.
     Polling(Arc<Core>),
+    /// In a runtime's `block_on`, which has this waker.
+    #[cfg(feature = "tokio")]
+    Driving(Waker),
 }
 
 #[derive(Default)]
@@ -66,6 +69,20 @@ impl Parker {
         result
     }
 
+    /// Has wakes reach the waker of `cx`, until [`stop_waking`](Self::stop_waking).
+    #[cfg(feature = "tokio")]
+    pub(super) fn poll_woken(&self, cx: &std::task::Context<'_>) -> std::task::Poll<()> {
+        if !self.is_woken() {
+            *self.lock() = Sleep::Driving(cx.waker().clone());
+        }
+        if self.is_woken() { ().into() } else { std::task::Poll::Pending }
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(super) fn stop_waking(&self) {
+        *self.lock() = Sleep::None;
+    }
+
     /// Whether the awaited future has been woken since the last call.
     pub(super) fn take_progress(&self) -> bool {
         self.progressed.swap(false, Ordering::Relaxed)
@@ -86,6 +103,8 @@ impl Parker {
             Sleep::None => {}
             Sleep::Parked(wakeup) => wakeup.notify_all(),
             Sleep::Polling(core) => core.interrupt(),
+            #[cfg(feature = "tokio")]
+            Sleep::Driving(waker) => waker.wake(),
         }
     }
 }

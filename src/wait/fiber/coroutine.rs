@@ -232,6 +232,21 @@ impl Link {
         self.refusals.get().is_none()
     }
 
+    /// Has other threads drive the dedicated runtimes that this stack is in a call of.
+    #[cfg(feature = "tokio")]
+    pub(super) fn stand_ins(
+        &self,
+        site: crate::error::Site,
+    ) -> crate::error::Result<Vec<Arc<host::Hold>>> {
+        let mut stand_ins = Vec::new();
+        for helper in self.wanted.borrow().iter().flatten() {
+            if let Some(runtime) = host::Dedicated::of(&helper.core) {
+                stand_ins.push(crate::wait::dedicated::stand_in(&runtime, site)?);
+            }
+        }
+        Ok(stand_ins)
+    }
+
     /// Enters the runtimes that the waits on this stack want and that are not entered.
     fn enter_runtimes(&self) {
         let next = || self.wanted.borrow().get(self.entered.borrow().len()).cloned();

@@ -25,6 +25,8 @@ impl Frame {
 
     fn suspend_in(&self, link: &Link, poll: PollFn<'_>) -> Result<()> {
         let (mut timer, mut fallback) = (None, Fallback::default());
+        #[cfg(feature = "tokio")]
+        let mut stand_ins = None;
         loop {
             let (waker, suspensions) = (link.waker(), link.suspensions());
             let mut cx = Context::from_waker(&waker);
@@ -33,6 +35,10 @@ impl Frame {
             }
             if let Some(timeout) = self.timeout.filter(|timeout| timeout.deadline != NEVER) {
                 self.keep_time(&mut timer, timeout, &cx)?;
+            }
+            #[cfg(feature = "tokio")]
+            if stand_ins.is_none() {
+                stand_ins = Some(link.stand_ins(self.site)?);
             }
             // Whatever the future is, a wait keeps this thread's watchers firing.
             fallback

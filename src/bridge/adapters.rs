@@ -5,12 +5,13 @@ use std::future::poll_fn;
 use std::io::{self, BufRead, Read, Seek, SeekFrom, Write};
 use std::iter::FusedIterator;
 use std::panic::Location;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use futures_core::Stream;
 use futures_io::{AsyncBufRead, AsyncRead, AsyncSeek, AsyncWrite};
 
+use super::placement::poll_here;
 use super::runtime_box::RuntimeBox;
 use crate::error::{ErrorKind, Result, ending};
 use crate::wait::{RuntimeGuard, Series, Uncancellable, Wait};
@@ -100,7 +101,8 @@ impl<C: IntoFuture + Clone> Series<C> {
         mut poll: impl FnMut(Pin<&mut T>, &mut Context<'_>) -> Poll<R>,
     ) -> Result<R> {
         let (value, helper) = value.parts();
-        self.next(helper, poll_fn(|cx| poll(Pin::new(value), cx)))
+        let future = pin!(poll_fn(|cx| poll(Pin::new(value), cx)));
+        poll_here(helper, future, &mut |future| self.next(helper, future))
     }
 }
 
@@ -193,7 +195,8 @@ impl<T: AsyncWrite + Unpin, C: IntoFuture + Clone> BlockingIo<T, C> {
         poll: fn(Pin<&mut T>, &mut Context<'_>) -> Poll<io::Result<()>>,
     ) -> io::Result<()> {
         let (io, helper) = self.io.parts();
-        self.waits.single(helper, poll_fn(|cx| poll(Pin::new(io), cx)))?
+        let future = pin!(poll_fn(|cx| poll(Pin::new(io), cx)));
+        poll_here(helper, future, &mut |future| self.waits.single(helper, future))?
     }
 }
 
@@ -216,7 +219,7 @@ impl<T: AsyncBufRead + Unpin, C: IntoFuture + Clone> BufRead for BlockingIo<T, C
             reader = polled.is_pending().then(|| unsafe { &mut *pointer });
             polled
         });
-        self.waits.next(helper, filled)?
+        poll_here(helper, pin!(filled), &mut |future| self.waits.next(helper, future))?
     }
 
     fn consume(&mut self, amount: usize) {

@@ -8,6 +8,7 @@ use std::pin::pin;
 use futures_core::Stream;
 
 use super::adapters::{BlockingIo, BlockingIter};
+use super::placement::{poll_anywhere, poll_here};
 use super::runtime_box::RuntimeBox;
 use crate::error::{Error, Result};
 use crate::wait::{Helper, RuntimeGuard, Uncancellable, Wait};
@@ -49,7 +50,40 @@ pub struct Blocking<T, C = Uncancellable> {
 }
 
 impl<T, C: IntoFuture + Clone> Blocking<T, C> {
-    /// Blocks until `call` has ended. The closure itself runs in the helper too, so it may also be a
+    /// Blocks until the future of `call` has ended. Prefer it to [`call`](Self::call) wherever that
+    /// future is `Send`.
+    ///
+    /// The future is never polled inside a runtime that the wait freezes, and it has tokio's budget, as
+    /// a task has. So it may yield in a `FuturesUnordered` or call `block_in_place`, and a timeout ends
+    /// a loop over a busy socket. A caller outside tokio polls it itself. For any other, a task of the
+    /// wrapper's runtime does, in the caller's `tracing` span. The closure runs on the calling thread.
+    ///
+    /// ```
+    /// let lock = anyevent::Blocking::new(async || smol::lock::Mutex::new(40))?;
+    /// let more = 2;
+    /// assert_eq!(lock.call_send(async |lock| *lock.lock().await + more)?, 42);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    ///
+    /// ```compile_fail
+    /// let wrapper = anyevent::Blocking::new(async || ()).unwrap();
+    /// wrapper.call_send(async |_| std::rc::Rc::new(42));
+    /// ```
+    #[track_caller]
+    pub fn call_send<'a, F>(&'a self, call: impl FnOnce(&'a T) -> F) -> Result<F::Output>
+    where
+        F: Future<Output: Send> + Send + 'a,
+    {
+        let (helper, site) = (self.value.helper(), Location::caller());
+        let mut begun = self.wait.clone().begin(helper, site);
+        let future = pin!(begun.start(|| call(&self.value))?);
+        let can_stall = self.wait.can_stall();
+        poll_anywhere(helper, future, can_stall, &mut |future| begun.finish(pin!(future)))
+            .map_err(|error| error.with_location(site))
+    }
+
+    /// Blocks until `call` has ended. Its future is polled on the calling thread, so nothing has to be
+    /// `Send`. The closure itself runs in the helper too, so it may also be a
     /// plain one that returns a future, such as `|client: &Client| client.get(url).send()`. Rust
     /// infers the parameter's type only for an `async` closure.
     ///
@@ -232,9 +266,11 @@ pub(super) fn run<V, R>(
     value: V,
     call: impl AsyncFnOnce(V) -> R,
 ) -> Result<R> {
-    let mut begun = wait.begin(helper, Location::caller());
+    let site = Location::caller();
+    let mut begun = wait.begin(helper, site);
     let future = pin!(async move { call(value).await });
-    begun.finish(future)
+    poll_here(helper, future, &mut |future| begun.finish(pin!(future)))
+        .map_err(|error| error.with_location(site))
 }
 
 impl<T, C> Blocking<T, C> {

@@ -13,7 +13,11 @@ mod group;
 mod guard;
 mod movable;
 mod oneshot;
+#[cfg_attr(not(feature = "tokio"), path = "no_placement.rs")]
+mod placement;
 mod posted;
+#[cfg(feature = "tokio")]
+mod remote;
 mod runtime_box;
 mod task;
 #[cfg(feature = "tokio")]

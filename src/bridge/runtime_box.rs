@@ -5,7 +5,8 @@ use std::mem::needs_drop;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
-use crate::wait::{Helper, drop_in_runtime};
+use super::placement::drop_value;
+use crate::wait::Helper;
 
 /// Async values often spawn a task as they are dropped, which panics outside a runtime.
 ///
@@ -72,7 +73,7 @@ unsafe fn free<T>(value: NonNull<()>, helper: Option<&Helper>) {
         // In a forked child, its `Drop` would end the parent's connections.
         std::mem::forget(value);
     } else if needs_drop::<T>() {
-        drop_in_runtime(helper, || drop(value));
+        drop_value(helper, value);
     }
 }
 

@@ -193,6 +193,20 @@ pub(crate) fn hosted() -> Result<Option<Arc<Core>>> {
     }
 }
 
+/// As [`hosted`], for a caller that has no watcher to start. It makes no loop for a tokio runtime, which
+/// would panic if that has no drivers. A host whose loop cannot be made has no watchers either.
+pub(crate) fn hosted_if_used() -> Option<Arc<Core>> {
+    if tokio::has_unused_runtime() {
+        return choice().is_ok_and(|choice| choice == FIXED).then(default_loop)?;
+    }
+    hosted().ok()?
+}
+
+/// The current loop, unless that would have to be made.
+pub(crate) fn current_if_used() -> Option<Arc<Core>> {
+    thread::entered().or_else(hosted_if_used).or_else(|| thread::with(thread::Context::own))
+}
+
 fn default_loop() -> Option<Arc<Core>> {
     let default = DEFAULT.lock().as_ref().map(|default| default.core().clone());
     default.filter(|core| core.is_driven() || core.closed().is_none())
@@ -229,8 +243,7 @@ pub(crate) fn current() -> Result<Arc<Core>> {
 /// Hands a failure that has no caller to the current loop's hook, making no loop of this thread's.
 #[cold]
 pub(crate) fn report(error: Error) {
-    let own = || thread::with(thread::Context::own);
-    match thread::entered().or_else(|| hosted().ok()?).or_else(own) {
+    match current_if_used() {
         Some(core) => core.report(error),
         None => report::error(error),
     }

@@ -36,7 +36,9 @@ pub use self::glib::Glib;
 #[cfg(feature = "smol")]
 pub use self::smol::Smol;
 #[cfg(feature = "tokio")]
-pub(crate) use self::tokio::{Dedicated, Hold, Released, may_block_on};
+pub(crate) use self::tokio::{
+    Dedicated, Hold, Released, is_thread_ending, may_block_on, with_budget,
+};
 pub(crate) use self::tokio::{
     EnteredRuntime, HelperRuntime, Scheduler, doubtful_loop, driver_will_run, explain_panic,
     has_yielded, unconstrained,
@@ -44,7 +46,9 @@ pub(crate) use self::tokio::{
 #[cfg(feature = "tokio")]
 pub use self::tokio::{Tokio, set_helper_runtime};
 pub use detect::{Model, post_detect, set_default, set_model};
-pub(crate) use detect::{current, guarded, has_host, hosted, report};
+pub(crate) use detect::{
+    current, current_if_used, guarded, has_host, hosted, hosted_if_used, report,
+};
 pub use driver::Driver;
 pub(crate) use driver::host_of;
 pub use interface::{Host, Sleeper, Tasks};

@@ -16,6 +16,11 @@ pub(crate) fn ambient_loop() -> Result<Option<Arc<Core>>> {
     Ok(None)
 }
 
+#[inline]
+pub(crate) fn has_unused_runtime() -> bool {
+    false
+}
+
 pub(crate) fn loop_or_helper() -> Result<Arc<Core>> {
     thread::own()
 }

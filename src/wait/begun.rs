@@ -23,6 +23,14 @@ pub(crate) enum Begun<C> {
 }
 
 impl<C: Future> Begun<C> {
+    /// Runs the code that makes the future, unless the wait has been refused.
+    pub(crate) fn start<R>(&self, make: impl FnOnce() -> R) -> Result<R> {
+        match self {
+            Self::Open(frame, _) => frame.start(make),
+            Self::Refused { error, .. } => Err(error.clone()),
+        }
+    }
+
     pub(crate) fn finish<F: Future>(&mut self, future: Pin<&mut F>) -> Result<F::Output> {
         match self {
             Self::Open(frame, cancel) => {

@@ -189,9 +189,9 @@ impl Frame {
         let wait = || {
             #[cfg(feature = "fiber")]
             if can_suspend() {
-                return self.suspend(poll);
+                return self.wait_in_fiber(poll);
             }
-            self.block(poll)
+            self.block(poll, None)
         };
         self.runtime.catch(true, wait).map_err(|error| error.with_location(self.site))?
     }
@@ -200,6 +200,12 @@ impl Frame {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn start<R>(&self, block: impl FnOnce() -> R) -> Result<R> {
         self.runtime.catch(false, block).map_err(|error| error.with_location(self.site))
+    }
+
+    /// Whether it has entered a helper itself.
+    #[cfg(feature = "fiber")]
+    pub(super) fn is_on_helper(&self) -> bool {
+        self.runtime.helper_loop().is_some()
     }
 
     /// The loop of the helper that this wait is on, or that the call which it is nested in is on.

@@ -29,7 +29,7 @@ impl UnwindSafe for Helper {}
 impl RefUnwindSafe for Helper {}
 
 impl Helper {
-    pub(super) fn of(runtime: HelperRuntime) -> Self {
+    pub(crate) fn of(runtime: HelperRuntime) -> Self {
         Self(PerProcess::new(Arc::new(Parts {
             runtime,
             #[cfg(feature = "tokio")]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::engine::thread::{self, Entered, How, Scope, Scoped};
 use crate::engine::{After, Embedding, Handler, Loop, Options, Trigger, Watcher, WatcherKind};
-use crate::error::{Error, Result, Site};
+use crate::error::{Result, Site};
 use crate::host;
 
 pub(super) struct Isolation {
@@ -15,9 +15,8 @@ pub(super) struct Isolation {
 
 impl Isolation {
     pub(super) fn begin(site: Site) -> Result<Box<Self>> {
-        let located = |error: Error| error.with_location(site);
-        let private = Loop::new().map_err(located)?;
-        private.core().replace_hook(host::current().map_err(located)?.hook());
+        let private = Loop::new().map_err(|error| error.with_location(site))?;
+        private.core().replace_hook(host::current_if_used().and_then(|current| current.hook()));
         let entered = thread::enter(private.core(), How::Isolated);
         let scoped = thread::scoped(|_, scope| Scope { in_fiber: false, ..scope });
         Ok(Box::new(Self { private, inside: Some((entered, scoped)), site }))

@@ -263,6 +263,11 @@ impl<C: IntoFuture> Wait<C> {
         }
     }
 
+    /// Whether a wait on a helper would fail if its future went long without a wake.
+    pub(crate) fn can_stall(&self) -> bool {
+        self.limits.stall_after.is_some()
+    }
+
     /// The helper that these options ask for, if it can be started.
     pub(crate) fn helper(&self) -> Option<Helper> {
         self.limits.on_helper.then(Helper::shared)?.ok()

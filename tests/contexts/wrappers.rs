@@ -303,7 +303,6 @@ fn more_of_the_helpers_own_tasks_may_call_than_tokio_has_threads() -> Result<()>
 }
 
 fn a_runtime_without_drivers_may_call() -> Result<()> {
-    expect_reports("using the helper runtime instead");
     use tokio::runtime::Builder;
     for mut builder in [Builder::new_current_thread(), Builder::new_multi_thread()] {
         let wrapper = builder.build()?.block_on(async { Blocking::new(after_a_wait) })?;
@@ -336,7 +335,7 @@ fn a_forked_child_leaves_the_parents_wrapper_alone() -> Result<()> {
 }
 
 #[cfg(unix)]
-fn others_are_asleep() -> bool {
+pub fn others_are_asleep() -> bool {
     let states = std::fs::read_dir("/proc/self/task")
         .unwrap()
         .flatten()
@@ -345,12 +344,11 @@ fn others_are_asleep() -> bool {
 }
 
 fn a_wrapper_in_a_thread_local_never_aborts() -> Result<()> {
-    expect_reports("this thread is ending");
     struct Last(Blocking<Box<dyn Send>>, mpsc::Sender<[Result<()>; 2]>);
     impl Drop for Last {
         fn drop(&mut self) {
             let ours = self.0.call(|_| Timer::after(ms(1)).into_future()).map(drop);
-            let tokios = self.0.call(|_| tokio::time::sleep(ms(1)));
+            let tokios = self.0.call_mut(|_| tokio::time::sleep(ms(1)));
             self.1.send([ours, tokios]).unwrap();
         }
     }
@@ -380,9 +378,7 @@ fn a_wrapper_in_a_thread_local_never_aborts() -> Result<()> {
             Err(_) if cfg!(windows) => _ = fails(ours, ErrorKind::Stalled, &["thread is ending"]),
             _ => ours?,
         }
-        // On Windows with the GNU toolchain, a thread-local that has been destroyed is made afresh.
-        assert_eq!(tokios.is_err(), outlives_tokio && !cfg!(all(windows, target_env = "gnu")));
-        tokios.is_err().then(|| fails(tokios, ErrorKind::Closed, &["thread is ending"]));
+        tokios?;
     }
     Ok(())
 }

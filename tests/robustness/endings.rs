@@ -136,13 +136,13 @@ fn waits_after_tokio(hosted: &Loop, wrapper: &Blocking<()>) {
         await_value(nap()),
         Wait::new().on_helper().await_value(nap()),
         Wait::new().cancel_on(nap()).event(Timer::after(HOUR)).map(drop),
-        wrapper.call(async |()| nap().await),
         capture(spawning),
         spawn(nap()).recv(),
         fiber::spawn(move || await_value(nap())).join().unwrap(),
     ] {
         fails(result, ErrorKind::Closed, &["thread is ending"]);
     }
+    wrapper.call(async |()| nap().await).unwrap();
     waits().unwrap();
     Timer::after(ms(1)).on(hosted).wait().unwrap();
 }

@@ -56,11 +56,16 @@ pub(super) fn has_threads(handle: &Handle) -> bool {
     handle.runtime_flavor() != RuntimeFlavor::CurrentThread
 }
 
-/// Fails once tokio's thread-local has been destroyed. Entering or starting a runtime would panic.
+/// Whether tokio's thread-local has been destroyed. Entering or starting a runtime would panic.
+pub(crate) fn is_thread_ending() -> bool {
+    Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed())
+}
+
 pub(super) fn check_thread() -> Result<()> {
-    if Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed()) {
+    if is_thread_ending() {
         let cause = "this thread is ending, and tokio cannot be used on it any more";
-        let remedy = "do this before the destructors of the thread's thread-locals run";
+        let remedy = "do this before the destructors of the thread's thread-locals run, or in a `Blocking` \
+                      call whose future is `Send`";
         return Err(Error::new(ErrorKind::Closed, cause).with_remedy(remedy));
     }
     Ok(())

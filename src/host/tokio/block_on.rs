@@ -53,7 +53,6 @@ fn with_current_handle(action: &mut dyn FnMut()) -> bool {
 
 /// Runs `poll` with a fresh budget of tokio's, so that its sockets and channels yield when they are busy.
 /// On a runtime's own thread, it has the budget of the task that it is in.
-#[allow(dead_code)]
 pub(crate) fn with_budget(poll: &mut dyn FnMut()) {
     if !may_block_on() || !with_current_handle(poll) {
         poll();

@@ -177,6 +177,10 @@ impl HelperRuntime {
         Ok(Self { core: find_or_register(&handle)?, handle, named: false, dedicated: None })
     }
 
+    pub(crate) fn spawn(&self, task: std::pin::Pin<Box<dyn Future<Output = ()> + Send>>) {
+        super::spawn::spawn(&self.handle, task);
+    }
+
     /// Whether it is dedicated, and this thread is in one of its tasks.
     pub(crate) fn is_frozen(&self) -> bool {
         self.dedicated.as_ref().is_some_and(|dedicated| dedicated.is_polling_here())

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use tokio::runtime::{Handle, Id};
 
+use super::ambient::ambient;
 use super::forks::check_process;
 use super::host::Tokio;
 use super::spawn::spawn;
@@ -38,6 +39,12 @@ pub(super) fn registered(id: Id) -> Option<Result<Loop>> {
 pub(super) fn existing_loop(handle: &Handle) -> Option<Arc<Core>> {
     let known = || Some(registered(handle.id())?.ok()?.core().clone());
     recent(handle.id()).or_else(known).filter(|core| core.is_driven())
+}
+
+/// Whether this thread is in a runtime that nobody has asked for a loop.
+#[inline]
+pub(crate) fn has_unused_runtime() -> bool {
+    ambient().is_some_and(|it| recent(it.id()).is_none() && registered(it.id()).is_none())
 }
 
 #[track_caller]

@@ -15,7 +15,8 @@ mod spawn;
 mod wakers;
 mod yields;
 
-pub(crate) use block_on::may_block_on;
+pub(crate) use ambient::is_thread_ending;
+pub(crate) use block_on::{may_block_on, with_budget};
 pub(crate) use dedicated::Dedicated;
 pub(crate) use enter::{EnteredRuntime, explain_panic};
 pub use helper::set_helper_runtime;
@@ -23,6 +24,7 @@ pub(crate) use helper::{HelperRuntime, ambient_loop, has_driven_loop, loop_or_he
 pub(crate) use hold::{Hold, Released};
 pub use host::Tokio;
 pub(crate) use hosting::runtime_of;
+pub(crate) use loops::has_unused_runtime;
 pub(crate) use scheduler::{Scheduler, unconstrained};
 pub(crate) use wakers::{doubtful_loop, driver_will_run};
 pub(crate) use yields::has_yielded;

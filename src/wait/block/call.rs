@@ -6,9 +6,7 @@ use std::task::{Context, Waker};
 use super::drive::Runtimes;
 use super::parker::Parker;
 use super::serve::Loops;
-use super::stall::{
-    LOST_YIELD, STALL_AFTER, SURELY_STUCK, StallTimer, UNFREEZE, WHILE_ENDING, outlasted_thread,
-};
+use super::stall::{LOST_YIELD, Patience, STALL_AFTER, SURELY_STUCK, StallTimer, UNFREEZE};
 use crate::engine::Core;
 use crate::engine::thread::{self, How, Scope};
 use crate::env::STRICT;
@@ -28,10 +26,15 @@ struct Blocked<'a> {
     waker: Waker,
     /// While it freezes a runtime.
     repoll: Option<Repoll>,
+    patience: Option<Patience>,
 }
 
 impl Frame {
-    pub(in crate::wait) fn block(&self, poll: PollFn<'_>) -> Result<()> {
+    pub(in crate::wait) fn block(
+        &self,
+        poll: PollFn<'_>,
+        patience: Option<Patience>,
+    ) -> Result<()> {
         let adopted = thread::with(|context| context.adopted.borrow().len());
         let _at_the_end = scopeguard::guard((), |()| {
             while let Some(core) = thread::with(|context| {
@@ -42,8 +45,14 @@ impl Frame {
             }
         });
         let parker = Arc::<Parker>::default();
-        let mut blocked =
-            Blocked { frame: self, poll, waker: parker.clone().into(), parker, repoll: None };
+        let mut blocked = Blocked {
+            frame: self,
+            poll,
+            waker: parker.clone().into(),
+            parker,
+            repoll: None,
+            patience,
+        };
         host::unconstrained(|| blocked.run())
     }
 
@@ -134,11 +143,9 @@ impl Blocked<'_> {
         // A nested smol executor may give its wakes to the blocked call beneath us.
         let repolls = !tasks.is_empty();
         let mut quiet_since = if repolls { clock::now() } else { NEVER };
-        let end = match frame.timeout {
-            Some(timeout) => timeout.deadline,
-            None if crate::sys::thread::holds_loader_lock() => clock::after(WHILE_ENDING),
-            None => NEVER,
-        };
+        let patience = self.patience.or_else(Patience::if_ending);
+        let end =
+            frame.timeout.map(|it| it.deadline).or(patience.map(|it| it.deadline)).unwrap_or(NEVER);
         loop {
             let mut limit = end;
             for timer in [&stall, &notice] {
@@ -160,9 +167,9 @@ impl Blocked<'_> {
                 return Ok(());
             }
             if now >= end {
-                let outlasted = || outlasted_thread().with_location(frame.site);
-                let error = frame.timeout.map_or_else(outlasted, |it| frame.timed_out(it));
-                return Err(self.explained(error));
+                let outlasted = || patience.map(|it| (it.error)().with_location(frame.site));
+                let error = frame.timeout.map(|it| frame.timed_out(it)).or_else(outlasted);
+                return Err(self.explained(error.expect("one of them has set the end")));
             }
             if stall.is_none() && frame.timeout.is_none() && self.has_lost_a_yield() {
                 stall = scheduler.map(|it| StallTimer::start(it, SURELY_STUCK));
@@ -197,7 +204,9 @@ impl Blocked<'_> {
     #[cold]
     fn report(&self, expired: &StallTimer<'_>, loops: &Loops) {
         if mark_reported() {
-            let stalled = expired.error("goes on waiting", "").with_location(self.frame.site);
+            let stalled = expired
+                .error("goes on waiting", "; if it is stuck, try `Blocking::call_send`")
+                .with_location(self.frame.site);
             match loops.first() {
                 Some(core) => core.report(stalled),
                 None => report::error(stalled),

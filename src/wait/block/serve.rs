@@ -33,8 +33,7 @@ pub(in crate::wait) fn loops() -> Loops {
         context.isolated().is_some()
     });
     if !is_isolated {
-        // A host whose loop cannot be made has no watchers to serve.
-        if let Ok(Some(hosted)) = host::hosted() {
+        if let Some(hosted) = host::hosted_if_used() {
             add(&hosted);
         }
         thread::with(|context| {

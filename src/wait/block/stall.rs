@@ -15,10 +15,24 @@ pub(in crate::wait) const SURELY_STUCK: Duration = Duration::from_secs(5);
 const SLOWEST_TASK: Duration = Duration::from_secs(1);
 
 /// How long a wait may last while no other thread can begin, unless it has a timeout.
-pub(super) const WHILE_ENDING: Duration = Duration::from_secs(5);
+const WHILE_ENDING: Duration = Duration::from_secs(5);
+
+/// The limit of a wait that holds up more than its caller, and has no timeout.
+#[derive(Clone, Copy)]
+pub(in crate::wait) struct Patience {
+    pub(in crate::wait) deadline: u64,
+    pub(in crate::wait) error: fn() -> Error,
+}
+
+impl Patience {
+    pub(super) fn if_ending() -> Option<Self> {
+        let patience = || Self { deadline: clock::after(WHILE_ENDING), error: outlasted_thread };
+        crate::sys::thread::holds_loader_lock().then(patience)
+    }
+}
 
 #[cold]
-pub(super) fn outlasted_thread() -> Error {
+fn outlasted_thread() -> Error {
     let cause = format!(
         "this thread is ending, which has kept every other from beginning for {WHILE_ENDING:?}"
     );

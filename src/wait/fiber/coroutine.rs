@@ -8,6 +8,7 @@ use std::ptr;
 use std::rc::Rc;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
+use std::time::Duration;
 
 use corosensei::stack::DefaultStack;
 use corosensei::{CoroutineResult, Yielder};
@@ -16,13 +17,16 @@ use crate::engine::thread::{self, Entry, Scope, Waits};
 use crate::error::{Error, ErrorKind};
 use crate::host::{self, EnteredRuntime, HelperRuntime};
 use crate::report;
+use crate::sys::clock::{self, NOW};
 use crate::sys::stack::Chain;
 
 /// How many idle stacks a thread keeps.
 const POOLED: usize = 64;
-/// How many waits may fail in a dropped fiber before it is unwound by force. If it catches that as
+/// How many waits may fail or clean up in a dropped fiber before it is unwound by force. If it catches that as
 /// often again, it is leaked.
 const REFUSALS: u32 = 1000;
+/// For how long after its drop a fiber may make calls on a helper, to clean up.
+const CLEAN_UP: Duration = Duration::from_secs(5);
 
 thread_local! {
     /// The innermost coroutine that is running.
@@ -46,8 +50,10 @@ pub(crate) struct Link {
     /// That of whoever polled last.
     waker: RefCell<Rc<Waker>>,
     suspensions: Cell<u64>,
-    /// Once dropped: how many waits have failed since.
+    /// Once dropped: how many waits have failed or cleaned up since.
     refusals: Cell<Option<u32>>,
+    /// Once dropped: when its time for cleaning up ends.
+    clean_up_until: Cell<u64>,
     /// The thread was panicking when it dropped the fiber.
     dropped_in_panic: Cell<bool>,
     /// Alive for as long as a [`ForcedUnwind`] is.
@@ -91,6 +97,7 @@ impl<R> Coroutine<R> {
             waker: RefCell::new(Rc::new(Waker::noop().clone())),
             suspensions: Cell::new(0),
             refusals: Cell::new(None),
+            clean_up_until: Cell::new(NOW),
             dropped_in_panic: Cell::new(false),
             unwinding: RefCell::default(),
             wanted: RefCell::new(Vec::new()),
@@ -168,6 +175,7 @@ impl<R> Drop for Coroutine<R> {
         }
         // Its waits now fail rather than suspend, so one more run takes it to its end.
         self.link.refusals.set(Some(0));
+        self.link.clean_up_until.set(clock::after(CLEAN_UP));
         self.link.dropped_in_panic.set(std::thread::panicking());
         let outcome = (!self.has_outlived_thread()).then(|| self.resume(Waker::noop()));
         // A stack that has not ended stays mapped, because anything may point into it.
@@ -192,6 +200,24 @@ pub(in crate::wait) fn is_dropped_by_panic() -> bool {
     let test =
         |link: &Link| link.dropped_in_panic.get() && link.unwinding.borrow().strong_count() == 0;
     with_current(test).unwrap_or(false)
+}
+
+/// If the current fiber has been dropped and may still block its thread to clean up, this counts one
+/// such wait, and returns the time by which it must end.
+pub(in crate::wait) fn begin_clean_up() -> Option<u64> {
+    with_current(|link| {
+        let refusals = link.refusals.get().filter(|&refusals| refusals < REFUSALS)?;
+        let until = Some(link.clean_up_until.get()).filter(|&until| clock::now() < until)?;
+        link.refusals.set(Some(refusals + 1));
+        Some(until)
+    })?
+}
+
+#[cold]
+pub(in crate::wait) fn outlasted_clean_up() -> Error {
+    let cause = format!("the fiber was dropped, and its clean-up has taken {CLEAN_UP:?}");
+    Error::new(ErrorKind::Cancelled, cause)
+        .with_remedy("if it is only slow, give it a `Wait::timeout`")
 }
 
 /// Calls `action` with the innermost fiber on this stack.

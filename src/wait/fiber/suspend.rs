@@ -7,6 +7,7 @@ use crate::engine::{After, First, Handler, Options, Trigger, Watcher, WatcherKin
 use crate::error::{ErrorKind, Result};
 use crate::host;
 use crate::sys::clock::NEVER;
+use crate::wait::block::stall::Patience;
 use crate::wait::fallback::Fallback;
 use crate::wait::frame::{Frame, PollFn, Timeout};
 
@@ -18,7 +19,12 @@ struct Timer {
 }
 
 impl Frame {
-    pub(in crate::wait) fn suspend(&self, poll: PollFn<'_>) -> Result<()> {
+    pub(in crate::wait) fn wait_in_fiber(&self, poll: PollFn<'_>) -> Result<()> {
+        // A dropped fiber cannot be suspended, but a call on a helper needs no executor.
+        if let Some(deadline) = self.is_on_helper().then(coroutine::begin_clean_up).flatten() {
+            return self
+                .block(poll, Some(Patience { deadline, error: coroutine::outlasted_clean_up }));
+        }
         let waited = coroutine::with_current(|link| self.suspend_in(link, poll));
         waited.expect("the scope says that a fiber is running")
     }

@@ -1,5 +1,8 @@
 //! The workloads, who runs each, and the targets.
 
+#[cfg(feature = "tokio")]
+use anyevent::Blocking;
+
 use crate::hosts::On;
 use crate::{bridge, churn, server, tasks, timers, wrappers};
 
@@ -92,11 +95,26 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
         units: &["a request"],
         contestants: vec![
             #[cfg(feature = "tokio")]
-            rust("Blocking", |sizes| wrappers::from_threads(wrappers::ours(), sizes)),
+            rust("Blocking", |sizes| {
+                wrappers::from_threads(wrappers::ours(Blocking::builder(), false), sizes)
+            }),
+            #[cfg(feature = "tokio")]
+            rust("call_send", |sizes| {
+                wrappers::from_threads(wrappers::ours(Blocking::builder(), true), sizes)
+            }),
+            #[cfg(feature = "tokio")]
+            rust("dedicated", |sizes| {
+                wrappers::from_threads(wrappers::ours(Blocking::builder().dedicated(), true), sizes)
+            }),
             rust(CHANNEL, |sizes| wrappers::from_threads(wrappers::channel(), sizes)),
             rust(REQWEST, |sizes| wrappers::from_threads(wrappers::reqwest(), sizes)),
         ],
-        targets: vec![("Blocking", 0, Ratio(0.95, CHANNEL)), ("Blocking", 0, Ratio(1.0, REQWEST))],
+        targets: vec![
+            ("Blocking", 0, Ratio(0.95, CHANNEL)),
+            ("Blocking", 0, Ratio(1.0, REQWEST)),
+            ("call_send", 0, Ratio(1.0, "Blocking")),
+            ("dedicated", 0, Ratio(if threads == 1 { 0.8 } else { 1.0 }, REQWEST)),
+        ],
     };
     vec![
         server("large-server", [scale(100_000), scale(9000), 100]),
@@ -189,7 +207,18 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
             sizes: [scale(600), 0, 0],
             units: &["all of them"],
             contestants: vec![
-                rust("Blocking", |sizes| wrappers::from_tasks(wrappers::ours(), sizes)),
+                rust("Blocking", |sizes| {
+                    wrappers::from_tasks(wrappers::ours(Blocking::builder(), false), sizes)
+                }),
+                rust("call_send", |sizes| {
+                    wrappers::from_tasks(wrappers::ours(Blocking::builder(), true), sizes)
+                }),
+                rust("dedicated", |sizes| {
+                    wrappers::from_tasks(
+                        wrappers::ours(Blocking::builder().dedicated(), true),
+                        sizes,
+                    )
+                }),
                 rust(CHANNEL, |sizes| wrappers::from_tasks(wrappers::channel(), sizes)),
                 rust("the same in block_in_place", |sizes| {
                     wrappers::from_tasks(wrappers::channel_in_place(), sizes)

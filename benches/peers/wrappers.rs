@@ -29,10 +29,14 @@ fn leak<T>(value: T) -> &'static T {
 }
 
 #[cfg(feature = "tokio")]
-pub fn ours() -> Get {
-    let client = anyevent::Blocking::new(async || client()).unwrap();
-    leak(move |url: &str| {
-        client.call(async |client| client.get(url).send().await?.text().await).unwrap().unwrap()
+pub fn ours(builder: anyevent::BlockingBuilder, sends: bool) -> Get {
+    async fn get(client: &Client, url: &str) -> String {
+        client.get(url).send().await.unwrap().text().await.unwrap()
+    }
+    let client = builder.build(async || client()).unwrap();
+    leak(move |url: &str| match sends {
+        true => client.call_send(|client| get(client, url)).unwrap(),
+        false => client.call(async |client| get(client, url).await).unwrap(),
     })
 }
 

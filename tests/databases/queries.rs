@@ -1,27 +1,78 @@
 //! A prepared query through `Blocking` over tokio-postgres, against the postgres crate.
 //!
-//! Each thread has a connection of its own. The two take turns, and a ratio is taken within each round.
+//! Each thread has a connection of its own. The contestants take turns, and a ratio is taken within each round.
 
-use std::time::Instant;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+use std::time::{Duration, Instant};
 
-use anyevent::Blocking;
+use anyevent::{Blocking, BlockingBuilder, Wait};
+use futures::{FutureExt, poll};
 use tokio_postgres::NoTls;
 
-const ROUNDS: usize = 21;
+const ROUNDS: usize = if cfg!(debug_assertions) { 5 } else { 61 };
 const QUERIES: usize = if cfg!(debug_assertions) { 2 } else { 500 };
 
 /// Makes a query, and returns its number.
 type Query = Box<dyn FnMut() -> i32 + Send>;
 
-fn ours(url: &str) -> Query {
+type Connect = fn(&str) -> Query;
+
+/// The last is the peer.
+const CONTESTANTS: [(&str, Connect); 7] = [
+    ("`call` on the helper", |url| ours(url, Blocking::builder(), false)),
+    ("`call_send` on the helper", |url| ours(url, Blocking::builder(), true)),
+    ("`call`, dedicated", |url| ours(url, Blocking::builder().dedicated(), false)),
+    ("`call_send`, dedicated", |url| ours(url, Blocking::builder().dedicated(), true)),
+    ("the same with a timeout", |url| {
+        let limited = Wait::new().timeout(Duration::from_secs(60));
+        ours(url, Blocking::builder().dedicated().wait(limited), true)
+    }),
+    ("`call_mut`, dedicated, with no task", without_a_task),
+    ("the postgres crate", theirs),
+];
+
+fn ours(url: &str, builder: BlockingBuilder, sends: bool) -> Query {
     let connect = async || {
         let (client, connection) = tokio_postgres::connect(url, NoTls).await.unwrap();
         tokio::spawn(connection);
         (client.prepare("SELECT 1").await.unwrap(), client)
     };
-    let both = Blocking::new(connect).unwrap();
+    let both = builder.build(connect).unwrap();
     Box::new(move || {
-        let row = both.call(async |(statement, client)| client.query_one(statement, &[]).await);
+        let row = match sends {
+            true => both.call_send(|(statement, client)| client.query_one(statement, &[])),
+            false => both.call(async |(statement, client)| client.query_one(statement, &[]).await),
+        };
+        row.unwrap().unwrap().get(0)
+    })
+}
+
+/// Polls the connection in each call, as the postgres crate does, where [`ours`] has spawned it.
+fn without_a_task(url: &str) -> Query {
+    async fn driving<F: Future>(connection: &mut (impl Future + Unpin), request: F) -> F::Output {
+        let mut request = pin!(request);
+        // The first poll of the request gives the connection its work, and a later one needs its reply.
+        let mut polled = poll!(&mut request);
+        poll_fn(|cx| {
+            if polled.is_pending() {
+                assert!(connection.poll_unpin(cx).is_pending(), "the connection has ended");
+                polled = request.as_mut().poll(cx);
+            }
+            std::mem::replace(&mut polled, Poll::Pending)
+        })
+        .await
+    }
+    let connect = async || {
+        let (client, mut connection) = tokio_postgres::connect(url, NoTls).await.unwrap();
+        (driving(&mut connection, client.prepare("SELECT 1")).await.unwrap(), client, connection)
+    };
+    let mut all = Blocking::builder().dedicated().build(connect).unwrap();
+    Box::new(move || {
+        let row = all.call_mut(async |(statement, client, connection)| {
+            driving(connection, client.query_one(statement, &[])).await
+        });
         row.unwrap().unwrap().get(0)
     })
 }
@@ -52,23 +103,23 @@ fn quartiles(values: impl Iterator<Item = f64>) -> [f64; 3] {
 fn main() {
     let server = std::env::var("ANYEVENT_TEST_POSTGRES").expect("run `.ci/databases bench`");
     let url = format!("postgres://postgres@{server}/postgres?sslmode=disable");
-    println!("| Threads | `Blocking` | postgres | Ratio |\n|---|---|---|---|");
+    println!("| Threads | Client | A query | Over the postgres crate |\n|---|---|---|---|");
     for threads in [1, 8] {
         let mut sides =
-            [ours, theirs].map(|connect| Vec::from_iter((0..threads).map(|_| connect(&url))));
+            CONTESTANTS.map(|(_, connect)| Vec::from_iter((0..threads).map(|_| connect(&url))));
         let round = |number: usize| {
-            let mut times = [0.0; 2];
-            for side in [number % 2, 1 - number % 2] {
+            let mut times = [0.0; CONTESTANTS.len()];
+            for side in (0..times.len()).map(|side| (side + number) % CONTESTANTS.len()) {
                 times[side] = sample(&mut sides[side]);
             }
             times
         };
         let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
-        let [ours, theirs] =
-            [0, 1].map(|side| quartiles(rounds.iter().map(|times| times[side]))[1]);
-        let [low, ratio, high] = quartiles(rounds.iter().map(|[ours, theirs]| ours / theirs));
-        println!(
-            "| {threads} | {ours:.1} µs | {theirs:.1} µs | {ratio:.2} ({low:.2} to {high:.2}) |"
-        );
+        for (side, (name, _)) in CONTESTANTS.iter().enumerate() {
+            let time = quartiles(rounds.iter().map(|times| times[side]))[1];
+            let [low, ratio, high] =
+                quartiles(rounds.iter().map(|it @ [.., peer]| it[side] / peer));
+            println!("| {threads} | {name} | {time:.1} µs | {ratio:.2} ({low:.2} to {high:.2}) |");
+        }
     }
 }

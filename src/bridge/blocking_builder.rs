@@ -107,9 +107,9 @@ impl<C: IntoFuture + Clone> BlockingBuilder<C> {
     /// wrappers that are made from it.
     ///
     /// A caller outside tokio drives that runtime itself while it waits, so a request wakes no other
-    /// thread. For any other caller, a thread of the crate's pool does. Nothing runs between calls,
-    /// except the runtime's blocking jobs. Dropping the last wrapper drops the runtime's tasks, and
-    /// waits for those jobs.
+    /// thread. For any other caller, a thread of the crate's pool does. Between calls only its
+    /// blocking jobs run, but dropping a wrapped value runs its tasks once, so that a rollback is sent.
+    /// Dropping the last wrapper drops those tasks, and waits for those jobs.
     ///
     /// ```
     /// let client = anyevent::Blocking::builder().dedicated().build(async || ())?;

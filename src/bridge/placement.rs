@@ -96,12 +96,13 @@ unsafe fn run_anywhere(
 ) -> Result<()> {
     let (mut job, mut remote) = (Some(job), None);
     let waited = wait(pin!(poll_fn(|cx| {
-        if let Some(job) = job.as_mut().filter(|_| host::may_block_on()) {
+        if let Some(job) = &mut job {
             // A fiber must not be suspended inside the `block_on` that lends the budget.
             let _blocking = thread::scoped(|_, scope| Scope { in_fiber: false, ..scope });
             let mut polled = Poll::Pending;
-            host::with_budget(&mut || polled = job(cx));
-            return polled;
+            if host::with_budget(&mut || polled = job(cx)) {
+                return polled;
+            }
         }
         if let Some(job) = job.take() {
             // SAFETY: the caller's promise. `remote` is dropped before this function returns.

@@ -80,7 +80,10 @@ impl Shared {
         let mut polled = Poll::Pending;
         let caught = catch_unwind(AssertUnwindSafe(|| {
             let _inside = (lent.span.enter(), RuntimeGuard::for_a_value(Some(&lent.helper)));
-            host::with_budget(&mut || polled = (lent.job)(cx));
+            // On a runtime's own thread, the task has a budget already.
+            if !host::with_budget(&mut || polled = (lent.job)(cx)) {
+                polled = (lent.job)(cx);
+            }
         }));
 
         let mut state = self.state.lock();

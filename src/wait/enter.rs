@@ -1,6 +1,7 @@
 //! Gives the program's code a runtime that works, for the length of a wait or of a `Drop`.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
@@ -37,13 +38,17 @@ pub(crate) struct RuntimeGuard {
 pub(super) struct EnteredHelper {
     _entered: Entered,
     runtime: HelperRuntime,
+    /// Whether a dedicated runtime must run once more after this.
+    is_owed_a_round: Cell<bool>,
 }
 
 impl EnteredHelper {
     /// Boxed, so that the waits without one stay small.
     pub(super) fn new(runtime: HelperRuntime) -> Box<Self> {
+        #[cfg(feature = "tokio")]
+        runtime.dedicated.as_ref().inspect(|dedicated| dedicated.begin_use());
         let entered = thread::enter(&runtime.core, How::Helper { reported: false });
-        Box::new(Self { _entered: entered, runtime })
+        Box::new(Self { _entered: entered, runtime, is_owed_a_round: Cell::new(false) })
     }
 }
 
@@ -80,6 +85,12 @@ impl RuntimeGuard {
         self.helper.as_ref().map(|entered| &entered.runtime.core)
     }
 
+    /// Says whether the code that has run may have left work for tasks which no wait has run since.
+    #[inline]
+    pub(super) fn set_owed_a_round(&self, is_owed: bool) {
+        self.helper.as_ref().inspect(|helper| helper.is_owed_a_round.set(is_owed));
+    }
+
     /// Runs `action`, and turns a panic for want of a runtime into the error that says why.
     /// `polls` says that it polls a future.
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -96,8 +107,27 @@ impl RuntimeGuard {
     }
 }
 
+#[cfg(feature = "tokio")]
+impl Drop for RuntimeGuard {
+    /// Comes before the fields', because a thread may drive a runtime only while it has entered it.
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(helper) = &self.helper
+            && let Some(dedicated) = &helper.runtime.dedicated
+        {
+            dedicated.end_use(helper.is_owed_a_round.get(), &|| {
+                super::block::drive::Runtimes::one_round(dedicated)
+            });
+        }
+    }
+}
+
 /// Runs `drop` where a wait in `helper` would have polled what it drops.
 pub(crate) fn drop_in_runtime(helper: Option<&Helper>, drop: impl FnOnce()) {
-    let dropped = RuntimeGuard::for_a_value(helper).catch(false, drop);
+    let dropped = {
+        let runtime = RuntimeGuard::for_a_value(helper);
+        runtime.set_owed_a_round(true);
+        runtime.catch(false, drop)
+    };
     dropped.unwrap_or_else(host::report);
 }

@@ -159,6 +159,10 @@ impl Frame {
             self.take_turn()?;
             first = First::Cancel;
         }
+        // A future that is given up is about to be dropped, and one that is ready at once has run no task.
+        // The items of an iterator are too many to have a round each.
+        self.runtime.set_owed_a_round(true);
+        let mut is_owed_a_round = first == First::Future;
         self.wait(&mut |cx| {
             let mut poll_cancel = |cx: &mut Context<'_>| cancel(cx).map(|error| failure = error);
             let this_time = first;
@@ -171,9 +175,13 @@ impl Frame {
             first = First::Future;
             // A signal that lost to the result would go on to end the program.
             let is_cancel_first = this_time == First::Cancel || unclaimed::total() != signals;
-            if (is_cancel_first && poll_cancel(cx).is_ready()) || future(cx).is_ready() {
+            if is_cancel_first && poll_cancel(cx).is_ready() {
+                return Poll::Ready(());
+            } else if future(cx).is_ready() {
+                self.runtime.set_owed_a_round(is_owed_a_round);
                 return Poll::Ready(());
             }
+            is_owed_a_round = false;
             poll_cancel(cx)
         })?;
         Ok(failure)

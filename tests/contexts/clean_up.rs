@@ -57,8 +57,10 @@ fn a_thread_locals_destructor_can_call() -> Result<()> {
             let spawns = client.wrap(scopeguard::guard((), spawns));
             // With this, the thread-local of `block_on` has been made by the time of the destructor.
             (order == 1).then(|| client.call_send(goodbye));
+            let builder = builder.clone();
             move || {
                 assert_eq!(client.call(goodbye).unwrap(), 7);
+                assert_eq!(builder.build(Echo::connect).unwrap().call(goodbye).unwrap(), 7);
                 assert_eq!(client.call_mut(async |it| goodbye(it).await).unwrap(), 7);
                 assert_eq!(client.call_send(goodbye).unwrap(), 7);
                 log.write_all(b"bye").and_then(|()| log.flush()).unwrap();

@@ -25,6 +25,8 @@ tests!(
     a_busy_iterator_is_cancelled_by_the_runtimes_timers,
     a_slow_task_stalls_no_other_wrapper,
     nothing_runs_between_calls,
+    a_woken_task_runs_whichever_caller_leaves_last,
+    what_a_call_or_a_drop_has_queued_is_sent,
     the_last_wrapper_ends_the_runtime_in_every_context,
     its_own_code_can_drop_the_last_wrapper,
     a_panic_spares_the_runtime,
@@ -316,18 +318,80 @@ fn a_slow_task_stalls_no_other_wrapper() -> Result<()> {
 }
 
 fn nothing_runs_between_calls() -> Result<()> {
-    let (wrapper, runs) = (dedicated(), Count::default());
-    let (ours, tokios) = (runs.clone(), runs.clone());
-    let both = wrapper.call(async |_| {
-        (
-            spawn(async move { ours.bump() }).map(drop).boxed(),
-            tokio::spawn(async move { tokios.bump() }),
-        )
-    })?;
+    let (wrapper, runs, (open, gate)) = (dedicated(), Count::default(), condvar::<()>());
+    let task = || {
+        let runs = runs.clone();
+        gate.clone().map(move |_| runs.bump())
+    };
+    let (ours, tokios) = wrapper.call(async |_| (spawn(task()), tokio::spawn(task())))?;
+    open.send(());
     Timer::after(ms(20)).wait()?;
     assert_eq!(runs.get(), 0);
-    wrapper.call(|_| futures::future::join(both.0, both.1))?.1.unwrap();
+    wrapper.call(|_| futures::future::join(ours, tokios))?.1.unwrap();
     assert_eq!(runs.get(), 2);
+    Ok(())
+}
+
+/// Each message is one that a client only queues, as a dropped transaction does its rollback.
+fn what_a_call_or_a_drop_has_queued_is_sent() -> Result<()> {
+    type Start = fn(futures::future::BoxFuture<'static, ()>);
+    let starts: [Start; 2] = [|task| drop(tokio::spawn(task)), |task| drop(spawn(task))];
+    in_every_context(move || {
+        for start in starts {
+            let ((queue, mut queued), (send, sent)) =
+                (channel::unbounded_channel(), mpsc::channel());
+            let client = Blocking::builder().dedicated().build(async || {
+                start(Box::pin(async move {
+                    while let Some(message) = queued.recv().await {
+                        send.send(message).unwrap();
+                    }
+                }));
+                queue
+            })?;
+            let on_drop =
+                |message| scopeguard::guard(client.get_ref(), move |it| it.send(message).unwrap());
+            client.call(async |it| it.send("call").unwrap())?;
+            assert_eq!(sent.recv(), Ok("call"));
+            drop(client.wrap(on_drop("drop")));
+            assert_eq!(sent.recv(), Ok("drop"));
+            let (brief, held) =
+                (client.as_ref().with_wait(Wait::new().timeout(ZERO)), on_drop("late"));
+            fails(brief.call_send(|_| pending().map(|()| drop(held))), ErrorKind::TimedOut, &[]);
+            assert_eq!(sent.recv(), Ok("late"));
+            drop(brief);
+            drop(client.map(async |it| scopeguard::guard(it, |it| it.send("last").unwrap()))?);
+            assert_eq!(sent.try_recv(), Ok("last"));
+        }
+        Ok(())
+    })
+}
+
+fn a_woken_task_runs_whichever_caller_leaves_last() -> Result<()> {
+    let (wrapper, both) = (echo()?, Barrier::new(2));
+    let rounds = |is_async: fn(usize) -> bool| {
+        let runtime = current_thread();
+        for round in 0..1000 {
+            let tasks = if round % 100 == 0 { 200 } else { 1 };
+            let (done, all_done) = mpsc::channel::<()>();
+            let calls = || {
+                wrapper.call(|it| Echo::ask(it, 1)).unwrap();
+                let task = |_| tokio::spawn(std::future::ready(done.clone()).map(drop));
+                wrapper.call(async |_| (0..tasks).map(task).for_each(drop)).unwrap();
+            };
+            if is_async(round) {
+                runtime.block_on(async { calls() })
+            } else {
+                calls()
+            }
+            drop(done);
+            all_done.recv().unwrap_err();
+            both.wait();
+        }
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| rounds(|round| round % 2 == 0));
+        rounds(|round| round % 3 == 0);
+    });
     Ok(())
 }
 

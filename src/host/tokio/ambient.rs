@@ -37,7 +37,11 @@ impl Entry {
 
 #[inline]
 pub(super) fn ambient() -> Option<Handle> {
-    let current = Handle::try_current().ok()?;
+    ambient_under(Handle::try_current().ok()?)
+}
+
+#[inline]
+fn ambient_under(current: Handle) -> Option<Handle> {
     Entry::of(&current).map_or(Some(current), |entry| entry.ambient)
 }
 
@@ -88,8 +92,11 @@ impl Guard {
 
     #[inline]
     pub(super) fn enter_lasting(handle: &'static Handle, named: bool) -> Result<Self> {
-        check_thread()?;
-        let entry = Entry { id: handle.id(), named, ambient: ambient() };
+        let ambient = match Handle::try_current() {
+            Ok(current) => ambient_under(current),
+            Err(_) => check_thread().map(|()| None)?,
+        };
+        let entry = Entry { id: handle.id(), named, ambient };
         let guard = handle.enter();
         let outer = INNERMOST.with(|outer| outer.replace(Some(entry)));
         Ok(Self { _guard: guard, _handle: None, outer })

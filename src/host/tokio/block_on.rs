@@ -19,21 +19,26 @@ impl Drop for Witness {
 }
 
 thread_local! {
-    static WITNESS: Witness = Witness(with_current_handle(&mut || ()));
+    static WITNESS: Witness = Witness(block_on(&Handle::current(), &mut || ()));
 }
 
-/// Whether the crate has entered a runtime on a thread that the program has put into none.
+/// The current runtime, if the crate has entered it on a thread that the program has put into none.
+fn free_runtime() -> Option<Handle> {
+    let current = Handle::try_current().ok()?;
+    let is_free = Entry::of(&current)?.ambient.is_none() && WITNESS.try_with(|it| it.0).ok()?;
+    is_free.then_some(current)
+}
+
 pub(crate) fn may_block_on() -> bool {
-    let entry = Handle::try_current().ok().and_then(|current| Entry::of(&current));
-    entry.is_some_and(|entry| entry.ambient.is_none())
-        && WITNESS.try_with(|witness| witness.0).unwrap_or(false)
+    free_runtime().is_some()
 }
 
-/// Runs `block_on`, which must set its argument once its future is polled. Returns false if tokio refuses.
-pub(super) fn try_block_on(block_on: impl FnOnce(&mut bool)) -> bool {
+/// Runs `call`, a `block_on` that sets its argument once its future is polled. Returns false if tokio
+/// refuses.
+pub(super) fn try_block_on(call: impl FnOnce(&mut bool)) -> bool {
     let mut began = false;
     // A future that the crate polls may be inside `Handle::block_on`, which `block_in_place` leaves.
-    match catch_unwind(AssertUnwindSafe(|| block_in_place(|| block_on(&mut began)))) {
+    match catch_unwind(AssertUnwindSafe(|| block_in_place(|| call(&mut began)))) {
         Ok(()) => {}
         Err(payload) if began => resume_unwind(payload),
         Err(payload) => discard_panic(payload),
@@ -41,9 +46,9 @@ pub(super) fn try_block_on(block_on: impl FnOnce(&mut bool)) -> bool {
     began
 }
 
-fn with_current_handle(action: &mut dyn FnMut()) -> bool {
+fn block_on(runtime: &Handle, action: &mut dyn FnMut()) -> bool {
     try_block_on(|began| {
-        Handle::current().block_on(poll_fn(|_| {
+        runtime.block_on(poll_fn(|_| {
             *began = true;
             action();
             Poll::Ready(())
@@ -52,9 +57,7 @@ fn with_current_handle(action: &mut dyn FnMut()) -> bool {
 }
 
 /// Runs `poll` with a fresh budget of tokio's, so that its sockets and channels yield when they are busy.
-/// On a runtime's own thread, it has the budget of the task that it is in.
-pub(crate) fn with_budget(poll: &mut dyn FnMut()) {
-    if !may_block_on() || !with_current_handle(poll) {
-        poll();
-    }
+/// Returns false, and has not run it, unless this thread [may block on](may_block_on) a runtime.
+pub(crate) fn with_budget(poll: &mut dyn FnMut()) -> bool {
+    free_runtime().is_some_and(|runtime| block_on(&runtime, poll))
 }

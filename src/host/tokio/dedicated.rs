@@ -2,6 +2,8 @@
 
 use std::future::{pending, poll_fn};
 use std::pin::pin;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -27,6 +29,9 @@ use crate::threads::pool;
 /// How often a loop gets a turn while its poller cannot be watched, as for want of a descriptor.
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
+const OWED: usize = 1;
+const USER: usize = 2;
+
 pub(crate) struct Dedicated {
     handle: Arc<Handle>,
     /// It has no driver. Whoever drives the runtime serves it, from outside `block_on`, so that its
@@ -36,6 +41,8 @@ pub(crate) struct Dedicated {
     running: Option<Running>,
     /// Alive while a thread of the pool drives it for callers that may not.
     stand_in: Mutex<Weak<Hold>>,
+    /// A `USER` for each, and `OWED` while one that has left is owed a round.
+    users: AtomicUsize,
 }
 
 struct Running {
@@ -67,8 +74,13 @@ impl Dedicated {
             pending().await
         };
         spawn(&handle, Box::pin(closer));
-        let dedicated =
-            Arc::new(Self { handle, core, running: Some(running), stand_in: Mutex::default() });
+        let dedicated = Arc::new(Self {
+            handle,
+            core,
+            running: Some(running),
+            stand_in: Mutex::default(),
+            users: AtomicUsize::new(0),
+        });
         Hosting::of(&dedicated.core).inspect(|hosting| hosting.set_dedicated(&dedicated));
         Ok((dedicated.as_helper(), ended))
     }
@@ -92,6 +104,40 @@ impl Dedicated {
     /// Whether this thread is in one of the tasks or blocking jobs of the runtime that has this loop.
     pub(crate) fn is_around(core: &Core) -> bool {
         Hosting::of(core).is_some_and(|it| ambient().is_some_and(|around| around.id() == it.id))
+    }
+
+    /// Counts one more call or drop as using it.
+    pub(crate) fn begin_use(&self) {
+        self.users.fetch_add(USER, SeqCst);
+    }
+
+    /// Ends a use, which may be owed a round, and is if it has woken tasks. A drop that only queues a
+    /// message, as a transaction's does, would otherwise leave that for the next call. tokio gives no
+    /// round to a thread while another drives, so they are left to the last user.
+    ///
+    /// `run` must give it one round, or have another thread do so and return false.
+    pub(crate) fn end_use(&self, is_owed: bool, run: &dyn Fn() -> bool) {
+        // It leaves out the tasks that were woken inside `block_on` and are still waiting to run.
+        let woken = || self.handle.metrics().global_queue_depth();
+        if is_owed || woken() > 0 {
+            self.users.fetch_or(OWED, SeqCst);
+        }
+        let mut users = self.users.load(SeqCst);
+        loop {
+            let is_last_and_owed = users == USER | OWED;
+            let next = if is_last_and_owed { USER } else { users - USER };
+            match self.users.compare_exchange(users, next, SeqCst, SeqCst) {
+                Err(changed) => users = changed,
+                Ok(_) if !is_last_and_owed => return,
+                Ok(_) => {
+                    // A round runs one of them at least, and other threads may wake more without end.
+                    let mut rounds = 0..=woken();
+                    while rounds.next().is_some() && self.core.is_driven() && run() && woken() > 0 {
+                    }
+                    users = USER;
+                }
+            }
+        }
     }
 
     /// Has it driven for as long as the result lives. Unless somebody is seeing to that, it calls

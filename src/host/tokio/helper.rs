@@ -134,6 +134,7 @@ pub(super) fn helper(is_usable: &dyn Fn(&Handle) -> bool) -> Result<Arc<Handle>>
     if let Some((handle, ..)) = &helpers.own {
         return Ok(handle.clone());
     }
+    check_thread()?;
     // Not current-thread: its own tasks may block, and then hand the worker off.
     let mut builder = Builder::new_multi_thread();
     builder.worker_threads(1).max_blocking_threads(MAX_THREADS).thread_name("anyevent-helper");
@@ -147,7 +148,6 @@ pub(super) fn helper(is_usable: &dyn Fn(&Handle) -> bool) -> Result<Arc<Handle>>
 /// Builds a runtime with all its drivers. `role` is for the error.
 #[track_caller]
 pub(super) fn build(builder: &mut Builder, role: &str) -> Result<Runtime> {
-    check_thread()?;
     keep_loaded();
     let _occupied = occupy_standard_numbers();
     match catch_unwind(AssertUnwindSafe(|| builder.enable_all().build())) {

@@ -59,8 +59,8 @@ impl Frame {
     /// Gives each of the wait's loops that is free one turn, without sleeping.
     pub(in crate::wait) fn take_turn(&self) -> Result<()> {
         let (parker, loops) = (Arc::<Parker>::default(), self.loops());
-        let mut runtimes = Runtimes::start(self)?;
-        host::unconstrained(|| runtimes.serve(self, &parker, Waker::noop(), &loops, NOW))
+        let mut runtimes = Runtimes::start(self.site)?;
+        host::unconstrained(|| runtimes.serve(&parker, Waker::noop(), &loops, false, NOW))
             .map_err(|error| error.with_location(self.site))
     }
 }
@@ -138,7 +138,7 @@ impl Blocked<'_> {
         let can_stall = stall.is_some() || self.repoll.is_some();
         let waker = if can_stall { self.parker.interrupter() } else { self.waker.clone() };
         let mut loops = frame.loops();
-        let mut runtimes = Runtimes::start(frame)?;
+        let mut runtimes = Runtimes::start(frame.site)?;
         let mut tasks = host_tasks(&loops);
         // A nested smol executor may give its wakes to the blocked call beneath us.
         let repolls = !tasks.is_empty();
@@ -156,7 +156,7 @@ impl Blocked<'_> {
                 limit = limit.min(next_repoll(quiet_since));
             }
             runtimes
-                .serve(frame, &self.parker, &waker, &loops, limit)
+                .serve(&self.parker, &waker, &loops, frame.only.is_some(), limit)
                 .map_err(|error| error.with_location(frame.site))?;
             // Read before the poll, so that a result which came in time is never refused.
             let now = if limit == NEVER { NOW } else { clock::now() };

@@ -1,62 +1,69 @@
 //! A blocked thread's sleep inside a dedicated runtime.
 
+use std::panic::Location;
 use std::sync::Arc;
 use std::task::Waker;
-
-use smallvec::SmallVec;
 
 use super::parker::Parker;
 use super::serve;
 use crate::engine::{Core, Step, thread};
-use crate::error::Result;
+use crate::error::{Result, Site};
 use crate::host::{self, Dedicated, Hold};
 use crate::sys::clock::NOW;
 use crate::wait::dedicated::stand_in;
-use crate::wait::frame::Frame;
 
 /// Keeps each dedicated runtime running that this thread is in a call of. The thread itself drives the
 /// innermost, if it may.
-#[derive(Default)]
-pub(super) struct Runtimes {
+pub(in crate::wait) struct Runtimes {
     driven: Option<Arc<Dedicated>>,
     stand_ins: Vec<Arc<Hold>>,
+    site: Site,
 }
 
 impl Runtimes {
-    pub(super) fn start(frame: &Frame) -> Result<Self> {
-        let mut all = SmallVec::<[Arc<Dedicated>; 1]>::new();
-        let is_isolated = thread::with(|context| {
-            for entry in context.entered.borrow().iter().rev() {
-                if !all.iter().any(|known| Arc::ptr_eq(&known.core, &entry.core)) {
-                    all.extend(Dedicated::of(&entry.core));
-                }
-            }
-            !all.is_empty() && context.isolated().is_some()
-        });
-        let mut runtimes = Self::default();
-        for runtime in all {
-            if runtimes.driven.is_none() && !is_isolated && host::may_block_on() {
-                runtimes.driven = Some(runtime);
-            } else if !runtime.is_polling_here() {
-                runtimes.stand_ins.push(stand_in(&runtime, frame.site)?);
-            }
+    pub(super) fn start(site: Site) -> Result<Self> {
+        let mut runtimes = Self { driven: None, stand_ins: Vec::new(), site };
+        let entry = |at: usize| thread::with(|it| Dedicated::of(&it.entered.borrow()[at].core));
+        for at in (0..thread::with(|context| context.entered.borrow().len())).rev() {
+            entry(at).map_or(Ok(()), |runtime| runtimes.add(runtime))?;
         }
         Ok(runtimes)
     }
 
-    /// As [`serve::serve`].
+    fn add(&mut self, runtime: Arc<Dedicated>) -> Result<()> {
+        let is_isolated = || thread::with(thread::Context::isolated).is_some();
+        match &self.driven {
+            None if host::may_block_on() && !is_isolated() => self.driven = Some(runtime),
+            Some(driven) if Arc::ptr_eq(driven, &runtime) => {}
+            _ if runtime.is_polling_here() => {}
+            _ => self.stand_ins.push(stand_in(&runtime, self.site)?),
+        }
+        Ok(())
+    }
+
+    /// Gives `runtime` and its loop one round. Returns false if that is left to another thread.
+    #[cold]
+    pub(in crate::wait) fn one_round(runtime: &Arc<Dedicated>) -> bool {
+        let mut runtimes = Self { driven: None, stand_ins: Vec::new(), site: Location::caller() };
+        let ran = runtimes
+            .add(runtime.clone())
+            .and_then(|()| runtimes.serve(&Arc::default(), Waker::noop(), &[], false, NOW));
+        ran.map_err(host::report).is_ok() && runtimes.driven.is_some()
+    }
+
+    /// As [`serve::serve`]. `is_run` says that the wait is a `Loop::run`.
     pub(super) fn serve(
         &mut self,
-        frame: &Frame,
         parker: &Arc<Parker>,
         waker: &Waker,
         loops: &[Arc<Core>],
+        is_run: bool,
         limit: u64,
     ) -> Result<()> {
         let Some(runtime) = &self.driven else { return serve::serve(parker, waker, loops, limit) };
-        if !drive(runtime, frame, parker, waker, loops, limit)? {
+        if !drive(runtime, parker, waker, loops, is_run, limit)? {
             // A forked child has no runtime to keep running.
-            let kept = runtime.core.is_driven().then(|| stand_in(runtime, frame.site));
+            let kept = runtime.core.is_driven().then(|| stand_in(runtime, self.site));
             self.stand_ins.extend(kept.transpose()?);
             self.driven = None;
         }
@@ -68,10 +75,10 @@ impl Runtimes {
 /// if this thread may not sleep there after all.
 fn drive(
     runtime: &Dedicated,
-    frame: &Frame,
     parker: &Arc<Parker>,
     waker: &Waker,
     loops: &[Arc<Core>],
+    is_run: bool,
     limit: u64,
 ) -> Result<bool> {
     let own = Some(&runtime.core).filter(|own| !loops.iter().any(|it| Arc::ptr_eq(it, own)));
@@ -84,7 +91,7 @@ fn drive(
     let (loops_before, mut until, mut watched) = (new_loops(), limit, Vec::new());
     for core in all() {
         // An empty loop needs no turn, except for a `Loop::run` to find that it is over.
-        if frame.only.is_none() && core.await_watchers(id, waker.clone()) {
+        if !is_run && core.await_watchers(id, waker.clone()) {
             continue;
         }
         match core.drive(id, waker) {

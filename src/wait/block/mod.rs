@@ -2,7 +2,7 @@
 
 mod call;
 #[cfg_attr(not(feature = "tokio"), path = "no_drive.rs")]
-mod drive;
+pub(super) mod drive;
 mod parker;
 pub(super) mod serve;
 pub(super) mod stall;

@@ -5,22 +5,21 @@ use std::task::Waker;
 
 use super::parker::Parker;
 use crate::engine::Core;
-use crate::error::Result;
-use crate::wait::frame::Frame;
+use crate::error::{Result, Site};
 
 pub(super) struct Runtimes;
 
 impl Runtimes {
-    pub(super) fn start(_: &Frame) -> Result<Self> {
+    pub(super) fn start(_: Site) -> Result<Self> {
         Ok(Self)
     }
 
     pub(super) fn serve(
         &mut self,
-        _: &Frame,
         parker: &Arc<Parker>,
         waker: &Waker,
         loops: &[Arc<Core>],
+        _: bool,
         limit: u64,
     ) -> Result<()> {
         super::serve::serve(parker, waker, loops, limit)

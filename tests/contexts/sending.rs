@@ -22,6 +22,7 @@ tests!(
     a_plain_thread_polls_the_future_itself,
     the_future_borrows_and_stays_in_the_wrappers_runtime,
     the_future_can_call_again,
+    the_future_is_polled_in_the_callers_span,
     a_ready_future_gets_its_value_whatever_the_limits,
     giving_up_waits_for_the_poll_that_is_under_way,
     a_busy_runtime_does_not_hold_up_a_limit,
@@ -199,6 +200,19 @@ fn the_future_can_call_again() -> Result<()> {
         })?;
         answers.map(|answers| assert_eq!(answers, [1, 2, 3]))
     })
+}
+
+fn the_future_is_polled_in_the_callers_span() -> Result<()> {
+    let (wrapper, subscriber) = (Blocking::new(async || ())?, tracing_subscriber::registry());
+    let spans = tracing::Dispatch::new(subscriber);
+    let span = tracing::dispatcher::with_default(&spans, || tracing::info_span!("caller"));
+    let current =
+        async |_| tracing::dispatcher::with_default(&spans, || tracing::Span::current().id());
+    let call = async {
+        tracing::dispatcher::with_default(&spans, || span.in_scope(|| wrapper.call_send(current)))
+    };
+    assert_eq!(current_thread().block_on(call)?, Some(span.id().unwrap()));
+    Ok(())
 }
 
 fn a_ready_future_gets_its_value_whatever_the_limits() -> Result<()> {

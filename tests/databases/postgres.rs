@@ -6,7 +6,8 @@ mod common;
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 
 use common::*;
-use futures::stream::BoxStream;
+use futures::stream::{BoxStream, FuturesUnordered};
+use sqlx::Connection;
 use sqlx::postgres::{PgPool, PgPoolOptions};
 use tokio_postgres::{Client, NoTls};
 
@@ -24,6 +25,8 @@ tests!(
     rows_can_be_left_unread_in_every_context,
     a_call_that_times_out_returns_its_connection,
     a_pool_recovers_from_a_lost_server,
+    logins_can_fan_out_in_every_context,
+    a_plain_call_whose_logins_are_stuck_names_call_send,
 );
 
 fn server() -> SocketAddr {
@@ -161,7 +164,7 @@ fn a_borrowing_transaction_can_be_dropped_in_every_context() -> Result<()> {
         let mut client = client(server())?;
         client.call(async |client| client.batch_execute(CREATE).await)?.unwrap();
         for (commits, count) in [(false, 0), (true, 1)] {
-            let transaction = Blocking::try_new(async || client.get_mut().transaction().await)?;
+            let transaction = client.as_mut().try_map(async |it| it.transaction().await)?;
             let transaction = transaction.unwrap();
             assert_eq!(transaction.call(async |it| it.execute(INSERT, &[]).await)?.unwrap(), 1);
             if commits {
@@ -285,5 +288,39 @@ fn a_pool_recovers_from_a_lost_server() -> Result<()> {
     in_every_context(move || {
         relay.cut_off(&observer, &pool)?;
         pool.number("SELECT 1").map(|number| assert_eq!(number, 1))
+    })
+}
+
+/// sqlx yields while it hashes the password.
+async fn login() {
+    let url = format!("postgres://scram:secret@{}/postgres?sslmode=disable", server());
+    sqlx::PgConnection::connect(&url).await.unwrap().close().await.unwrap();
+}
+
+async fn logins() -> usize {
+    (0..2).map(|_| login()).collect::<FuturesUnordered<_>>().count().await
+}
+
+/// With so many, `join_all` gives each a waker of its own.
+async fn many_logins() -> usize {
+    futures::future::join_all((0..31).map(|_| login())).await.len()
+}
+
+fn logins_can_fan_out_in_every_context() -> Result<()> {
+    let wrappers = [Blocking::new(async || ())?, dedicated()];
+    in_every_context(move || {
+        wrappers.iter().try_for_each(|it| it.call_send(|()| logins()).map(|it| assert_eq!(it, 2)))
+    })
+}
+
+fn a_plain_call_whose_logins_are_stuck_names_call_send() -> Result<()> {
+    let wrapper = Blocking::new(async || ())?;
+    current_thread().block_on(async {
+        let stuck = wrapper.call(|_| many_logins()).unwrap_err();
+        assert!(
+            stuck.kind() == ErrorKind::Stalled && stuck.to_string().contains("call_send"),
+            "{stuck}"
+        );
+        wrapper.call_send(|()| many_logins()).map(|count| assert_eq!(count, 31))
     })
 }

@@ -205,7 +205,10 @@ impl Blocked<'_> {
     fn report(&self, expired: &StallTimer<'_>, loops: &Loops) {
         if mark_reported() {
             let stalled = expired
-                .error("goes on waiting", "; if it is stuck, try `Blocking::call_send`")
+                .error(
+                    "goes on waiting",
+                    "; a future that fans out and yields needs `Blocking::call_send`",
+                )
                 .with_location(self.frame.site);
             match loops.first() {
                 Some(core) => core.report(stalled),

@@ -109,12 +109,15 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
             rust(CHANNEL, |sizes| wrappers::from_threads(wrappers::channel(), sizes)),
             rust(REQWEST, |sizes| wrappers::from_threads(wrappers::reqwest(), sizes)),
         ],
-        targets: vec![
+        targets: [
             ("Blocking", 0, Ratio(0.95, CHANNEL)),
             ("Blocking", 0, Ratio(1.0, REQWEST)),
             ("call_send", 0, Ratio(1.0, "Blocking")),
-            ("dedicated", 0, Ratio(if threads == 1 { 0.8 } else { 1.0 }, REQWEST)),
-        ],
+        ]
+        .into_iter()
+        // One dedicated runtime is for one caller at a time.
+        .chain((threads == 1).then_some(("dedicated", 0, Ratio(0.8, REQWEST))))
+        .collect(),
     };
     vec![
         server("large-server", [scale(100_000), scale(9000), 100]),

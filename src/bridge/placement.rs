@@ -79,6 +79,7 @@ unsafe fn try_anywhere(helper: &Helper, action: &mut dyn FnMut()) {
     let _ = unsafe { run_anywhere(helper, &mut job, false, wait) };
 }
 
+#[inline]
 fn run_here(job: Job<'_>, wait: WaitFn<'_>) -> Result<()> {
     wait(pin!(poll_fn(job)))
 }

@@ -65,6 +65,7 @@ impl Helper {
     }
 
     /// Whether the caller is a task of this dedicated runtime, which therefore stands still.
+    #[inline]
     pub(crate) fn is_frozen(&self) -> bool {
         self.runtime().is_some_and(HelperRuntime::is_frozen)
     }

@@ -46,6 +46,7 @@ fn ambient_under(current: Handle) -> Option<Handle> {
 }
 
 /// Until the result is dropped, the current runtime counts as the program's, as it must for its own tasks.
+#[inline]
 pub(super) fn forget_entry() -> impl Sized {
     let outer = INNERMOST.with(|entry| entry.take());
     scopeguard::guard(outer, |outer| drop(INNERMOST.with(|entry| entry.replace(outer))))
@@ -61,6 +62,7 @@ pub(super) fn has_threads(handle: &Handle) -> bool {
 }
 
 /// Whether tokio's thread-local has been destroyed. Entering or starting a runtime would panic.
+#[inline]
 pub(crate) fn is_thread_ending() -> bool {
     Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed())
 }

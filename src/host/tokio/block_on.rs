@@ -23,12 +23,14 @@ thread_local! {
 }
 
 /// The current runtime, if the crate has entered it on a thread that the program has put into none.
+#[inline]
 fn free_runtime() -> Option<Handle> {
     let current = Handle::try_current().ok()?;
     let is_free = Entry::of(&current)?.ambient.is_none() && WITNESS.try_with(|it| it.0).ok()?;
     is_free.then_some(current)
 }
 
+#[inline]
 pub(crate) fn may_block_on() -> bool {
     free_runtime().is_some()
 }

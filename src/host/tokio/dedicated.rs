@@ -107,6 +107,7 @@ impl Dedicated {
     }
 
     /// Counts one more call or drop as using it.
+    #[inline]
     pub(crate) fn begin_use(&self) {
         self.users.fetch_add(USER, SeqCst);
     }
@@ -116,6 +117,7 @@ impl Dedicated {
     /// round to a thread while another drives, so they are left to the last user.
     ///
     /// `run` must give it one round, or have another thread do so and return false.
+    #[inline]
     pub(crate) fn end_use(&self, is_owed: bool, run: &dyn Fn() -> bool) {
         // It leaves out the tasks that were woken inside `block_on` and are still waiting to run.
         let woken = || self.handle.metrics().global_queue_depth();

@@ -182,6 +182,7 @@ impl HelperRuntime {
     }
 
     /// Whether it is dedicated, and this thread is in one of its tasks.
+    #[inline]
     pub(crate) fn is_frozen(&self) -> bool {
         self.dedicated.as_ref().is_some_and(|dedicated| dedicated.is_polling_here())
     }

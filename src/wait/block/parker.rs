@@ -71,6 +71,7 @@ impl Parker {
 
     /// Has wakes reach the waker of `cx`, until [`stop_waking`](Self::stop_waking).
     #[cfg(feature = "tokio")]
+    #[inline]
     pub(super) fn poll_woken(&self, cx: &std::task::Context<'_>) -> std::task::Poll<()> {
         if !self.is_woken() {
             *self.lock() = Sleep::Driving(cx.waker().clone());
@@ -79,6 +80,7 @@ impl Parker {
     }
 
     #[cfg(feature = "tokio")]
+    #[inline]
     pub(super) fn stop_waking(&self) {
         *self.lock() = Sleep::None;
     }

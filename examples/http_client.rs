@@ -21,7 +21,7 @@ impl Client {
     }
 
     fn get(&self, url: &str) -> Result<String> {
-        Ok(self.0.call(async |client| client.get(url).send().await?.text().await)??)
+        Ok(self.0.call_send(async |client| client.get(url).send().await?.text().await)??)
     }
 }
 

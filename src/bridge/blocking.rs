@@ -16,14 +16,15 @@ use crate::wait::{Helper, RuntimeGuard, Uncancellable, Wait};
 /// An async client that synchronous code can call from anywhere: a plain thread, any runtime's task,
 /// a callback or a fiber.
 ///
-/// The client is made, called and dropped in the *helper*, a runtime that runs on a thread of its
-/// own for as long as the process does. The sockets, timers and tasks that it creates live there,
-/// and so do this crate's watchers and tasks, so its connections outlast every caller's runtime.
-/// Without the `tokio` feature the helper is a loop of this crate's.
+/// The client is made, called and dropped in a runtime that no caller can stop. The sockets, timers and
+/// tasks that it creates live there, and so do this crate's watchers and tasks, so its connections
+/// outlast every caller's runtime. By default that is the *helper*, which runs on a thread of its own
+/// for as long as the process does. Without the `tokio` feature the helper is a loop of this crate's.
+/// [`Blocking::builder`] has the options, among them a runtime of the wrapper's own.
 ///
-/// Each call is a [wait on the helper](Wait::on_helper), and polls its future on the calling thread.
-/// So nothing has to be `Send` or `'static`, and calls from many threads overlap. The wrapper is
-/// `Send`, `Sync` and `Clone` as `T` is. [`Blocking::builder`] has the options.
+/// Each call is a [wait on the helper](Wait::on_helper). Use [`call_send`](Self::call_send) for a future
+/// that is `Send`, and [`call`](Self::call) for any other. Nothing has to be `'static`, and calls from
+/// many threads overlap. The wrapper is `Send`, `Sync` and `Clone` as `T` is.
 ///
 /// ```no_run
 /// use anyevent::Blocking;
@@ -36,7 +37,7 @@ use crate::wait::{Helper, RuntimeGuard, Uncancellable, Wait};
 ///     }
 ///
 ///     pub fn get(&self, url: &str) -> anyhow::Result<String> {
-///         Ok(self.0.call(async |client| client.get(url).send().await?.text().await)??)
+///         Ok(self.0.call_send(async |client| client.get(url).send().await?.text().await)??)
 ///     }
 /// }
 /// ```
@@ -83,9 +84,12 @@ impl<T, C: IntoFuture + Clone> Blocking<T, C> {
     }
 
     /// Blocks until `call` has ended. Its future is polled on the calling thread, so nothing has to be
-    /// `Send`. The closure itself runs in the helper too, so it may also be a
-    /// plain one that returns a future, such as `|client: &Client| client.get(url).send()`. Rust
-    /// infers the parameter's type only for an `async` closure.
+    /// `Send`. The closure itself runs in the wrapper's runtime too, so it may also be a plain one that
+    /// returns a future, such as `|client: &Client| client.get(url).send()`. Rust infers the parameter's
+    /// type only for an `async` closure.
+    ///
+    /// It fails as [`Stalled`](crate::ErrorKind::Stalled) if the caller is in a current-thread runtime
+    /// and the future yields inside a `FuturesUnordered`. Use [`call_send`](Self::call_send) for that.
     ///
     /// ```
     /// let lock = anyevent::Blocking::new(async || smol::lock::Mutex::new(42))?;
@@ -319,8 +323,9 @@ impl<T, C> Blocking<T, C> {
         &mut self.value
     }
 
-    /// Gives the value back. What it has created stays in the helper, but the value itself is from
-    /// now on dropped wherever its owner is. See [`get_ref`](Self::get_ref) for an example.
+    /// Gives the value back. What it has created stays in the runtime, but the value itself is from
+    /// now on dropped wherever its owner is. A dedicated runtime ends here, if this is its last wrapper.
+    /// See [`get_ref`](Self::get_ref) for an example.
     pub fn into_inner(self) -> T {
         self.value.into_inner()
     }
@@ -369,7 +374,7 @@ impl<S: Stream, C: IntoFuture + Clone> IntoIterator for Blocking<S, C> {
     }
 }
 
-/// The value is cloned in the helper.
+/// The value is cloned in the wrapper's runtime.
 impl<T: Clone, C: IntoFuture + Clone> Clone for Blocking<T, C> {
     fn clone(&self) -> Self {
         let _runtime = RuntimeGuard::for_a_value(self.value.helper());

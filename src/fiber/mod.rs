@@ -25,8 +25,8 @@
 //! Once the crate sees that a thread is ending, it resumes none of its suspended fibers, and leaks them
 //! with all that they own. Two cases remain that it cannot prevent:
 //!
-//! - The fiber has shared the borrow with another thread, as `thread::scope` allows, and is forgotten or
-//!   leaked. That thread then reads freed memory.
+//! - The fiber has shared the borrow with another thread, as `thread::scope` and
+//!   [`call_send`](crate::Blocking::call_send) allow, and is forgotten or leaked. That thread then reads freed memory.
 //! - Another thread-local's destructor drops or polls the fiber, after the borrowed one's has run and
 //!   before the crate's. That takes two thread-locals which were both first used after the thread's first
 //!   suspension of any fiber.

@@ -222,8 +222,9 @@ impl<C: IntoFuture> Wait<C> {
     /// wait. This is what [`Blocking`](crate::Blocking) does for each call.
     ///
     /// The wait does not fail as [`Stalled`](crate::ErrorKind::Stalled) unless
-    /// [`stall_after`](Self::stall_after) is set. If it freezes a runtime for 30 seconds, it tells
-    /// the [error hook](crate::Loop::set_error_hook) once, and goes on.
+    /// [`stall_after`](Self::stall_after) is set, or a part of its future has yielded to a frozen runtime
+    /// that cannot wake it. If it freezes a runtime for 30 seconds, it tells the
+    /// [error hook](crate::Loop::set_error_hook) once, and goes on.
     ///
     /// ```
     /// use anyevent::{Source, Timer, Wait};

@@ -46,7 +46,7 @@ pub(super) const UNFREEZE: &str = "`.await` instead, or run this code in `fiber:
     `spawn_blocking`, or use a multi-thread runtime";
 
 pub(super) const LOST_YIELD: &str = "a part of its future has yielded to the frozen runtime, which \
-    cannot wake it: use `Blocking::call_send`, or give the future to `tokio::spawn`";
+    cannot wake it: use `Blocking::call_send`, or spawn the future and wait for its task";
 
 const UNCROWD: &str = "`.await` instead, let fewer tasks block at once, or raise the runtime's \
                        `max_blocking_threads`";

@@ -1,10 +1,13 @@
 //! Polls a future again that has yielded to a frozen scheduler, which would never wake it.
 //!
 //! That does not reach a part of a combinator with wakers of its own, such as `FuturesUnordered`. To tell
-//! the two apart, the next poll has a new waker. The future lets go of the old one then, so if nobody
-//! holds that, the scheduler has some part's waker instead, and the yield is *lost*.
+//! the two apart, the next poll has a new waker. The future lets go of the old one then, and a frozen
+//! scheduler never does. So if that is dropped, the scheduler has some part's waker instead, and the yield
+//! is *lost*.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Poll, Wake, Waker};
 use std::time::Duration;
 
@@ -16,29 +19,50 @@ use crate::sys::clock;
 const MANY: u32 = 1024;
 const BURST: Duration = Duration::from_millis(1);
 
-/// Passes wakes on. Its count of references says whether anybody holds it.
-struct Relay(Waker);
+struct Target {
+    waker: Waker,
+    has_lost_a_yield: AtomicBool,
+}
+
+/// Passes wakes on.
+struct Relay {
+    target: Arc<Target>,
+    /// A poll with it has yielded.
+    has_yielded: AtomicBool,
+}
+
+impl Relay {
+    fn new(target: Arc<Target>) -> Arc<Self> {
+        Arc::new(Self { target, has_yielded: AtomicBool::new(false) })
+    }
+}
 
 impl Wake for Relay {
     fn wake(self: Arc<Self>) {
-        self.0.wake_by_ref();
+        self.target.waker.wake_by_ref();
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        // The last holder may be a thread that was still waking it, and the wait may be asleep by now.
+        if *self.has_yielded.get_mut() && !self.target.has_lost_a_yield.swap(true, SeqCst) {
+            self.target.waker.wake_by_ref();
+        }
     }
 }
 
 /// Polls one future on a thread whose scheduler is frozen.
 pub(crate) struct Repoll {
     relay: Arc<Relay>,
-    /// The waker of the last poll, if that has yielded.
-    yielded: Option<Arc<Relay>>,
     /// How many polls in a row have yielded.
     streak: u32,
-    pub(super) has_lost_a_yield: bool,
 }
 
 impl Repoll {
     pub(crate) fn new(waker: &Waker) -> Self {
-        let relay = Arc::new(Relay(waker.clone()));
-        Self { relay, yielded: None, streak: 0, has_lost_a_yield: false }
+        let target = Target { waker: waker.clone(), has_lost_a_yield: AtomicBool::new(false) };
+        Self { relay: Relay::new(Arc::new(target)), streak: 0 }
     }
 
     /// If this is pending and [`must_repeat`](Self::must_repeat), the caller must poll again unasked.
@@ -51,16 +75,19 @@ impl Repoll {
                 result = poll(&waker);
             }
         });
-        self.has_lost_a_yield |= self.yielded.take().is_some_and(|it| Arc::strong_count(&it) == 1);
         self.streak = if has_yielded { self.streak.saturating_add(1) } else { 0 };
         if has_yielded {
-            let new = Arc::new(Relay(self.relay.0.clone()));
-            self.yielded = Some(std::mem::replace(&mut self.relay, new));
+            self.relay.has_yielded.store(true, SeqCst);
+            self.relay = Relay::new(self.relay.target.clone());
         }
         result
     }
 
     pub(crate) fn must_repeat(&self) -> bool {
-        self.yielded.is_some()
+        self.streak > 0
+    }
+
+    pub(super) fn has_lost_a_yield(&self) -> bool {
+        self.relay.target.has_lost_a_yield.load(SeqCst)
     }
 }

@@ -124,7 +124,7 @@ impl Blocked<'_> {
     }
 
     fn has_lost_a_yield(&self) -> bool {
-        self.repoll.as_ref().is_some_and(|repoll| repoll.has_lost_a_yield)
+        self.repoll.as_ref().is_some_and(Repoll::has_lost_a_yield)
     }
 
     /// `scheduler` is the one that this thread has frozen or handed off.

@@ -78,7 +78,10 @@ fn try_call_has_one_level_of_errors() -> Result<()> {
         Wait(#[from] Error),
     }
     let mut wrapper = Blocking::builder().wait(Wait::new().timeout(ms(1))).build(async || 1)?;
-    wrapper.try_call_mut(async |it| Ok::<_, Failure>(*it += 1)).unwrap();
+    assert_eq!(
+        wrapper.try_call_mut(async |it| Ok::<_, Failure>(std::mem::replace(it, 2))).unwrap(),
+        1
+    );
     assert_eq!(wrapper.try_call(async |it| Ok::<_, Failure>(it)).unwrap(), &2);
     assert!(matches!(
         wrapper.try_call::<(), _>(async |_| Err(Failure::Refused)),

@@ -34,9 +34,7 @@ tests!(
 );
 
 /// Runs `test` in every context, on a wrapper of each kind.
-pub fn everywhere(
-    test: impl Fn(&Blocking<Echo>) -> Result<()> + Send + Sync + 'static,
-) -> Result<()> {
+fn everywhere(test: impl Fn(&Blocking<Echo>) -> Result<()> + Send + Sync + 'static) -> Result<()> {
     let wrappers = [Blocking::new(Echo::connect)?, echo()?];
     in_every_context(move || wrappers.iter().try_for_each(&test))
 }
@@ -50,8 +48,10 @@ async fn fan_out() -> usize {
     (0..3).map(|_| yields(5)).collect::<FuturesUnordered<_>>().count().await
 }
 
+type Test = fn(&Blocking<()>) -> Result<()>;
+
 /// Runs each test at the same time, in `block_on` of a current-thread runtime.
-fn each_frozen(tests: &[fn(&Blocking<()>) -> Result<()>]) -> Result<()> {
+fn each_frozen(tests: &[Test]) -> Result<()> {
     let wrapper = &Blocking::new(async || ())?;
     std::thread::scope(|scope| {
         let start = |test: fn(&_) -> _| {
@@ -292,7 +292,8 @@ fn a_runtime_that_shuts_down_is_an_error() -> Result<()> {
             let mut sleep = std::pin::pin!(tokio::time::sleep(HOUR));
             std::thread::spawn(move || drop(own));
             // If the shutdown comes in the middle of a poll, tokio lets the timer fire once.
-            (sleep.as_mut().await, sleep.await);
+            sleep.as_mut().await;
+            sleep.await;
         });
         fails(under_way, ErrorKind::Closed, &["shut down"]);
         eventually(|| wrapper.is_closed());

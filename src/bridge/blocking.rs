@@ -163,7 +163,8 @@ impl<T, C: IntoFuture + Clone> Blocking<T, C> {
     #[track_caller]
     pub fn into_call<R>(self, call: impl AsyncFnOnce(T) -> R) -> Result<R> {
         let helper = self.value.helper().cloned();
-        run(self.wait, helper.as_ref(), self.value, async |value| call(value.into_inner()).await)
+        let call = async |value: RuntimeBox<T>| call(value.into_inner()).await;
+        Ok(run_owning(self.wait, helper, self.value, call)?.0)
     }
 
     /// As [`call`](Self::call), with options for this call alone. Each that is set replaces the
@@ -240,7 +241,8 @@ impl<T, C: IntoFuture + Clone> Blocking<T, C> {
         change: impl AsyncFnOnce(T) -> Result<U, E>,
     ) -> Result<Result<Blocking<U, C>, E>> {
         let (helper, wait) = (self.value.helper().cloned(), self.wait.clone());
-        let changed = self.into_call(change)?;
+        let change = async |value: RuntimeBox<T>| change(value.into_inner()).await;
+        let (changed, helper) = run_owning(self.wait, helper, self.value, change)?;
         Ok(changed.map(|value| Blocking { value: RuntimeBox::new(value, helper), wait }))
     }
 
@@ -263,8 +265,25 @@ impl<T, C: IntoFuture + Clone> Blocking<T, C> {
     }
 }
 
+/// As `run`, for a call that may have the last reference to its helper. It gives that back on success.
 #[track_caller]
-pub(super) fn run<V, R>(
+pub(super) fn run_owning<V, R>(
+    wait: Wait<impl IntoFuture>,
+    helper: Option<Helper>,
+    value: V,
+    call: impl AsyncFnOnce(V) -> R,
+) -> Result<(R, Option<Helper>)> {
+    match run(wait, helper.as_ref(), value, call) {
+        Ok(result) => Ok((result, helper)),
+        Err(error) => {
+            helper.into_iter().for_each(Helper::abandon);
+            Err(error)
+        }
+    }
+}
+
+#[track_caller]
+fn run<V, R>(
     wait: Wait<impl IntoFuture>,
     helper: Option<&Helper>,
     value: V,

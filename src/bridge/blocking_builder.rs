@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::panic::Location;
 
-use super::blocking::{Blocking, run};
+use super::blocking::{Blocking, run_owning};
 use super::runtime_box::RuntimeBox;
 use crate::error::Result;
 use crate::wait::{Helper, Uncancellable, Wait};
@@ -145,8 +145,8 @@ impl<C: IntoFuture + Clone> BlockingBuilder<C> {
             Runtime::Dedicated => Helper::dedicated(site),
         };
         let helper = helper.map_err(|error| error.with_location(site))?;
-        let made = run(self.wait.clone(), Some(&helper), (), async |()| make().await)?;
-        Ok(made
-            .map(|made| Blocking { value: RuntimeBox::new(made, Some(helper)), wait: self.wait }))
+        let make = async |()| make().await;
+        let (made, helper) = run_owning(self.wait.clone(), Some(helper), (), make)?;
+        Ok(made.map(|made| Blocking { value: RuntimeBox::new(made, helper), wait: self.wait }))
     }
 }

@@ -21,7 +21,7 @@ pub(crate) struct Helper(PerProcess<Arc<Parts>>);
 struct Parts {
     runtime: HelperRuntime,
     #[cfg(feature = "tokio")]
-    _shutdown: Option<Shutdown>,
+    shutdown: Option<Shutdown>,
 }
 
 // A loop runs no foreign code under its lock, so no panic leaves it half changed.
@@ -33,7 +33,7 @@ impl Helper {
         Self(PerProcess::new(Arc::new(Parts {
             runtime,
             #[cfg(feature = "tokio")]
-            _shutdown: None,
+            shutdown: None,
         })))
     }
 
@@ -52,7 +52,7 @@ impl Helper {
     pub(crate) fn dedicated(site: crate::error::Site) -> Result<Self> {
         let (runtime, ended) = crate::host::Dedicated::start()?;
         let shutdown = Shutdown { core: runtime.core.clone(), ended, site };
-        Ok(Self(PerProcess::new(Arc::new(Parts { runtime, _shutdown: Some(shutdown) }))))
+        Ok(Self(PerProcess::new(Arc::new(Parts { runtime, shutdown: Some(shutdown) }))))
     }
 
     /// `None` in a forked child.
@@ -62,6 +62,17 @@ impl Helper {
 
     pub(crate) fn is_closed(&self) -> bool {
         self.runtime().is_none_or(|runtime| runtime.named && !runtime.core.is_driven())
+    }
+
+    /// Drops it after a wait that has been given up. If that ends a dedicated runtime, another thread
+    /// waits for its blocking jobs, since one of those may be why the wait has taken too long.
+    #[cold]
+    pub(crate) fn abandon(self) {
+        #[cfg(feature = "tokio")]
+        if self.0.get().is_some_and(|it| it.shutdown.is_some() && Arc::strong_count(it) == 1) {
+            // If there is no thread to be had, the job is dropped here.
+            let _ = crate::threads::pool::spawn(Box::new(move || drop(self)));
+        }
     }
 
     /// Whether the caller is a task of this dedicated runtime, which therefore stands still.

@@ -113,6 +113,9 @@ fn a_dropped_fiber_can_clean_up() -> Result<()> {
             let (sender, answers) = mpsc::channel();
             let body = move || {
                 let client = scopeguard::guard(client, |client| {
+                    let many =
+                        (0..2000).try_for_each(|_| client.call(|_| tokio::task::yield_now()));
+                    many.unwrap();
                     let mut rows = client.wrap(goodbye(client.get_ref()).into_stream()).into_iter();
                     let all =
                         [client.call(goodbye), client.call_send(goodbye), rows.next().unwrap()];
@@ -147,7 +150,7 @@ fn a_dropped_fiber_cannot_hold_its_thread_for_ever() -> Result<()> {
     type Call = fn(&Blocking<()>) -> Result<()>;
     let calls: [Call; 2] =
         [|it| it.call(|_| pending()), |it| it.call(|_| tokio::task::yield_now())];
-    for call in calls {
+    let test = |call: Call| {
         let (wrapper, drops) = (Blocking::new(async || ())?, Count::default());
         let held = drops.on_drop();
         let stubborn = move || -> () {
@@ -159,8 +162,10 @@ fn a_dropped_fiber_cannot_hold_its_thread_for_ever() -> Result<()> {
         };
         assert!(fiber::run(stubborn).now_or_never().is_none());
         assert_eq!(drops.get(), 1);
-    }
-    Ok(())
+        Ok(())
+    };
+    let threads = calls.map(|call| std::thread::spawn(move || test(call)));
+    threads.into_iter().try_for_each(|thread| thread.join().unwrap())
 }
 
 fn a_runtime_without_drivers_fires_no_panic_hook() -> Result<()> {

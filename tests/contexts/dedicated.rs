@@ -28,6 +28,7 @@ tests!(
     a_woken_task_runs_whichever_caller_leaves_last,
     what_a_call_or_a_drop_has_queued_is_sent,
     the_last_wrapper_ends_the_runtime_in_every_context,
+    a_blocking_job_does_not_hold_up_the_last_calls_limit,
     its_own_code_can_drop_the_last_wrapper,
     a_panic_spares_the_runtime,
     a_loop_can_be_run_inside_a_call,
@@ -421,6 +422,31 @@ fn the_last_wrapper_ends_the_runtime_in_every_context() -> Result<()> {
         file.write_all(&vec![7; 1 << 20])?;
         drop(file);
         assert_eq!((drops.get(), std::fs::metadata(&path)?.len()), (3, 1 << 20));
+        Ok(())
+    })
+}
+
+/// As a connect does whose look-up hangs.
+fn a_blocking_job_does_not_hold_up_the_last_calls_limit() -> Result<()> {
+    type LastCall = fn(BlockingBuilder, futures::future::BoxFuture<'static, ()>) -> Result<()>;
+    let calls: [LastCall; 3] = [
+        |builder, stuck| builder.build(|| stuck).map(drop),
+        |builder, stuck| builder.build(async || ())?.into_call(|()| stuck),
+        |builder, stuck| builder.build(async || ())?.map(|()| stuck).map(drop),
+    ];
+    in_every_context(move || {
+        for call in calls {
+            let ((release, released), (running, ended)) =
+                (mpsc::channel::<()>(), mpsc::channel::<()>());
+            let stuck = async move {
+                tokio::spawn(pending().map(|()| drop(running)));
+                tokio::task::spawn_blocking(move || released.recv()).map(drop).await;
+            };
+            let brief = Blocking::builder().dedicated().wait(Wait::new().timeout(ms(5)));
+            fails(call(brief, stuck.boxed()), ErrorKind::TimedOut, &[]);
+            drop(release);
+            ended.recv().unwrap_err();
+        }
         Ok(())
     })
 }

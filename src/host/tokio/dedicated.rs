@@ -112,14 +112,14 @@ impl Dedicated {
         self.users.fetch_add(USER, SeqCst);
     }
 
-    /// Ends a use, which may be owed a round, and is if it has woken tasks. A drop that only queues a
-    /// message, as a transaction's does, would otherwise leave that for the next call. tokio gives no
-    /// round to a thread while another drives, so they are left to the last user.
+    /// Ends a use. If it `is_owed` a round, or has woken tasks, the runtime runs once more. A drop that
+    /// only queues a message, as a transaction's does, would otherwise leave that for the next call.
+    /// tokio lets no thread run it while another drives, so the round is left to the last user.
     ///
     /// `run` must give it one round, or have another thread do so and return false.
     #[inline]
     pub(crate) fn end_use(&self, is_owed: bool, run: &dyn Fn() -> bool) {
-        // It leaves out the tasks that were woken inside `block_on` and are still waiting to run.
+        // This count misses a task that was already waiting to run when the last `block_on` returned.
         let woken = || self.handle.metrics().global_queue_depth();
         if is_owed || woken() > 0 {
             self.users.fetch_or(OWED, SeqCst);
@@ -133,8 +133,10 @@ impl Dedicated {
                 Ok(_) if !is_last_and_owed => return,
                 Ok(_) => {
                     // A round runs one of them at least, and other threads may wake more without end.
-                    let mut rounds = 0..=woken();
-                    while rounds.next().is_some() && self.core.is_driven() && run() && woken() > 0 {
+                    for _ in 0..=woken() {
+                        if !self.core.is_driven() || !run() || woken() == 0 {
+                            break;
+                        }
                     }
                     users = USER;
                 }

@@ -22,7 +22,7 @@ use crate::sys::stack::Chain;
 
 /// How many idle stacks a thread keeps.
 const POOLED: usize = 64;
-/// How many waits may fail or clean up in a dropped fiber before it is unwound by force. If it catches that as
+/// How many waits may fail in a dropped fiber before it is unwound by force. If it catches that as
 /// often again, it is leaked.
 const REFUSALS: u32 = 1000;
 /// For how long after its drop a fiber may make calls on a helper, to clean up.
@@ -50,7 +50,7 @@ pub(crate) struct Link {
     /// That of whoever polled last.
     waker: RefCell<Rc<Waker>>,
     suspensions: Cell<u64>,
-    /// Once dropped: how many waits have failed or cleaned up since.
+    /// Once dropped: how many waits have failed since.
     refusals: Cell<Option<u32>>,
     /// Once dropped: when its time for cleaning up ends.
     clean_up_until: Cell<u64>,
@@ -202,15 +202,10 @@ pub(in crate::wait) fn is_dropped_by_panic() -> bool {
     with_current(test).unwrap_or(false)
 }
 
-/// If the current fiber has been dropped and may still block its thread to clean up, this counts one
-/// such wait, and returns the time by which it must end.
-pub(in crate::wait) fn begin_clean_up() -> Option<u64> {
-    with_current(|link| {
-        let refusals = link.refusals.get().filter(|&refusals| refusals < REFUSALS)?;
-        let until = Some(link.clean_up_until.get()).filter(|&until| clock::now() < until)?;
-        link.refusals.set(Some(refusals + 1));
-        Some(until)
-    })?
+/// If the current fiber has been dropped and may still block its thread to clean up: until when.
+pub(in crate::wait) fn clean_up_deadline() -> Option<u64> {
+    with_current(|link| link.clean_up_until.get())
+        .filter(|&until| until != NOW && clock::now() < until)
 }
 
 #[cold]

@@ -21,7 +21,7 @@ struct Timer {
 impl Frame {
     pub(in crate::wait) fn wait_in_fiber(&self, poll: PollFn<'_>) -> Result<()> {
         // A dropped fiber cannot be suspended, but a call on a helper needs no executor.
-        if let Some(deadline) = self.is_on_helper().then(coroutine::begin_clean_up).flatten() {
+        if let Some(deadline) = self.is_on_helper().then(coroutine::clean_up_deadline).flatten() {
             return self
                 .block(poll, Some(Patience { deadline, error: coroutine::outlasted_clean_up }));
         }

@@ -16,8 +16,8 @@ use crate::sys::clock;
 
 /// The scheduler keeps each new waker for as long as it is frozen. So after this many yields in a row,
 /// one waker serves for all the polls that fit into `BURST`.
-const MANY: u32 = 1024;
-const BURST: Duration = Duration::from_millis(1);
+const MANY: u32 = 256;
+const BURST: Duration = Duration::from_millis(4);
 
 struct Target {
     waker: Waker,

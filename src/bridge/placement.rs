@@ -7,11 +7,11 @@ use std::panic::Location;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
-use super::remote::{Job, Remote};
+use super::remote::Remote;
 use crate::engine::thread::{self, Scope};
 use crate::error::Result;
 use crate::host;
-use crate::wait::{Helper, Wait, drop_in_runtime};
+use crate::wait::{Helper, PollFn, Wait, drop_in_runtime};
 
 /// The wait of one call, with its options. It is given the future to wait for.
 pub(super) type WaitFn<'a> = &'a mut dyn FnMut(Pin<&mut dyn Future<Output = ()>>) -> Result<()>;
@@ -80,7 +80,7 @@ unsafe fn try_anywhere(helper: &Helper, action: &mut dyn FnMut()) {
 }
 
 #[inline]
-fn run_here(job: Job<'_>, wait: WaitFn<'_>) -> Result<()> {
+fn run_here(job: PollFn<'_>, wait: WaitFn<'_>) -> Result<()> {
     wait(pin!(poll_fn(job)))
 }
 
@@ -91,7 +91,7 @@ fn run_here(job: Job<'_>, wait: WaitFn<'_>) -> Result<()> {
 /// It must be sound to call `job` on another thread.
 unsafe fn run_anywhere(
     helper: &Helper,
-    job: Job<'_>,
+    job: PollFn<'_>,
     can_stall: bool,
     wait: WaitFn<'_>,
 ) -> Result<()> {

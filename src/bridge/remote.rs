@@ -1,7 +1,7 @@
 //! Lends a future that borrows from its caller to a task of the helper.
 //!
-//! The future stays on the caller's stack. The task takes the job out of the shared state for each poll,
-//! and the caller does not return while the job is there or is out.
+//! The future stays on the caller's stack. The closure that polls it is the *job*. The task takes that
+//! out of the shared state for each poll, and the caller does not return until it is out of use.
 
 use std::any::Any;
 use std::future::poll_fn;
@@ -22,13 +22,10 @@ use crate::host;
 use crate::sync::{Condvar, Mutex, MutexGuard};
 use crate::sys::thread::holds_loader_lock;
 use crate::threads::pool;
-use crate::wait::{Helper, RuntimeGuard, Wait};
-
-/// Polls a future. `Ready` means that its output has been put somewhere.
-pub(super) type Job<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<()>;
+use crate::wait::{Helper, PollFn, RuntimeGuard, Wait};
 
 struct Lent {
-    job: Job<'static>,
+    job: PollFn<'static>,
     helper: Helper,
     span: Span,
 }
@@ -39,8 +36,6 @@ unsafe impl Send for Lent {}
 enum Outcome {
     Ended,
     Panicked(Box<dyn Any + Send>),
-    /// The runtime has dropped the task.
-    Dropped,
 }
 
 #[derive(Default)]
@@ -51,6 +46,7 @@ struct State {
     has_been_polled: bool,
     /// The caller has given up. At most the first poll is still to come.
     is_stopped: bool,
+    /// Empty if the loan has ended before the job has.
     outcome: Option<Outcome>,
     caller: Option<Waker>,
     task: Option<Waker>,
@@ -114,13 +110,10 @@ impl Shared {
     }
 
     /// Ends the loan at once, or with the poll that is under way.
-    fn take_back(&self, outcome: Option<Outcome>) {
+    fn take_back(&self) {
         let mut state = self.state.lock();
-        let (lent, task) = (state.lent.take(), state.task.take());
+        let (_lent, task) = (state.lent.take(), state.task.take());
         state.is_stopped = true;
-        if lent.is_some() {
-            state.outcome = outcome;
-        }
         self.tell(state);
         task.inspect(Waker::wake_by_ref);
     }
@@ -137,18 +130,18 @@ impl Shared {
 pub(super) struct Remote<'a> {
     shared: PerProcess<Arc<Shared>>,
     _task: Option<Watcher>,
-    _job: PhantomData<Job<'a>>,
+    _job: PhantomData<PollFn<'a>>,
 }
 
 impl<'a> Remote<'a> {
     /// # Safety
     ///
     /// It must be sound to call `job` on another thread, and the result must not be forgotten.
-    pub(super) unsafe fn start(helper: &Helper, job: Job<'a>, can_stall: bool) -> Result<Self> {
+    pub(super) unsafe fn start(helper: &Helper, job: PollFn<'a>, can_stall: bool) -> Result<Self> {
         let runtime = helper.for_a_call()?;
         let lent = Lent {
             // SAFETY: only the lifetime changes, and `drop` waits until the job is out of use.
-            job: unsafe { std::mem::transmute::<Job<'a>, Job<'static>>(job) },
+            job: unsafe { std::mem::transmute::<PollFn<'a>, PollFn<'static>>(job) },
             helper: Helper::of(runtime.clone()),
             // A subscriber's thread-locals may have ended too.
             span: if host::is_thread_ending() { Span::none() } else { Span::current() },
@@ -160,7 +153,7 @@ impl<'a> Remote<'a> {
         });
         let mut remote =
             Self { shared: PerProcess::new(shared.clone()), _task: None, _job: PhantomData };
-        let shared = scopeguard::guard(shared, |shared| shared.take_back(Some(Outcome::Dropped)));
+        let shared = scopeguard::guard(shared, |shared| shared.take_back());
         let task = Box::pin(poll_fn(move |cx| shared.poll_job(cx)));
         if runtime.dedicated.is_some() {
             // Its loop's tasks run outside `block_on`, where the future can call the wrapper again.
@@ -194,7 +187,8 @@ impl<'a> Remote<'a> {
             Some(Outcome::Ended) => Ok(()),
             Some(Outcome::Panicked(payload)) => Err(host::explain_panic(&*payload, None, true)
                 .unwrap_or_else(|| resume_unwind(payload))),
-            Some(Outcome::Dropped) | None => {
+            // Unless the caller has given up, the runtime has dropped the task.
+            None => {
                 waited.and(Err(Error::new(ErrorKind::Closed, "the tokio runtime has shut down")))
             }
         }
@@ -210,7 +204,7 @@ impl<'a> Remote<'a> {
         let first = shared.clone();
         let poll = move || _ = first.poll_job(&mut Context::from_waker(Waker::noop()));
         if !is_owed_a_poll || pool::spawn(Box::new(poll)).is_err() {
-            shared.take_back(None);
+            shared.take_back();
         }
         // A wait inside the last poll may need this thread's watchers.
         let mut begun = Wait::new().begin(Some(helper), Location::caller());
@@ -223,7 +217,7 @@ impl<'a> Remote<'a> {
 impl Drop for Remote<'_> {
     fn drop(&mut self) {
         if let Some(shared) = self.shared.get() {
-            shared.take_back(None);
+            shared.take_back();
             shared.block_while_lent();
         }
     }

@@ -4,7 +4,6 @@
 //! future, and the callbacks that run during the call, can call again. A wait that may not sleep there
 //! has a thread of the pool *stand in*.
 
-use std::panic::Location;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
@@ -34,7 +33,7 @@ fn drive(helper: &Helper, core: &Arc<Core>, mut released: Released, site: Site) 
     let Wait { limits, cancel } = Wait::new();
     let mut frame = Frame::open(&limits, Some(helper), UserCode::None, site)?;
     frame.only = Some(core.clone());
-    // Even a caller that is gone by now has asked for one round.
+    // It sleeps in the runtime once even if the caller has left, so that the tasks which are ready run.
     let mut is_first = true;
     let until_released = std::future::poll_fn(|cx| {
         if std::mem::take(&mut is_first) {
@@ -51,7 +50,7 @@ fn drive(helper: &Helper, core: &Arc<Core>, mut released: Released, site: Site) 
 pub(super) struct Shutdown {
     pub(super) core: Arc<Core>,
     pub(super) ended: Released,
-    pub(super) site: &'static Location<'static>,
+    pub(super) site: Site,
 }
 
 impl Drop for Shutdown {

@@ -21,7 +21,7 @@ use crate::sys::clock::{self, NEVER};
 use crate::sys::unclaimed;
 
 /// Polls what a wait is for. `Ready` means that the result has been put somewhere.
-pub(super) type PollFn<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<()>;
+pub(crate) type PollFn<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<()>;
 
 type CancelFn<'a> = &'a mut dyn FnMut(&mut Context<'_>) -> Poll<Option<Error>>;
 
@@ -159,8 +159,9 @@ impl Frame {
             self.take_turn()?;
             first = First::Cancel;
         }
-        // A future that is given up is about to be dropped, and one that is ready at once has run no task.
-        // The items of an iterator are too many to have a round each.
+        // A dedicated runtime's tasks run only while a wait sleeps. They must run once more if the future
+        // is dropped unfinished, or ends without a sleep, since it may have queued a message for them.
+        // An iterator's items are exempt, because that would slow down each.
         self.runtime.set_owed_a_round(true);
         let mut is_owed_a_round = first == First::Future;
         self.wait(&mut |cx| {

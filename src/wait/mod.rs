@@ -26,6 +26,8 @@ pub(crate) use budget::{Budget, with_allowance};
 pub(crate) use enter::{RuntimeGuard, UserCode, drop_in_runtime};
 pub(crate) use fallback::{Fallback, Waiter};
 pub(crate) use frame::Frame;
+#[cfg(feature = "tokio")]
+pub(crate) use frame::PollFn;
 pub(crate) use helper::Helper;
 pub use local::with_local;
 pub use mode::WaitMode;

@@ -10,8 +10,8 @@ use tokio::task::block_in_place;
 use super::ambient::Entry;
 use crate::error::discard_panic;
 
-/// Says whether `block_on` works here. That needs a thread-local of tokio's, which is made before this
-/// one, and so is destroyed after it.
+/// Says whether `block_on` works on this thread. It panics once tokio's thread-local parker has been
+/// destroyed. Making the witness makes that parker first, so while the witness lives, the parker does too.
 struct Witness(bool);
 
 impl Drop for Witness {

@@ -1,6 +1,8 @@
 //! A current-thread runtime of one wrapper's own, which runs only while some thread drives it.
+//!
+//! A *round* is one pass over the tasks that are ready, and one poll of the I/O and time drivers.
 
-use std::future::{pending, poll_fn};
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
@@ -16,7 +18,7 @@ use super::forks::Noted;
 use super::helper::{HelperRuntime, build};
 use super::hold::{Hold, Released, hold};
 use super::hosting::Hosting;
-use super::spawn::spawn;
+use super::spawn::keep;
 use crate::engine::thread::{self, How, Scope};
 use crate::engine::{Core, Loop};
 use crate::error::{Error, ErrorKind, Result};
@@ -69,11 +71,7 @@ impl Dedicated {
             let cause = "the loop is closed: its wrapper's dedicated runtime has ended";
             event_loop.core().close(Error::new(ErrorKind::Closed, cause));
         });
-        let closer = async move {
-            let _at_shutdown = closes;
-            pending().await
-        };
-        spawn(&handle, Box::pin(closer));
+        keep(&handle, closes);
         let dedicated = Arc::new(Self {
             handle,
             core,

@@ -9,7 +9,7 @@ use tokio::runtime::{Handle, Id};
 use super::ambient::ambient;
 use super::forks::check_process;
 use super::host::Tokio;
-use super::spawn::spawn;
+use super::spawn::{keep, spawn};
 use crate::engine::{Core, Loop};
 use crate::error::{ErrorKind, Result};
 use crate::fork::Global;
@@ -92,12 +92,7 @@ fn register(handle: &Handle) -> Result<Loop> {
     drop(loops);
     if let Err(error) = &made {
         report::error(format_args!("using the helper runtime instead: {error}"));
-        let unregister = scopeguard::guard(id, unregister);
-        let task = async move {
-            let _at_shutdown = unregister;
-            std::future::pending::<()>().await;
-        };
-        spawn(handle, Box::pin(task));
+        keep(handle, scopeguard::guard(id, unregister));
     }
     made
 }

@@ -13,7 +13,7 @@ use tokio::task;
 use super::ambient::{ambient, has_threads};
 use super::forks::{is_inherited, is_parents_worker};
 use super::loops::existing_loop;
-use super::spawn::spawn;
+use super::spawn::{keep, spawn};
 use crate::engine::Core;
 use crate::error::discard_panic;
 
@@ -79,11 +79,7 @@ impl Scheduler {
 
     /// Has the runtime keep `value` until it shuts down, or until the result is dropped.
     pub(crate) fn keep(&self, value: impl Send + 'static) -> impl Sized + 'static {
-        let keeper = async move {
-            let _value = value;
-            std::future::pending().await
-        };
-        scopeguard::guard(spawn(&self.runtime, Box::pin(keeper)), |task| task.abort())
+        scopeguard::guard(keep(&self.runtime, value), |task| task.abort())
     }
 
     pub(crate) fn existing_loop(&self) -> Option<Arc<Core>> {

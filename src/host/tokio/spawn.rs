@@ -12,3 +12,12 @@ pub(super) fn spawn(
 ) -> JoinHandle<()> {
     runtime.spawn(future)
 }
+
+/// Has `runtime` keep `value` until it shuts down, or until the task is aborted.
+pub(super) fn keep(runtime: &Handle, value: impl Send + 'static) -> JoinHandle<()> {
+    let keeper = async move {
+        let _value = value;
+        std::future::pending().await
+    };
+    spawn(runtime, Box::pin(keeper))
+}

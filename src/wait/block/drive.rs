@@ -41,7 +41,7 @@ impl Runtimes {
         Ok(())
     }
 
-    /// Gives `runtime` and its loop one round. Returns false if that is left to another thread.
+    /// Runs the ready tasks of `runtime` and of its loop once. Returns false if another thread will.
     #[cold]
     pub(in crate::wait) fn one_round(runtime: &Arc<Dedicated>) -> bool {
         let mut runtimes = Self { driven: None, stand_ins: Vec::new(), site: Location::caller() };
@@ -51,7 +51,7 @@ impl Runtimes {
         ran.map_err(host::report).is_ok() && runtimes.driven.is_some()
     }
 
-    /// As [`serve::serve`]. `is_run` says that the wait is a `Loop::run`.
+    /// As [`serve::serve`]. `is_run` says that even an empty loop needs turns, as for `Loop::run`.
     pub(super) fn serve(
         &mut self,
         parker: &Arc<Parker>,

@@ -32,7 +32,7 @@ mod wait;
 pub use bridge::TokioIo;
 pub use bridge::{
     Blocking, BlockingBuilder, BlockingIo, BlockingIter, Canceller, Captured, CondVar, Emitted,
-    Emitter, Group, Guard, Sender, Ticket, Trampoline, WhenFull, blocking_io, blocking_iter,
+    Emitter, Group, Guard, Local, Sender, Ticket, Trampoline, WhenFull, blocking_io, blocking_iter,
     capture, capture_async, capture_fallible, capture_stream, condvar, spawn, spawn_guarded,
     spawn_local, try_capture,
 };

@@ -22,6 +22,7 @@ use hickory_resolver::proto::rr::{RData, Record, RecordType};
 on_every_host!(
     tls_round_trips_with_verification,
     queued_works_over_tls,
+    a_close_over_tls_is_announced,
     srv_and_txt_records_resolve
 );
 
@@ -95,6 +96,30 @@ async fn queued_works_over_tls(rig: Rig) -> Result<()> {
     // TLS takes an end for an error, unless each side has announced it.
     link.push_shutdown();
     assert_eq!(rig.get(link.read(Decoder::to_end())).await?.len(), 1 << 20);
+    Ok(())
+}
+
+async fn a_close_over_tls_is_announced(rig: Rig) -> Result<()> {
+    let (acceptor, connector) = tls();
+    for (length, is_sending) in
+        [(0, false), (5, false), (5, true), (3 << 20, false), (3 << 20, true)]
+    {
+        let ((ours, theirs), name) = (tcp_pair(), ServerName::try_from("localhost").unwrap());
+        let (ours, theirs) = (fd::Handle::new(ours)?, fd::Handle::new(theirs)?);
+        let both =
+            futures::future::try_join(connector.connect(name, ours), acceptor.accept(theirs));
+        let (ours, mut theirs) = rig.get(both).await?;
+        let link = Queued::new(ours)?;
+        link.push_write(pattern(length));
+        link.close();
+        let mut bytes = Vec::new();
+        for _ in 0..3 * usize::from(is_sending) {
+            rig.get(theirs.write_all(b"more")).await?;
+        }
+        // Without a `close_notify` this is an error.
+        rig.get(theirs.read_to_end(&mut bytes)).await?;
+        assert!(bytes == pattern(length));
+    }
     Ok(())
 }
 

@@ -4,6 +4,7 @@
 use anyevent::Blocking;
 
 use crate::hosts::On;
+use crate::server::Form;
 use crate::{bridge, churn, server, tasks, timers, wrappers};
 
 /// How many events to handle; and for a server, how many pairs and how many of them active. The
@@ -65,15 +66,17 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
     let server = |name, sizes| {
         let targets = vec![
             ("anyevent", 0, Ratio(1.0, "libev")),
-            ("Queued", 0, Ratio(0.85, "libev")),
+            ("Queued::on_bytes", 0, Ratio(1.15, "libev")),
+            ("Queued::on_read", 0, Ratio(1.3, "libev")),
             ("anyevent on tokio", 0, Ratio(0.98, "tokio")),
             ("anyevent on smol", 0, Ratio(0.67, "smol")),
         ];
         let (floor, tokio) = (rust("bare epoll", server::epoll), rust("tokio", server::tokio));
         let peers = [
-            rust("Queued", |sizes| server::queued(On::Native, sizes)),
+            rust("Queued::on_bytes", |sizes| server::queued(On::Native, Form::OnBytes, sizes)),
+            rust("Queued::on_read", |sizes| server::queued(On::Native, Form::OnRead, sizes)),
             #[cfg(feature = "tokio")]
-            rust("Queued on tokio", |sizes| server::queued(On::Tokio, sizes)),
+            rust("Queued on tokio", |sizes| server::queued(On::Tokio, Form::OnBytes, sizes)),
             floor,
             ("libev", C),
             ("libuv", C),

@@ -91,8 +91,17 @@ pub fn ours(on: On, sizes: Sizes) -> Outcome {
     traffic.outcome()
 }
 
+/// How a connection takes and sends its bytes.
+#[derive(Clone, Copy)]
+pub enum Form {
+    /// With `push_slice`, so that nothing is allocated.
+    OnBytes,
+    /// With `push_write`.
+    OnRead,
+}
+
 /// Both ends of each pair are connections, and the reading one has its own timeout.
-pub fn queued(on: On, sizes: Sizes) -> Outcome {
+pub fn queued(on: On, form: Form, sizes: Sizes) -> Outcome {
     let (traffic, sockets) = Traffic::new(sizes);
     on.run(async {
         let (done, over) = condvar();
@@ -102,15 +111,23 @@ pub fn queued(on: On, sizes: Sizes) -> Outcome {
             link(unsafe { UnixStream::from_raw_fd(peer.as_raw_fd()) })
         });
         let peers = &*Vec::leak(peers.collect());
-        let send_one = move || peers[below(peers.len())].push_write("x");
+        let peer = move || &peers[below(peers.len())];
         let serve = move |socket| {
             let (link, done) = (link(socket), done.clone());
             link.set_read_timeout(Some(HOUR));
-            link.on_read(Decoder::some(), move |_, bytes| {
-                if traffic.serve_by(bytes.len(), send_one) {
-                    done.send(());
-                }
-            });
+            match form {
+                Form::OnBytes => link.on_bytes(move |_, bytes| {
+                    if traffic.serve_by(bytes.len(), || peer().push_slice(b"x")) {
+                        done.send(());
+                    }
+                    bytes.len()
+                }),
+                Form::OnRead => link.on_read(Decoder::some(), move |_, bytes| {
+                    if traffic.serve_by(bytes.len(), || peer().push_write("x")) {
+                        done.send(());
+                    }
+                }),
+            }
             link.detach();
         };
         // The first requests are taken back until every connection waits, as the peers' do by then.

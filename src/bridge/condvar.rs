@@ -114,6 +114,11 @@ impl<T> Sender<T> {
         self.0.is_closed()
     }
 
+    /// Whether a receiver has been polled, and found no result.
+    pub(crate) fn is_awaited(&self) -> bool {
+        self.0.is_awaited()
+    }
+
     /// Whether work that has not begun should be left undone.
     pub(crate) fn is_cancelled(&self) -> bool {
         self.0.is_cancelled()

@@ -342,11 +342,12 @@ impl<T> Drop for Emitter<T> {
         }
         let is_cut_short = buffer.needs_finish && !buffer.closed && !buffer.has_panicked;
         drop(buffer);
-        self.shared.close(is_cut_short.then(|| {
+        let abandoned = || {
             Error::new(ErrorKind::Abandoned, "every emitter was dropped before the stream's end")
                 .with_location(self.shared.site)
                 .with_remedy("keep the producer alive, and call `finish` or `croak` on every path")
-        }));
+        };
+        self.shared.close(ending::cause_of_drop().or_else(|| is_cut_short.then(abandoned)));
     }
 }
 

@@ -11,6 +11,7 @@ mod condvar;
 mod emitter;
 mod group;
 mod guard;
+mod local;
 mod movable;
 mod oneshot;
 #[cfg_attr(not(feature = "tokio"), path = "no_placement.rs")]
@@ -34,6 +35,7 @@ pub use condvar::{CondVar, Sender, condvar};
 pub use emitter::{Emitted, Emitter, WhenFull, capture_stream};
 pub use group::{Group, Ticket};
 pub use guard::{Guard, spawn_guarded};
+pub use local::Local;
 pub(crate) use movable::{MovableTasks, next_event};
 pub(crate) use posted::{call_as_owner, post};
 pub(crate) use task::start_boxed;

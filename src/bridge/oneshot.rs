@@ -218,6 +218,13 @@ impl<T> Oneshot<T> {
         self.lock_if_open().is_none()
     }
 
+    pub(super) fn is_awaited(&self) -> bool {
+        self.state.lock().is_some_and(|state| {
+            let mut clones = state.extras.iter().flat_map(|extras| &extras.wakers);
+            state.waker.is_some() || clones.any(|(_, waker)| waker.is_some())
+        })
+    }
+
     pub(super) fn add_sender(&self) {
         if let Some(mut state) = self.state.lock() {
             state.senders += 1;

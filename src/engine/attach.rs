@@ -38,10 +38,7 @@ impl Attachment {
 
 impl Drop for Attachment {
     fn drop(&mut self) {
-        let is_ours = |it: &WatcherRef| {
-            it.key == self.stand_in.key && Arc::ptr_eq(&it.core, &self.stand_in.core)
-        };
-        self.own.lock().stand_ins.retain(|it| !is_ours(it));
+        self.own.lock().stand_ins.retain(|it| !it.is(&self.stand_in));
     }
 }
 

@@ -134,6 +134,8 @@ pub(crate) struct Context {
     own: RefCell<Option<Loop>>,
     /// The loops with local watchers of this thread, which must drop their callbacks.
     pinned: RefCell<Vec<Arc<Core>>>,
+    /// Those that have a callback on the stack, and have not been told of a wait in it.
+    suspended: RefCell<Vec<Arc<dyn Suspended>>>,
 }
 
 impl Context {
@@ -150,6 +152,7 @@ impl Context {
             adopted: RefCell::new(Vec::new()),
             own: RefCell::new(None),
             pinned: RefCell::new(Vec::new()),
+            suspended: RefCell::new(Vec::new()),
         }
     }
 
@@ -268,7 +271,12 @@ fn clear() {
         context.hooked.set(false);
         (
             context.pinned.take(),
-            (context.own.take(), context.entered.take(), context.adopted.take()),
+            (
+                context.own.take(),
+                context.entered.take(),
+                context.adopted.take(),
+                context.suspended.take(),
+            ),
         )
     });
     if pinned.iter().map(|core| core.lock().leak_locals()).sum::<usize>() > 0 {
@@ -423,6 +431,42 @@ pub(crate) fn polling(waker: &Waker, only: Option<&Arc<Core>>, task: Option<Key>
             ..scope
         }
     })
+}
+
+/// Work that stands still while it calls the program back, and that the program may wait for in there.
+pub(crate) trait Suspended: Send + Sync {
+    /// The callback is about to wait, so the work must find a way to go on without its caller.
+    fn on_wait(self: Arc<Self>);
+}
+
+/// Runs `callback`, which must not unwind. Returns `work`, unless it has been told of a wait.
+#[inline]
+pub(crate) fn suspend(
+    work: Arc<dyn Suspended>,
+    callback: impl FnOnce(),
+) -> Option<Arc<dyn Suspended>> {
+    with(|context| {
+        context.hook();
+        context.suspended.borrow_mut().push(work);
+    });
+    callback();
+    // A wait takes them all, so the last is either ours or gone.
+    with(|context| context.suspended.borrow_mut().pop())
+}
+
+/// Comes before each turn, and before a future leaves its loop to the watchdog.
+#[inline]
+pub(crate) fn before_waiting() {
+    if with(|context| !context.suspended.borrow().is_empty()) {
+        tell_suspended();
+    }
+}
+
+#[cold]
+fn tell_suspended() {
+    for work in with(|context| context.suspended.take()) {
+        work.on_wait();
+    }
 }
 
 /// Runs `action`, which calls the loop's callbacks, with the loop and its host's runtime current.

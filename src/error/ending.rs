@@ -6,6 +6,7 @@ use super::Error;
 
 thread_local! {
     static FAILURE: Cell<Option<Error>> = const { Cell::new(None) };
+    static CAUSE_OF_DROP: Cell<Option<Error>> = const { Cell::new(None) };
     static IS_AFTER_PANIC: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -32,4 +33,18 @@ pub(crate) fn after_panic(drop: impl FnOnce()) {
 /// Whether what is being dropped may belong to code that has panicked.
 pub(crate) fn is_panicking() -> bool {
     std::thread::panicking() || IS_AFTER_PANIC.get()
+}
+
+/// Runs `drop`, which drops callbacks that will not be called again because of `failure`, if there is one.
+pub(crate) fn after_failure(failure: Option<Error>, drop: impl FnOnce()) {
+    let replace = |cause| CAUSE_OF_DROP.try_with(|it| it.replace(cause)).unwrap_or_default();
+    let _at_the_end = scopeguard::guard(replace(failure), |outer| _ = replace(outer));
+    drop();
+}
+
+/// The failure because of which a callback is being dropped.
+pub(crate) fn cause_of_drop() -> Option<Error> {
+    let cause = CAUSE_OF_DROP.try_with(Cell::take).ok()??;
+    CAUSE_OF_DROP.set(Some(cause.clone()));
+    Some(cause)
 }

@@ -1,9 +1,10 @@
 //! Async reads and writes on any descriptor.
 
+use std::cell::Cell;
 use std::fmt;
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ use crate::sys::poller::{READ, WRITE};
 /// It has no buffer. [`Queued`](super::Queued) adds one, with lines and frames, and TLS comes from
 /// `futures-rustls`. [`blocking_io`](crate::blocking_io) gives it `Read` and `Write`.
 ///
-/// Closing it shuts down a socket's sending side. A pipe ends only when its handle is dropped. A write
+/// Closing it gives the reader of a socket or a pipe its end. A write
 /// that nobody can read is an error, and raises no `SIGPIPE`. A pty's master ends when its other side is
 /// closed. On Linux, a FIFO that has had no writer yet has not ended.
 ///
@@ -77,12 +78,30 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
     pub fn into_inner(self) -> T {
         self.polled.into_inner()
     }
+
+    pub(super) fn descriptor(&self) -> WeakDescriptor {
+        Arc::<T>::downgrade(&self.polled.io)
+    }
+
+    pub(super) fn has_timeout(&self) -> bool {
+        self.polled.timeout.is_some()
+    }
 }
 
-impl<T> Handle<T> {
-    pub(super) fn share_unless_timed(&self) -> Option<Arc<T>> {
-        self.polled.timeout.is_none().then(|| self.polled.io.clone())
-    }
+/// A handle's descriptor, for as long as the handle has it.
+pub(super) type WeakDescriptor = Weak<dyn AsFd + Send + Sync>;
+
+thread_local! {
+    /// It is `Some` inside [`find_descriptor`], and then holds what has been found.
+    static FOUND: Cell<Option<Option<WeakDescriptor>>> = const { Cell::new(None) };
+}
+
+/// Runs `write`, and also returns the descriptor of the first handle that it has written to. A stream
+/// such as TLS has no other way to tell what is beneath it.
+pub(super) fn find_descriptor<R>(write: impl FnOnce() -> R) -> (R, Option<WeakDescriptor>) {
+    let outer = FOUND.try_with(|found| found.replace(Some(None))).unwrap_or_default();
+    let result = write();
+    (result, FOUND.try_with(|found| found.replace(outer)).unwrap_or_default().flatten())
 }
 
 impl<T: AsFd + Send + Sync + 'static> AsyncRead for Handle<T> {
@@ -101,6 +120,9 @@ impl<T: AsFd + Send + Sync + 'static> AsyncWrite for Handle<T> {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        let _ = FOUND.try_with(|found| {
+            found.set(found.take().map(|first| first.or_else(|| Some(self.descriptor()))));
+        });
         let Self { polled, is_socket } = self.get_mut();
         polled.poll_io(cx, WRITE, |io| fd::write(io, bytes, is_socket))
     }
@@ -110,7 +132,9 @@ impl<T: AsFd + Send + Sync + 'static> AsyncWrite for Handle<T> {
     }
 
     fn poll_close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(fd::shut_down_writes(self.get_ref()))
+        let polled = &mut self.get_mut().polled;
+        polled.stop_writing();
+        Poll::Ready(fd::shut_down_writes(&*polled.io))
     }
 }
 

@@ -45,6 +45,11 @@ impl<T: Send + Sync + 'static> Polled<T> {
         (self.timeout, self.reading.silence.0, self.writing.silence.0) = (timeout, None, None);
     }
 
+    /// Stops the watchers of writing. A poller must forget a pipe before that is closed.
+    pub(super) fn stop_writing(&mut self) {
+        self.writing = Direction::default();
+    }
+
     pub(super) fn into_inner(self) -> T {
         let Self { reading, writing, mut io, .. } = self;
         drop((reading, writing));

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::net::{TcpListener, TcpStream};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -75,4 +76,19 @@ impl AsyncWrite for Script {
     fn poll_close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }
+}
+
+/// Both ends of a TCP connection over the loopback interface, with the system's default options.
+pub fn tcp_pair() -> (TcpStream, TcpStream) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let ours = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    (ours, listener.accept().unwrap().0)
+}
+
+/// The two ways in which a connection reaches a socket: directly, and through another layer, as with TLS.
+pub fn wrappers<T>() -> [fn(Handle<T>) -> Queued; 2]
+where
+    Handle<T>: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+{
+    [|it| Queued::new(it).unwrap(), |it| Queued::new(futures::io::BufReader::new(it)).unwrap()]
 }

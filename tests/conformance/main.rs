@@ -14,6 +14,7 @@ mod life;
 mod loops;
 mod periodic;
 mod queued_callbacks;
+mod queued_ends;
 mod queued_reads;
 mod queued_writes;
 #[cfg(unix)]

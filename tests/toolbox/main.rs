@@ -26,3 +26,4 @@ mod reaping;
 #[cfg(unix)]
 mod redirects;
 mod sockets;
+mod transports;

@@ -12,7 +12,11 @@ use futures::{AsyncReadExt, AsyncWriteExt};
 
 use crate::common::*;
 
-on_some_hosts!(a_fifo_without_a_writer_has_not_ended, a_terminal_ends_as_a_pipe_does);
+on_some_hosts!(
+    a_fifo_without_a_writer_has_not_ended,
+    a_terminal_ends_as_a_pipe_does,
+    a_close_ends_a_pipe
+);
 on_some_hosts!(alone: a_command_waits_for_a_fifos_peer, no_write_raises_sigpipe);
 lone_tests!(
     no_report_raises_sigpipe,
@@ -132,5 +136,27 @@ fn only_the_programs_descriptors_are_inherited() -> Result<()> {
     // Starting the helper runtime takes more.
     refuses(0, |command| await_value(command)?);
     refuses(0, |command| command.wait());
+    Ok(())
+}
+
+async fn a_close_ends_a_pipe(rig: Rig) -> Result<()> {
+    let (reader, writer) = std::io::pipe()?;
+    let (mut reader, mut writer, mut read) =
+        (Handle::new(reader)?, Handle::new(writer)?, Vec::new());
+    // The reading end has no sending side to close.
+    rig.get(reader.close()).await?;
+    let send = async { writer.write_all(&pattern(1 << 20)).await.and(writer.close().await) };
+    rig.get(futures::future::try_join(send, reader.read_to_end(&mut read))).await?;
+    assert!(read == pattern(1 << 20));
+    assert_eq!(rig.get(writer.write(b"late")).await.unwrap_err().kind(), BrokenPipe);
+    rig.get(writer.close()).await?;
+    assert!(rustix::io::fcntl_getfd(&writer).unwrap().contains(rustix::io::FdFlags::CLOEXEC));
+
+    let (reader, writer) = std::io::pipe()?;
+    let (reader, writer) =
+        (fd::Queued::new(Handle::new(reader)?)?, fd::Queued::new(Handle::new(writer)?)?);
+    writer.push_write("last");
+    writer.push_shutdown();
+    assert_eq!(rig.get(reader.read(fd::Decoder::to_end())).await?, b"last");
     Ok(())
 }

@@ -35,6 +35,8 @@ pub(in crate::engine) struct Ownership {
     /// Local callbacks in slots, on the stack, or in `State::abandoned_locals`.
     pub(in crate::engine) locals: usize,
     pub(in crate::engine) has_had_locals: bool,
+    /// While there are any, no other thread than `pin` makes even one call. See `Core::reserve`.
+    pub(in crate::engine) reservations: usize,
     /// Watchers that fired while the owner could not call them: local ones of another thread, or any
     /// while `is_withholding`.
     pub(in crate::engine) withheld: Vec<Key>,

@@ -203,14 +203,17 @@ impl Core {
     }
 
     /// As `try_acquire`, but only if the loop has no owner, not even this thread. Another thread's
-    /// local watchers do not keep this one out, and their events wait for the release.
+    /// local watchers keep this one out only if the loop is reserved. Their events wait for the release.
     pub(crate) fn acquire_if_free(
         self: &Arc<Self>,
         listener: Option<(usize, Waker)>,
     ) -> Option<Owner<'_>> {
         let me = thread::key();
         let mut state = self.lock();
-        if state.ownership.owner.is_none() {
+        let Ownership { owner, pin, reservations, .. } = state.ownership;
+        let is_reserved =
+            reservations > 0 && pin.is_some_and(|pin| pin != me) && state.closed.is_none();
+        if owner.is_none() && !is_reserved {
             (state.ownership.owner, state.ownership.holds) = (Some(me), 1);
             return Some(Owner::new(self, me));
         }
@@ -218,6 +221,19 @@ impl Core {
             state.listen(id, waker, When::Released);
         }
         None
+    }
+
+    /// Until the result is dropped, and while the loop is pinned, `acquire_if_free` too lets no other
+    /// thread in.
+    pub(crate) fn reserve(self: &Arc<Self>) -> impl Sized + use<> {
+        self.lock().ownership.reservations += 1;
+        scopeguard::guard(self.clone(), |core| {
+            let mut state = core.lock();
+            state.ownership.reservations -= 1;
+            if state.ownership.owner.is_none() {
+                state.announce_release();
+            }
+        })
     }
 
     /// Runs `wait`, in which the loop's turns start no callback and no task but `spared`. Futures and

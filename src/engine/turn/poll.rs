@@ -190,6 +190,7 @@ impl State {
 impl<'a> Owner<'a> {
     /// Takes a turn whose poll sleeps until `limit` at most, and not at all once `woken` is set.
     pub(crate) fn turn(&self, limit: u64, woken: &AtomicBool) -> Result<Outcome> {
+        thread::before_waiting();
         thread::serve(self.core, || self.turn_locked(self.core.lock(), limit, woken).1)
     }
 
@@ -258,6 +259,7 @@ impl<'a> Owner<'a> {
     /// The first step of sleeping on several loops at once. Then come `begin_sleep`, the sleep,
     /// `end_sleep` and a turn that does not block.
     pub(crate) fn prepare(&self) {
+        thread::before_waiting();
         thread::serve(self.core, || drop(self.prepare_locked(self.core.lock())));
     }
 
@@ -282,6 +284,7 @@ impl Core {
     /// Takes one turn without blocking, for a driver that sleeps elsewhere. Returns what it must do
     /// next, and whether any callback ran. `waker` is woken if it must come back sooner.
     pub(crate) fn drive(self: &Arc<Self>, id: usize, waker: &Waker) -> Result<(Step, bool)> {
+        thread::before_waiting();
         thread::serve(self, || self.take_turn(id, waker.clone()))
     }
 

@@ -207,11 +207,6 @@ impl WatcherRef {
         self.with(|state, index| state.slots[index].has(flag::WITHDRAWN)).unwrap_or(true)
     }
 
-    /// Whether its callback is on some stack.
-    pub(crate) fn is_running(&self) -> bool {
-        self.has(flag::RUNNING)
-    }
-
     /// Stops the watcher from inside its last event.
     pub(crate) fn finish(&self) {
         self.with(State::halt);
@@ -241,6 +236,22 @@ impl WatcherRef {
         });
     }
 
+    /// A clone that takes the reference which [`recycle`](Self::recycle) has kept, if there is one.
+    #[inline]
+    pub(crate) fn recycled_clone(&self) -> Self {
+        Self::recycled(&self.core, self.key)
+    }
+
+    #[inline]
+    fn recycled(core: &Arc<Core>, key: Key) -> Self {
+        Self { core: thread::take_spare(Arc::as_ptr(core)).unwrap_or_else(|| core.clone()), key }
+    }
+
+    /// Whether both are for the same watcher.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        self.key == other.key && Arc::ptr_eq(&self.core, &other.core)
+    }
+
     /// Drops it, and keeps its reference to the loop for the next event or wake.
     #[inline]
     pub(crate) fn recycle(self) {
@@ -260,8 +271,7 @@ impl WatcherRef {
 impl Fired<'_> {
     #[inline]
     pub(crate) fn watcher(&self) -> WatcherRef {
-        let core = thread::take_spare(Arc::as_ptr(self.core)).unwrap_or_else(|| self.core.clone());
-        WatcherRef { core, key: self.key }
+        WatcherRef::recycled(self.core, self.key)
     }
 }
 

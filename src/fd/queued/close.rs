@@ -1,91 +1,75 @@
-//! Ends a connection: after a close, with its last handle, or with its loop.
+//! Ends a connection: its stream is closed, or goes to `take_io`.
 
 use std::sync::Arc;
-use std::task::Poll;
-use std::time::Duration;
 
-use super::driver::{Dispatcher, acquire};
+use super::Queued;
+use super::driver::Driver;
+use super::home::acquire;
 use super::linger::Linger;
-use super::state::{Link, Notice, Phase, State, Transport};
-use crate::bridge::{call_as_owner, job_condvar, post, start_boxed};
-use crate::engine::Options;
+use super::state::{Link, Locked, Phase};
+use super::stream::Stream;
+use super::taken::Taken;
+use crate::bridge::{Sender, job_condvar};
+use crate::engine::Core;
 use crate::engine::thread::{self, How};
-use crate::error::{Error, ErrorKind, Result};
-use crate::sync::MutexGuard;
-use crate::wait::{Helper, RuntimeGuard};
+use crate::error::Result;
 
 impl Link {
-    /// Carries out a close that has begun, even if nobody ever serves the loop again.
-    pub(super) fn close_now(self: &Arc<Self>) {
-        let home = self.lock().home.clone();
+    /// Unlocks `state`, and carries out a close that has begun, even if nobody ever serves the loop again.
+    pub(super) fn close_now(self: &Arc<Self>, state: Locked<'_>) {
+        if state.is_running && state.calls > 0 {
+            // The run does it when its callback returns or waits.
+            return self.schedule(state);
+        }
+        let (home, lent) = (state.home.clone(), Queued::lent(self.clone()));
+        drop(state);
         if let Some(owner) = acquire(&home) {
-            owner.serve(|| Dispatcher::new(self, &home).close());
+            owner.serve(|| Driver::new(&lent, &home, &mut None).take_step(Driver::close));
         }
         let state = self.lock();
         if state.phase > Phase::Closing && !state.owes_calls() {
-            return self.retire(state);
+            self.retire(state);
+        } else {
+            drop(state);
+            self.post_run();
         }
+    }
+
+    /// Lets go of the watchers and callbacks of a connection that has no stream, and owes no call. A later
+    /// read starts a watcher again.
+    pub(super) fn retire(&self, mut state: Locked<'_>) {
+        let (drop_listeners, home) = (state.reading.take_listeners(), state.home.clone());
+        let on_drain = std::mem::take(&mut state.writing.on_drain);
+        let on_error = (state.phase == Phase::Closed).then(|| std::mem::take(&mut state.on_error));
+        self.stop_watchers(&mut state);
         drop(state);
-        let link = self.clone();
-        post(&home, self.site, Box::new(move || link.run()));
-    }
-
-    /// Called when the connection's loop ends. An idle connection stays open, and moves to the loop
-    /// that uses it next. One with reads or writes queued fails with `Closed`.
-    pub(super) fn lose_loop(self: &Arc<Self>) {
-        let home = self.lock().home.clone();
-        let gone = || Error::new(ErrorKind::Closed, "the connection's loop has ended");
-        let error = home.closed().unwrap_or_else(gone).with_location(self.site);
-        let mut state = self.lock();
-        let reading = &state.reading;
-        let is_used = reading.has_listener() || !reading.queue.is_empty() || state.writing.is_busy;
-        if state.phase == Phase::Open && (is_used || state.handles == 0) {
-            state.begin_close(error.clone());
-            state.notices.push_back(Notice::Failed { error, is_known: true });
-        } else if state.phase == Phase::Open && state.notices.is_empty() {
-            return;
-        }
-        drop(state);
-        let link = self.clone();
-        match acquire(&home) {
-            Some(owner) => call_as_owner(&owner, self.site, Box::new(move || link.run())),
-            None => post(&home, self.site, Box::new(move || link.run())),
-        }
-    }
-
-    /// Lets go of all that a closed connection holds. A later read starts a watcher again.
-    pub(super) fn retire(&self, mut state: MutexGuard<'_, State>) {
-        if !state.owes_calls() {
-            let State { reading, writing, phase, on_error, .. } = &mut *state;
-            let callbacks = (
-                std::mem::take(&mut reading.on_read),
-                reading.on_end.take(),
-                std::mem::take(&mut writing.on_drain),
-                (*phase == Phase::Closed).then(|| std::mem::take(on_error)),
-            );
-            let home = state.home.clone();
-            self.stop_drivers(state);
-            home.guarded("a callback's `Drop`", || drop(callbacks));
-        }
-    }
-
-    /// Has the helper send the rest, since the program may never wait again.
-    fn linger(self: &Arc<Self>, linger: Linger, limit: Duration) {
-        let (link, (sender, sent)) = (self.clone(), job_condvar());
-        sent.on_ready(move |result| {
-            link.end_close(result);
-            link.run();
+        home.guarded("a callback's `Drop`", || {
+            drop_listeners();
+            drop((on_drain, on_error));
         });
-        // If the helper cannot start, send the rest from the current loop.
-        let _helper = RuntimeGuard::for_a_value(Helper::shared().ok().as_ref());
-        let sending = async move { sender.complete(linger.finish(limit).await) };
-        if let Some(task) = start_boxed(Options::JOB, Box::pin(sending)) {
-            task.detach();
-        }
     }
 
-    fn end_close(&self, result: Result<()>) {
-        let mut state = self.lock();
+    /// Polls `linger` once, and leaves the rest of it to another thread. Returns its result if that is there.
+    fn linger(self: &Arc<Self>, mut linger: Linger, home: &Arc<Core>) -> Option<Result<()>> {
+        // A stream cannot wait on a loop that has closed.
+        let may_poll = linger.is_direct() || home.closed().is_none();
+        let is_over = may_poll && self.with_context(home, |cx| linger.poll(cx)).is_ready();
+        let result = linger.take_result();
+        if !is_over {
+            let sender = result.is_none().then(|| {
+                let (link, (sender, sent)) = (self.clone(), job_condvar());
+                sent.on_ready(move |result| {
+                    link.end_close(&mut link.lock(), result);
+                    link.run();
+                });
+                sender
+            });
+            linger.finish_elsewhere(self, home, sender);
+        }
+        result
+    }
+
+    fn end_close(&self, state: &mut Locked<'_>, result: Result<()>) {
         state.phase = Phase::Closed;
         match result {
             _ if state.writing.failure.is_some() => {}
@@ -95,40 +79,60 @@ impl Link {
     }
 }
 
-impl Dispatcher<'_> {
-    /// Gives up the stream, if a close has begun. Returns whether it has.
+impl Driver<'_> {
+    /// Gives up the stream, if a close has begun.
+    #[inline]
     pub(super) fn close(&mut self) -> bool {
-        let (link, mut state) = (self.link, self.lock());
-        let is_due = state.phase == Phase::Closing;
-        let Some(mut transport) = is_due.then(|| self.transport()).flatten() else {
-            return self.pass(state);
-        };
-        state.phase = Phase::Lingering;
-        let readable = state.driving.readable.take();
-        let (home, limit, writing) = (state.home.clone(), state.linger, &mut state.writing);
-        let Transport { stream, input, read_timer, write_timer } = &mut *transport;
-        let (mut stream, is_reading) = (stream.take(), input.end.is_none());
-        stream.iter_mut().for_each(|stream| writing.hand_over(stream));
-        let timers = (std::mem::take(read_timer), std::mem::take(write_timer));
-        let has_failed = writing.failure.is_some();
-        drop((state, transport, timers, readable));
+        let state = &mut *self.state;
+        if state.is_unreferenced() && !state.is_detached && state.phase == Phase::Open {
+            state.cancel();
+        }
+        state.phase == Phase::Closing && self.give_up_stream()
+    }
 
-        let mut result = Some(Ok(()));
-        let _current = thread::enter(&home, How::Entered);
-        home.guarded("a stream's `Drop`", || {
-            let Some(stream) = stream.filter(|_| !has_failed) else { return };
-            let mut linger = Linger::new(stream, is_reading);
-            result = match self.with_context(|cx| linger.poll_sent(cx)) {
-                // A stream that would have to wait on a closed loop says so.
-                Poll::Ready(Err(error)) if error.kind() == ErrorKind::Closed => None,
-                Poll::Ready(sent) => Some(sent),
-                Poll::Pending => None,
-            };
-            if result.is_none() {
-                link.linger(linger, limit);
-            }
-        });
-        result.into_iter().for_each(|result| link.end_close(result));
+    #[cold]
+    fn give_up_stream(&mut self) -> bool {
+        let state = &mut *self.state;
+        state.taker.take_if(|taker| taker.is_closed());
+        if let Some(failure) = state.writing.failure.clone() {
+            state.begin_close(failure);
+        }
+        let must_wait = state.taker.is_some() && (state.writing.is_busy || state.input.is_lent());
+        let Some(stream) = state.stream.take_if(|_| !must_wait) else { return false };
+        state.phase = Phase::Lingering;
+        match state.taker.take() {
+            Some(taker) => self.hand_back(stream, taker),
+            None => self.close_stream(stream),
+        }
         true
+    }
+
+    fn hand_back(&mut self, stream: Stream, taker: Sender<Taken>) {
+        let state = &mut *self.state;
+        let taken = Taken::new(stream.into_inner(), std::mem::take(&mut state.input));
+        state.notices.push_back(Box::new(move |_| taker.send(taken)));
+        state.phase = Phase::Closed;
+        self.set_interest(0);
+    }
+
+    fn close_stream(&mut self, stream: Stream) {
+        let (link, home, state) = (self.link, self.home, &mut *self.state);
+        let has_failed = state.writing.failure.is_some();
+        let linger = Linger::new(stream, state);
+        // A `flush` now waits for the close.
+        state.writing.is_busy = !has_failed;
+        // The watcher would keep a plain socket open.
+        self.set_interest(0);
+        let mut result = Some(Ok(()));
+        self.state.unlocked(|| {
+            let _current = thread::enter(home, How::Entered);
+            home.guarded("a stream's `Drop`", || match has_failed {
+                true => drop(linger),
+                false => result = link.linger(linger, home),
+            });
+        });
+        if let Some(result) = result {
+            link.end_close(&mut self.state, result);
+        }
     }
 }

@@ -18,11 +18,12 @@ type Custom<T> = Box<dyn FnMut(&[u8], usize) -> io::Result<Option<(T, usize)>> +
 /// ```
 /// use anyevent::fd::{Decoder, Queued};
 ///
-/// let link = Queued::new(futures::io::Cursor::new(b"line\r\nkey=\0\x02hi\x02\0yo123rest".to_vec()))?;
+/// let link = Queued::new(futures::io::Cursor::new(b"line\r\nkey=\0\x02hi\x02\0yo2:ok,123rest".to_vec()))?;
 /// assert_eq!(link.read(Decoder::line().limit(80)).recv()?, b"line");
 /// assert_eq!(link.read(Decoder::until("=")).recv()?, b"key");
 /// assert_eq!(link.read(Decoder::frame_be(2)).recv()?, b"hi");
 /// assert_eq!(link.read(Decoder::frame_le(2)).recv()?, b"yo");
+/// assert_eq!(link.read(Decoder::netstring()).recv()?, b"ok");
 /// assert_eq!(link.read(Decoder::exact(3)).recv()?, b"123");
 /// assert_eq!(link.read(Decoder::some().limit(1)).recv()?, b"r");
 /// assert_eq!(link.read(Decoder::to_end()).recv()?, b"est");
@@ -45,6 +46,7 @@ enum Framing {
     Until(Vec<u8>),
     Exact(usize),
     Prefixed { width: usize, is_big_endian: bool },
+    Netstring,
     Some,
     ToEnd,
 }
@@ -89,6 +91,12 @@ impl Decoder {
     /// As [`frame_be`](Self::frame_be), with a little-endian prefix.
     pub fn frame_le(width: usize) -> Self {
         Self::of(Framing::Prefixed { width, is_big_endian: false })
+    }
+
+    /// The bytes of a netstring, such as `5:hello,`. A length with a leading zero, or a missing colon or
+    /// comma, is an [`Io`](ErrorKind::Io) error of the kind `InvalidData`.
+    pub fn netstring() -> Self {
+        Self::of(Framing::Netstring)
     }
 
     /// Whatever has come: one byte at least, and the limit at most.
@@ -188,6 +196,7 @@ impl Framing {
             Self::Prefixed { width, .. } => {
                 return Err(invalid(format!("a length prefix has 1 to 8 bytes, and not {width}")));
             }
+            Self::Netstring => return find_netstring(bytes, limit),
             Self::Some => {
                 let length = bytes.len().min(limit.max(1));
                 ("a byte", length, (length > 0).then_some((0..length, length)))
@@ -211,6 +220,37 @@ fn find(bytes: &[u8], delimiter: &[u8], seen: usize) -> Option<usize> {
         }
     }
     None
+}
+
+/// A length that is too long is refused at its first digit that makes it so.
+fn find_netstring(bytes: &[u8], limit: usize) -> Result<Found> {
+    let malformed = |what| {
+        Err(Error::io(
+            "cannot decode a netstring",
+            io::Error::new(io::ErrorKind::InvalidData, what),
+        ))
+    };
+    let mut length = 0_usize;
+    for (at, &byte) in bytes.iter().enumerate() {
+        match byte {
+            b'0'..=b'9' if at == 0 || length > 0 => {
+                let longer =
+                    length.checked_mul(10).and_then(|it| it.checked_add((byte - b'0').into()));
+                length = longer
+                    .filter(|&it| it <= limit)
+                    .ok_or_else(|| too_long("a netstring", limit))?;
+            }
+            b':' if at > 0 => {
+                return match bytes[at + 1..].get(length) {
+                    None => Ok(None),
+                    Some(b',') => Ok(Some((at + 1..at + 1 + length, at + 2 + length))),
+                    Some(_) => malformed("it does not end with a comma"),
+                };
+            }
+            _ => return malformed("it does not begin with a length and a colon"),
+        }
+    }
+    Ok(None)
 }
 
 fn read_length(prefix: &[u8], is_big_endian: bool) -> usize {

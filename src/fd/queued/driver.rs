@@ -1,367 +1,306 @@
-//! Runs a connection on its loop.
-//!
-//! A watcher does that, whenever the stream or the program has news. While it is inside one of the
-//! program's callbacks it cannot run again, so another stands ready in case that callback waits.
+//! A *run*: the steps that a connection takes on its loop, until it must wait.
 
-use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, Poll, Waker};
 
 use super::Queued;
-use super::state::{Link, Notice, Phase, Standing, State, Transport};
-use crate::engine::{After, Core, Handler, Options, Owner, Watcher, WatcherRef, thread};
+use super::state::{BOTH, Link, Locked, Phase, Standing, State};
+use super::stream::Stream;
+use crate::engine::thread::{self, Suspended};
+use crate::engine::{Callback, Core, Fired, Trigger, WatcherKind, ready};
 use crate::error::{Error, Result, Site};
 use crate::host;
-use crate::sync::MutexGuard;
 
 /// How many steps are taken before other watchers get their turn.
 const BUDGET: usize = 128;
 
-/// Reads, writes and calls back for a connection, on a thread that owns its loop, until it must wait.
-pub(super) struct Dispatcher<'a> {
+/// Reads, writes and calls back for a connection, on a thread that owns its loop.
+///
+/// Each step returns whether it has changed anything. It may have released the lock meanwhile.
+pub(super) struct Driver<'a> {
+    /// What callbacks are lent.
+    lent: &'a Queued,
     pub(super) link: &'a Arc<Link>,
     pub(super) home: &'a Arc<Core>,
-    /// The lock, on its way from one step to the next.
-    state: Option<MutexGuard<'a, State>>,
-    /// Nothing more can come from the stream without a wake.
-    pub(super) expects_wake: bool,
-    /// The watcher that was fired in case a callback waits.
-    spare: Option<WatcherRef>,
-    /// Whether the program waits for the peer.
-    pub(super) is_listening: bool,
-    was_locked_out: Cell<bool>,
+    pub(super) state: Locked<'a>,
+    /// Another reference to the link, which is kept from one run to the next. See [`Suspended`].
+    suspended: &'a mut Option<Arc<dyn Suspended>>,
 }
 
-impl Link {
-    /// Has the connection run soon.
-    pub(super) fn schedule(self: &Arc<Self>) {
-        match self.driver() {
-            Ok(driver) => driver.recheck(),
-            Err(error) => {
-                let mut state = self.lock();
-                state.begin_close(error);
-                // Otherwise the run further up goes on.
-                if state.driving.calls == 0 {
-                    drop(state);
-                    self.run();
-                }
-            }
-        }
-    }
-
-    /// The loop that runs it. If the first has ended while nothing was going on, that is the current one.
-    pub(super) fn home(self: &Arc<Self>) -> Arc<Core> {
-        if self.lock().driving.watchers.is_empty() {
-            // If this fails, so does the `schedule` that follows.
-            let _ = self.driver();
-        }
-        self.lock().home.clone()
-    }
-
-    /// A watcher that can run next, if there is one.
-    fn free_driver(&self) -> Option<WatcherRef> {
-        let state = self.lock();
-        if state.driving.calls == 0 {
-            return state.driving.watchers.first().cloned();
-        }
-        let watchers = state.driving.watchers.clone();
-        drop(state);
-        watchers.into_iter().find(|watcher| !watcher.is_running())
-    }
-
-    /// Has one of the watchers run, as soon as it can. It starts none.
-    pub(super) fn fire(&self) {
-        match self.free_driver() {
-            Some(driver) => driver.recheck(),
-            None => {
-                let all = self.lock().driving.watchers.clone();
-                all.iter().for_each(WatcherRef::recheck);
-            }
-        }
-    }
-
-    pub(super) fn driver(self: &Arc<Self>) -> Result<WatcherRef> {
-        loop {
-            match self.free_driver() {
-                // One that another thread was running at a fork has gone without being dropped.
-                Some(driver) if self.process.has_forked() && !driver.is_active() => {
-                    self.stop_drivers(self.lock());
-                }
-                Some(driver) => return Ok(driver),
-                None => {}
-            }
-            let state = self.lock();
-            let (count, generation) = (state.driving.watchers.len(), state.driving.generation);
-            let mut home = state.home.clone();
-            drop(state);
-            if count == 0 && home.has_ended() {
-                home = host::current()?;
-            }
-            let watcher = self.start_driver(&home)?;
-            let mut state = self.lock();
-            if (state.driving.watchers.len(), state.driving.generation) == (count, generation) {
-                state.driving.watchers.push(WatcherRef::clone(&watcher));
-                self.swap_home(&mut state, &mut home);
-                drop(state);
-                return Ok(watcher.into_detached());
-            }
-        }
-    }
-
-    fn start_driver(self: &Arc<Self>, home: &Arc<Core>) -> Result<Watcher> {
-        let link = scopeguard::guard(self.clone(), |link| link.check_drivers());
-        let handler = Handler::new(move |fired| {
-            Dispatcher::new(&link, fired.core).finish();
-            After::Delivered
-        });
-        let options = Options { keepalive: false, ..Options::JOB };
-        Watcher::task(home.clone(), handler, options, self.site)
-    }
-
-    /// A watcher has gone. If that was not our doing, the loop has ended or the process has forked.
-    fn check_drivers(self: &Arc<Self>) {
-        let first = self.lock().driving.watchers.first().cloned();
-        if first.is_some_and(|first| !first.is_active()) {
-            self.stop_drivers(self.lock());
-            self.lose_loop();
-        }
-    }
-
-    pub(super) fn stop_drivers(&self, mut state: MutexGuard<'_, State>) {
-        let watchers = std::mem::take(&mut state.driving.watchers);
-        state.driving.generation += 1;
-        state.driving.keeps_alive = false;
-        let readable = state.driving.readable.take();
-        drop((state, readable));
-        watchers.iter().for_each(WatcherRef::stop);
-        // The stream's wakes go nowhere from now on.
-        self.mark_ready();
-    }
-
-    fn mark_ready(&self) {
-        self.may_read.store(true, SeqCst);
-        self.may_write.store(true, SeqCst);
-    }
-
-    pub(super) fn run(self: &Arc<Self>) {
-        let home = self.lock().home.clone();
-        Dispatcher::new(self, &home).finish();
-    }
-
-    /// Sends what can be sent, here and now, unless another thread serves the loop.
-    pub(super) fn send_now(self: &Arc<Self>) {
-        let home = self.home();
-        if self.lock().driving.calls == 0
-            && let Some(owner) = acquire(&home)
-        {
-            owner.serve(|| Dispatcher::new(self, &home).send());
-        }
-        let state = self.lock();
-        if state.writing.is_busy || state.writing.is_drain_due() || !state.notices.is_empty() {
-            drop(state);
-            self.schedule();
-        }
-    }
-}
-
-/// Acquires the loop, unless another thread owns it.
-pub(super) fn acquire(home: &Arc<Core>) -> Option<Owner<'_>> {
-    home.try_acquire(None).or_else(|| home.acquire_if_free(None))
-}
-
-impl Wake for Link {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        self.mark_ready();
-        self.fire();
-    }
-}
-
-impl<'a> Dispatcher<'a> {
-    pub(super) fn new(link: &'a Arc<Link>, home: &'a Arc<Core>) -> Self {
-        Self {
-            link,
-            home,
-            state: None,
-            expects_wake: false,
-            spare: None,
-            is_listening: false,
-            was_locked_out: Cell::new(false),
-        }
+impl<'a> Driver<'a> {
+    #[inline]
+    pub(super) fn new(
+        lent: &'a Queued,
+        home: &'a Arc<Core>,
+        suspended: &'a mut Option<Arc<dyn Suspended>>,
+    ) -> Self {
+        Self { lent, link: &lent.link, home, state: lent.link.lock(), suspended }
     }
 
     /// Takes steps until nothing changes, or other watchers are due.
-    fn finish(mut self) {
-        for steps in 1_usize.. {
-            let has_changed = self.close()
+    pub(super) fn run(mut self, fired: Option<&mut Fired>) {
+        if let Some(fired) = fired {
+            self.state.ready |= fired.ready & BOTH;
+            if let Some(error) = fired.error.take() {
+                self.fail_to_watch(error);
+            }
+        }
+        if std::mem::replace(&mut self.state.is_running, true) {
+            self.state.is_dirty = true;
+            return;
+        }
+        let is_done = (0..BUDGET).any(|_| {
+            !(self.close()
                 || self.deliver()
                 || (self.send() | self.notify() | self.receive())
-                // That may swallow a wake, and so everything is looked at once more.
-                || self.recall_spare()
-                || self.settle();
-            if !has_changed {
-                return;
-            } else if steps % BUDGET == 0 && !self.lock().driving.watchers.is_empty() {
-                self.send();
-                self.recall_spare();
-                self.state = None;
-                return self.link.fire();
-            }
+                || self.settle())
+        });
+        if !is_done {
+            // A flood of messages must not hold up the writes, nor their timeout.
+            let _ = self.send() | self.notify() | self.settle();
         }
+        self.end(is_done);
     }
 
-    /// Returns whether it was still pending.
-    fn recall_spare(&mut self) -> bool {
-        let Some(spare) = self.spare.take() else { return false };
-        self.state = None;
-        spare.clear_pending()
+    /// Takes one step outside a run, unless one is under way. Returns whether a run was asked for meanwhile.
+    pub(super) fn take_step(mut self, step: impl FnOnce(&mut Self) -> bool) -> bool {
+        if std::mem::replace(&mut self.state.is_running, true) {
+            return true;
+        }
+        self.state.is_dirty = false;
+        step(&mut self);
+        self.state.is_running = false;
+        self.state.is_dirty
     }
 
-    /// Each step begins with this.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn lock(&mut self) -> MutexGuard<'a, State> {
-        self.state.take().unwrap_or_else(|| self.link.lock())
+    fn end(self, is_done: bool) {
+        let Self { link, mut state, .. } = self;
+        state.is_running = false;
+        state.input.compact();
+        let wakers = state.take_due_wakers();
+        let restarts = state.take_restarts();
+        if !is_done && state.phase != Phase::Open {
+            // The loop of a connection that closes may never be served again.
+            drop(state);
+            link.post_run();
+        } else if state.phase > Phase::Closing {
+            link.retire(state);
+        } else if !is_done || (state.watcher.is_none() && state.is_waiting()) {
+            link.schedule(state);
+        } else {
+            drop(state);
+        }
+        restarts.apply();
+        link.wake_all(wakers);
     }
 
-    /// Ends a step by leaving its lock to the next. Returns false.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn pass(&mut self, state: MutexGuard<'a, State>) -> bool {
-        self.state = Some(state);
-        false
-    }
-
-    /// For polling the stream.
-    pub(super) fn with_context<R>(&self, action: impl FnOnce(&mut Context<'_>) -> R) -> R {
-        let waker = Waker::from(self.link.clone());
-        let _polling = thread::polling(&waker, Some(self.home), None);
-        action(&mut Context::from_waker(&waker))
-    }
-
-    /// Somebody else has it if a decoder or the stream waits, or if a thread looks at the unread bytes.
-    pub(super) fn transport(&self) -> Option<MutexGuard<'a, Transport>> {
-        let transport = self.link.transport().try_lock();
-        self.was_locked_out.set(self.was_locked_out.get() || transport.is_none());
-        transport
-    }
-
-    /// Unlocks `state`, and runs the program's code.
-    pub(super) fn call(
-        &mut self,
-        state: MutexGuard<'a, State>,
-        site: Site,
-        callback: impl FnOnce(&Queued),
-    ) {
+    /// Runs the program's code, with the lock released. Its panic goes to the loop's error hook.
+    #[inline]
+    pub(super) fn call(&mut self, site: Site, callback: impl FnOnce(&Queued)) {
         let mut callback = Some(callback);
-        self.call_once(state, site, &mut |link| callback.take().expect("it is called once")(link));
+        self.call_once(site, &mut |link| callback.take().expect("it is called once")(link));
     }
 
-    fn call_once(
+    fn call_once(&mut self, site: Site, callback: &mut dyn FnMut(&Queued)) {
+        let Self { lent, link, home, state, suspended } = self;
+        state.calls += 1;
+        state.unlocked(|| {
+            let call = || {
+                if let Err(payload) = catch_unwind(AssertUnwindSafe(|| callback(lent))) {
+                    let error = Error::panicked("a connection's callback", payload);
+                    home.report(error.with_location(site));
+                }
+            };
+            **suspended = thread::suspend(suspended.take().unwrap_or_else(|| link.clone()), call);
+        });
+        state.calls = state.calls.saturating_sub(1);
+        // If the callback has waited, other runs have come and gone.
+        state.is_running = true;
+    }
+
+    /// Calls the standing callback in `place`, which must be set.
+    pub(super) fn call_standing<F>(
         &mut self,
-        mut state: MutexGuard<'a, State>,
-        site: Site,
-        callback: &mut dyn FnMut(&Queued),
+        place: fn(&mut State) -> &mut Standing<F>,
+        call: impl FnOnce(&mut F, &Queued),
     ) {
-        state.driving.calls += 1;
-        let (driving, expects_wake) = (&state.driving, std::mem::take(&mut self.expects_wake));
-        // A wake fires the spare too, so it need only be there if no work is waiting.
-        let can_rest = expects_wake && driving.watchers.len() > driving.calls && state.is_at_rest();
-        let needs_spare = !driving.watchers.is_empty() && !can_rest;
-        drop(state);
-        if needs_spare {
-            self.spare = self.link.driver().ok();
-            self.spare.iter().for_each(WatcherRef::recheck);
+        if let Some(mut callback) = place(&mut self.state).begin() {
+            self.call(self.link.site, |link| call(&mut callback, link));
+            let replaced = place(&mut self.state).end(callback);
+            self.discard(replaced);
         }
-        let lent = Queued { link: self.link.clone(), is_counted: false };
-        // The promise to serve one loop is for the stream, and not for what a callback polls.
-        let _plain = thread::scoped(|_, scope| thread::Scope { polling: None, ..scope });
-        if let Err(payload) = catch_unwind(AssertUnwindSafe(|| callback(&lent))) {
-            let home = self.link.lock().home.clone();
-            home.report(Error::panicked("a connection's callback", payload).with_location(site));
-        }
-        let mut state = self.link.lock();
-        state.driving.calls = state.driving.calls.saturating_sub(1);
-        if state.is_unreferenced() && !state.is_detached {
-            state.cancel();
-        }
-        self.pass(state);
     }
 
-    /// Tells the program one thing, if there is any. Returns whether there was.
-    fn notify(&mut self) -> bool {
-        let (link, mut state) = (self.link, self.lock());
-        let is_blocked = |notice: &Notice| {
-            matches!((notice, &state.on_error), (Notice::Failed { .. }, Standing::Running))
+    /// Drops what may hold the program's values.
+    #[inline]
+    pub(super) fn discard<T>(&mut self, unwanted: Option<T>) {
+        if let Some(unwanted) = unwanted {
+            self.call(self.link.site, |_| drop(unwanted));
+        }
+    }
+
+    /// Makes one call on the stream, if it is ready in `direction`.
+    #[inline]
+    pub(super) fn poll_stream(
+        &mut self,
+        direction: u8,
+        mut poll: impl FnMut(&mut Stream, &mut Context<'_>) -> Poll<Result<usize>>,
+    ) -> Poll<Result<usize>> {
+        let state = &mut *self.state;
+        let is_ready = state.ready & direction != 0;
+        let Some(stream) = state.stream.as_mut().filter(|_| is_ready) else { return Poll::Pending };
+        // It is cleared first, so that a wake during the call is not lost.
+        state.ready &= !direction;
+        let polled = match stream.socket {
+            Some(_) => poll(stream, &mut Context::from_waker(Waker::noop())),
+            None => self.poll_unlocked(&mut poll),
         };
-        let next = state.notices.iter().position(|notice| !is_blocked(notice));
-        match next.and_then(|at| state.notices.remove(at)) {
-            Some(Notice::Flushed(sender, result)) => {
-                self.call(state, link.site, move |_| sender.complete(result));
-            }
-            Some(Notice::Failed { error, is_known }) => match state.on_error.begin() {
-                Some(callback) => {
-                    let callback = link.lend(callback, |state| &mut state.on_error);
-                    self.call(state, link.site, move |link| (*{ callback })(link, error));
-                }
-                None if is_known => {}
-                None => {
-                    let home = state.home.clone();
-                    self.call(state, link.site, move |_| home.report(error));
-                }
-            },
-            None if state.phase != Phase::Open => return self.pass(state),
-            None => {
-                let has_ended = || {
-                    let input = &self.transport()?.input;
-                    (matches!(input.end, Some(Ok(()))) && input.bytes().is_empty()).then_some(())
-                };
-                if state.writing.is_drain_due()
-                    && let Some(callback) = state.writing.on_drain.begin()
-                {
-                    state.writing.owes_drain = false;
-                    let callback = link.lend(callback, |state| &mut state.writing.on_drain);
-                    self.call(state, link.site, move |link| (*{ callback })(link));
-                } else if !state.reading.is_paused
-                    && state.reading.queue.is_empty()
-                    && let Some(callback) = state.reading.on_end.take_if(|_| has_ended().is_some())
-                {
-                    self.call(state, link.site, callback);
-                } else {
-                    return self.pass(state);
-                }
-            }
+        if polled.is_ready() {
+            self.state.ready |= direction;
+        }
+        polled.map_err(|error| error.with_location(self.link.site))
+    }
+
+    fn poll_unlocked(
+        &mut self,
+        poll: &mut dyn FnMut(&mut Stream, &mut Context<'_>) -> Poll<Result<usize>>,
+    ) -> Poll<Result<usize>> {
+        let Self { link, home, state, .. } = self;
+        let Some(mut stream) = state.stream.take() else { return Poll::Pending };
+        let polled = state.unlocked(|| link.with_context(home, |cx| poll(&mut stream, cx)));
+        state.stream = Some(stream);
+        polled
+    }
+
+    /// Tells the program one thing, or drops callbacks that have nothing more to hear.
+    #[inline]
+    fn notify(&mut self) -> bool {
+        let (site, state) = (self.link.site, &mut *self.state);
+        if let Some(notice) = state.notices.pop_front() {
+            self.call(site, notice);
+        } else if state.is_failure_due() {
+            self.notify_failure();
+        } else if state.phase != Phase::Open {
+            return false;
+        } else if state.writing.is_drain_due() {
+            state.writing.owes_drain = false;
+            self.call_standing(|state| &mut state.writing.on_drain, |it, link| it(link));
+        } else {
+            return (state.input.end.is_some() || state.reading.failure.is_some())
+                && self.end_reads();
         }
         true
     }
 
-    /// For when nothing is left to do for now. Returns whether that changes anything.
+    #[cold]
+    fn notify_failure(&mut self) {
+        let (home, state) = (self.home, &mut *self.state);
+        if state.on_error.is_set() {
+            if let Some(failure) = state.failures.pop_front() {
+                self.call_standing(|state| &mut state.on_error, |it, link| it(link, failure.error));
+            }
+        } else if let Some(failure) = state.failures.iter_mut().find(|failure| !failure.is_known) {
+            failure.is_known = true;
+            let error = failure.error.clone();
+            self.call(self.link.site, |_| home.report(error));
+        }
+    }
+
+    /// For when nothing is left to do for now. It closes a connection that is over, and has the loop
+    /// watch for what any other waits for.
+    #[inline]
     fn settle(&mut self) -> bool {
-        let mut state = self.lock();
-        if self.was_locked_out.get() {
-            drop(state);
-            self.link.fire();
+        let state = &mut *self.state;
+        let is_waiting = state.is_waiting();
+        if state.phase == Phase::Open && !is_waiting {
+            let is_over = state.reading.failure.is_some() && !state.takes_writes();
+            if is_over || state.is_unreferenced() {
+                state.cancel();
+                return true;
+            }
+        }
+        if state.watcher.is_none() {
             return false;
         }
-        let is_busy = self.is_listening || state.writing.is_busy;
-        let writes_are_over = state.writing.wants_shutdown || state.writing.failure.is_some();
-        let is_over = state.reading.failure.is_some() && writes_are_over;
-        if state.phase == Phase::Open && !is_busy && (is_over || state.is_unreferenced()) {
-            state.cancel();
-            return true;
+        // A quiet socket stays registered, so that a client's next read costs no system call.
+        let kept = if state.is_listening() { state.interest & ready::READ } else { 0 };
+        let interest = (!state.ready & BOTH) | kept;
+        self.set_interest(interest) | self.set_keepalive(is_waiting) | self.check_timeouts()
+    }
+
+    /// Has the watcher fire while a plain socket is ready in these directions.
+    #[inline]
+    pub(super) fn set_interest(&mut self, interest: u8) -> bool {
+        let state = &mut *self.state;
+        let socket = state.stream.as_ref().and_then(|stream| stream.socket.as_ref());
+        let socket = socket.filter(|_| interest != 0);
+        let interest = socket.map_or(0, |_| interest);
+        if std::mem::replace(&mut state.interest, interest) == interest {
+            return false;
         }
-        if state.phase > Phase::Closing {
-            self.link.retire(state);
-        } else if state.driving.keeps_alive != is_busy
-            && let Some(first) = state.driving.watchers.first().cloned()
-        {
-            state.driving.keeps_alive = is_busy;
-            drop(state);
-            first.set_keepalive(is_busy);
+        let trigger = socket.map_or(Trigger::Manual, |socket| Trigger::Io {
+            fd: socket.number(),
+            owner: Callback::owning(socket.clone()),
+            interest,
+        });
+        self.replace_trigger(trigger);
+        true
+    }
+
+    fn replace_trigger(&mut self, trigger: Trigger) {
+        let Some(watcher) = self.state.watcher.clone() else { return };
+        let replaced = self.state.unlocked(|| watcher.replace_trigger(WatcherKind::Task, trigger));
+        if let Err(error) = replaced {
+            self.fail_to_watch(error);
         }
-        false
+    }
+
+    /// The loop cannot watch the socket or start a timer, so whatever waits might wait for good.
+    #[cold]
+    pub(super) fn fail_to_watch(&mut self, error: Error) {
+        let (error, state) = (error.with_location(self.link.site), &mut *self.state);
+        state.input.end.get_or_insert(Err(error.clone()));
+        if state.writing.is_busy {
+            state.fail_writes(error);
+        }
+        self.link.stop_watcher(&mut self.state);
+    }
+
+    #[inline]
+    fn set_keepalive(&mut self, keeps_alive: bool) -> bool {
+        if std::mem::replace(&mut self.state.keeps_alive, keeps_alive) == keeps_alive {
+            return false;
+        }
+        let watcher = self.state.watcher.clone();
+        self.state.unlocked(move || watcher.inspect(|it| it.set_keepalive(keeps_alive)).is_some())
+    }
+}
+
+impl State {
+    /// Whether the program waits for the peer, in either direction.
+    #[inline]
+    fn is_waiting(&self) -> bool {
+        self.is_listening() || (self.writing.is_busy && self.phase < Phase::Lingering)
+    }
+}
+
+impl Link {
+    /// Calls `poll` with the connection's waker, and tells what it polls that `home` will be served.
+    pub(super) fn with_context<R>(
+        self: &Arc<Self>,
+        home: &Arc<Core>,
+        poll: impl FnOnce(&mut Context<'_>) -> R,
+    ) -> R {
+        let waker = Waker::from(self.clone());
+        let _polling = thread::polling(&waker, Some(home), None);
+        poll(&mut Context::from_waker(&waker))
+    }
+
+    #[inline]
+    pub(super) fn wake_all(&self, wakers: Vec<Waker>) {
+        for waker in wakers {
+            host::guarded("a waker", self.site, || waker.wake());
+        }
     }
 }

@@ -1,85 +1,201 @@
-//! Sends what a closed connection still has queued.
+//! Sends what a closed connection still has queued, and keeps its socket open until the peer has that.
 //!
-//! It also reads, and drops what comes. Otherwise a peer that answers would stop reading, and closing a
-//! socket that has unread bytes would reset it, which destroys those that are still on their way.
+//! A TCP socket answers with a reset if it is closed with unread bytes, or if more come afterwards. That
+//! destroys what is still on its way to the peer. So whatever comes is read and dropped. If anything is
+//! at risk, the sending side is shut down, and the socket is closed only when the peer ends too, or has
+//! gone quiet and has everything.
 
+use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use super::input::{CHUNK, Chunk};
+use super::state::{Link, State};
 use super::stream::{Shutdown, Stream};
+use crate::bridge::{Sender, start_boxed};
+use crate::engine::thread::{self, How};
+use crate::engine::{Core, Options};
 use crate::error::{Error, ErrorKind, Result};
 use crate::source::following::within;
+use crate::sys::clock::{self, NEVER};
+use crate::threads::pool;
+use crate::wait::{Helper, RuntimeGuard};
 
-/// How many calls are made in one poll.
+/// How many calls are made in one poll, in each direction.
 const BUDGET: usize = 64;
-/// How long a peer that has been answering is given to read the last bytes.
-const LAST_ANSWERS: Duration = Duration::from_secs(2);
+/// A peer that has sent nothing for this long has gone quiet.
+const QUIET: Duration = Duration::from_secs(2);
+/// How often a thread that has no poller tries the stream.
+const RETRY: Duration = Duration::from_millis(5);
 
 pub(super) struct Linger {
     stream: Stream,
+    queued: Vec<u8>,
+    wants_shutdown: bool,
+    /// How many bytes the connection has written in all.
+    total: usize,
+    /// The peer may not have read the last write, and may go on sending until it has.
+    is_unanswered: bool,
     is_reading: bool,
     has_heard: bool,
+    limit: Duration,
+    deadline: u64,
+    /// When the peer will have gone quiet. It is `NEVER` until all has been sent.
+    quiet_at: u64,
+    /// What a `flush` is to get, and what `Loop::run` waits for. The socket may stay open beyond it.
+    result: Option<Result<()>>,
 }
 
 impl Linger {
-    pub(super) fn new(mut stream: Stream, is_reading: bool) -> Self {
-        if stream.shutdown == Shutdown::No && !stream.is_plain() {
-            stream.shutdown = Shutdown::Optional;
+    /// Takes the bytes that `state` has queued.
+    pub(super) fn new(stream: Stream, state: &mut State) -> Self {
+        Self {
+            stream,
+            queued: std::mem::take(&mut state.writing.queued),
+            wants_shutdown: state.writing.wants_shutdown,
+            total: state.writing.total,
+            is_unanswered: state.writing.is_unanswered,
+            is_reading: !matches!(state.input.end, Some(Ok(()))),
+            has_heard: false,
+            limit: state.linger,
+            deadline: clock::after(state.linger),
+            quiet_at: NEVER,
+            result: None,
         }
-        Self { stream, is_reading, has_heard: false }
     }
 
-    pub(super) fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
-        let _ = self.poll_discard(cx);
-        for _ in 0..BUDGET {
-            match ready!(self.stream.poll_send(cx)) {
-                Ok(Some(_)) => {}
-                result => return Poll::Ready(self.if_it_matters(result.map(drop))),
-            }
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
+    pub(super) fn is_direct(&self) -> bool {
+        self.stream.socket.is_some()
     }
 
-    /// Ends with the stream.
-    fn poll_discard(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        for _ in 0..BUDGET {
-            if !self.is_reading {
+    pub(super) fn take_result(&mut self) -> Option<Result<()>> {
+        self.result.take()
+    }
+
+    /// It is ready when the stream can be dropped. The caller also polls it after `time_left`.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.discard_input(cx);
+        let now = clock::now();
+        if self.quiet_at == NEVER {
+            let sent = match self.poll_sent(cx, !self.stream.is_plain()) {
+                Poll::Pending if now < self.deadline => return Poll::Pending,
+                Poll::Pending => Err(self.late()),
+                Poll::Ready(sent) => sent,
+            };
+            let is_at_risk = self.has_heard
+                || (self.is_unanswered && self.stream.is_tcp)
+                || self.stream.is_delivered() != Some(true);
+            if sent.is_err() || !self.is_reading || self.total == 0 || !is_at_risk {
+                // A shutdown that the program has not asked for may fail.
+                self.result = Some(if self.stream.has_work() { sent } else { Ok(()) });
                 return Poll::Ready(());
             }
-            self.is_reading = ready!(self.stream.poll_read(cx, |_| Ok(()))).unwrap_or(false);
-            self.has_heard = true;
+            self.result = (!std::mem::take(&mut self.has_heard)).then_some(Ok(()));
+            self.quiet_at = clock::after(QUIET);
+        }
+        // The peer is told of the end, or it might never end its own side.
+        let _ = self.poll_sent(cx, true);
+        let mut is_over = !self.is_reading || now >= self.deadline;
+        if is_over || now >= self.quiet_at {
+            // Where the system does not say, only what fits any peer's buffer counts as delivered.
+            let is_delivered = self.stream.is_delivered().unwrap_or(self.total <= CHUNK);
+            is_over |= !std::mem::take(&mut self.has_heard) && is_delivered;
+            (self.result, self.quiet_at) = (Some(Ok(())), clock::after(QUIET));
+        }
+        if is_over { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    fn time_left(&self) -> Duration {
+        clock::until(self.deadline.min(self.quiet_at)).unwrap_or(Duration::MAX)
+    }
+
+    /// Sends the rest, and then shuts the stream down if the program or the caller wants that.
+    fn poll_sent(&mut self, cx: &mut Context<'_>, shuts_down: bool) -> Poll<Result<()>> {
+        let stream = &mut self.stream;
+        for _ in 0..BUDGET {
+            stream.refill(&mut self.queued, self.wants_shutdown);
+            if shuts_down && self.queued.is_empty() && !self.wants_shutdown {
+                stream.shutdown = stream.shutdown.max(Shutdown::Optional);
+            }
+            if !stream.has_work() && stream.shutdown != Shutdown::Optional {
+                return Poll::Ready(Ok(()));
+            }
+            ready!(stream.poll_send(cx))?;
         }
         cx.waker().wake_by_ref();
         Poll::Pending
     }
 
-    fn if_it_matters(&self, result: Result<()>) -> Result<()> {
-        if self.stream.has_work() { result } else { Ok(()) }
+    fn discard_input(&mut self, cx: &mut Context<'_>) {
+        let mut chunk = Chunk::take();
+        for _ in 0..BUDGET {
+            match self.is_reading.then(|| self.stream.poll_read(cx, chunk.room())) {
+                None | Some(Poll::Pending) => return,
+                Some(Poll::Ready(Ok(0) | Err(_))) => self.is_reading = false,
+                Some(Poll::Ready(Ok(_))) => self.has_heard = true,
+            }
+        }
+        cx.waker().wake_by_ref();
     }
 
-    pub(super) async fn finish(mut self, limit: Duration) -> Result<()> {
-        if let Some(sent) = within(limit, |cx| self.poll_sent(cx)).await? {
-            sent?;
-        } else {
-            let cause = format!(
-                "{} bytes were still unsent {limit:?} after the close",
-                self.stream.unsent()
-            );
-            let late = Error::new(ErrorKind::TimedOut, cause);
-            return self
-                .if_it_matters(Err(late.with_remedy("check the peer, or raise `set_linger`")));
+    fn late(&self) -> Error {
+        let (unsent, limit) = (self.stream.unsent() + self.queued.len(), self.limit);
+        let cause = format!("{unsent} bytes were still unsent {limit:?} after the close");
+        Error::new(ErrorKind::TimedOut, cause).with_remedy("check the peer, or raise `set_linger`")
+    }
+
+    fn poll_and_report(&mut self, cx: &mut Context<'_>, sender: &Option<Sender<()>>) -> Poll<()> {
+        let poll = self.poll(cx);
+        if let (Some(result), Some(sender)) = (self.result.take(), sender) {
+            sender.complete(result);
         }
-        if self.has_heard && self.is_reading {
-            if self.stream.shutdown == Shutdown::No {
-                self.stream.shutdown = Shutdown::Optional;
+        poll
+    }
+
+    /// Goes on without this thread, which may never wait again. `sender` gets the result.
+    pub(super) fn finish_elsewhere(
+        mut self,
+        link: &Arc<Link>,
+        home: &Arc<Core>,
+        sender: Option<Sender<()>>,
+    ) {
+        // The helper needs descriptors to start, and a thread of the pool needs none.
+        let helper = Helper::shared().ok();
+        let (link, home, (give, given)) =
+            (link.clone(), home.clone(), mpsc::channel::<(Self, _)>());
+        let retry = move || {
+            let Ok((mut linger, sender)) = given.recv() else { return };
+            let _current = thread::enter(&home, How::Entered);
+            while link.with_context(&home, |cx| linger.poll_and_report(cx, &sender)).is_pending() {
+                std::thread::sleep(RETRY);
             }
-            within(LAST_ANSWERS.min(limit), |cx| {
-                let _ = self.stream.poll_send(cx);
-                self.poll_discard(cx)
-            })
-            .await?;
+        };
+        if helper.is_none() && pool::spawn(Box::new(retry)).is_ok() {
+            let _ = give.send((self, sender));
+            return;
         }
-        Ok(())
+        // If no thread can be started either, the task runs on the current loop.
+        let _helper = RuntimeGuard::for_a_value(helper.as_ref());
+        // The socket's `Handle` is polled from now on, because that wakes the task.
+        self.stream.socket = None;
+        let finishing = async move {
+            loop {
+                let left = self.time_left();
+                let quiet_at = self.quiet_at;
+                // The time that is left changes once all has been sent.
+                let poll = |cx: &mut Context<'_>| match self.poll_and_report(cx, &sender) {
+                    Poll::Pending if self.quiet_at == quiet_at => Poll::Pending,
+                    poll => Poll::Ready(poll.is_ready()),
+                };
+                match within(left, poll).await {
+                    Ok(Some(false) | None) => {}
+                    Ok(Some(true)) => return,
+                    Err(error) => return sender.map_or((), |sender| sender.complete(Err(error))),
+                }
+            }
+        };
+        if let Some(task) = start_boxed(Options::JOB, Box::pin(finishing)) {
+            task.detach();
+        }
     }
 }

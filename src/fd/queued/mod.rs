@@ -1,31 +1,40 @@
 //! A connection with a queue of reads and a queue of writes.
+//!
+//! This file has the public calls. Each changes the [state](state), and asks for a [run](driver), which
+//! does the work on the connection's loop.
 
 mod close;
 mod decoder;
 mod driver;
-mod foreign;
+mod home;
 mod input;
 mod linger;
-mod readable;
+mod messages;
 mod reads;
-mod silence;
 mod state;
 mod stream;
+mod taken;
+mod timeouts;
 mod writes;
 
+use std::borrow::Cow;
 use std::fmt;
 use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_core::FusedStream;
 use futures_io::{AsyncRead, AsyncWrite};
 
 pub use decoder::Decoder;
-use state::{Link, Read, Standing, State};
+use messages::Messages;
+use reads::Read;
+use state::{Link, OnEvent, Phase, Standing, State};
 use stream::Stream;
+use timeouts::Kind;
 
-use crate::bridge::{CondVar, condvar};
-use crate::error::{Error, Result};
+use crate::bridge::{CondVar, Sender, condvar};
+use crate::error::{Error, ErrorKind, Result};
 use crate::host;
 
 /// A connection for protocols in callbacks: queue the writes, and queue a callback for each reply.
@@ -66,17 +75,22 @@ use crate::host;
 /// to the loop's [error hook](crate::Loop::set_error_hook). Reads then get what has already come, and
 /// after that the same error.
 ///
+/// It joins writes itself, and so turns Nagle's algorithm off. It can do that for a [`Handle`](super::Handle),
+/// even beneath TLS, and for tokio's and async-io's own TCP streams. For any other, call `set_nodelay` first.
+///
 /// # Its life
 ///
 /// Dropping the last clone [closes](Self::close) it. A callback is lent the connection, and so needs no
-/// clone; one that a standing callback holds keeps it open. See also [`detach`](Self::detach).
+/// clone. One that a callback holds keeps it open for as long as that callback can still be called, which
+/// for `on_error` and `on_drain` is as long as it can be written to. See also [`detach`](Self::detach).
 ///
 /// Its callbacks belong to the loop that was current when it was made. While one that was given on
 /// another loop is outstanding, that loop serves the first if nobody else does. If local watchers forbid
-/// that, a read moves the connection, unless [`on_read`](Self::on_read) or [`on_end`](Self::on_end) is set.
+/// that, a read moves the connection, unless it has a *listener*: the callback of `on_read`, `on_bytes`,
+/// `on_end` or `on_silence`. A callback that is not `Send` keeps its state in a [`Local`](crate::Local).
 ///
-/// If its loop ends while something is queued or one of those two is set, the connection closes, as
-/// [`Closed`](crate::ErrorKind::Closed). Otherwise it moves to the loop of its next user. In a forked
+/// If its loop ends while something is queued or it has a listener, the connection closes, as
+/// [`Closed`](ErrorKind::Closed). Otherwise it moves to the loop of its next user. In a forked
 /// child it is closed, and sends nothing.
 #[doc(alias = "AnyEvent::Handle", alias = "Framed", alias = "bufferevent")]
 pub struct Queued {
@@ -91,16 +105,21 @@ impl Queued {
     pub fn new(io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Result<Self> {
         let link =
             Arc::new(Link::new(Stream::new(Box::new(io)), host::current()?, Location::caller()));
-        link.driver()?;
+        link.watcher(link.lock())?;
         Ok(Self { link, is_counted: true })
     }
 
     /// Queues bytes to send. See [`Queued`] for an example.
     #[track_caller]
     pub fn push_write(&self, bytes: impl Into<Vec<u8>>) {
-        let bytes = bytes.into();
-        self.link.lock().push_write(bytes, Location::caller());
-        self.link.send_now();
+        self.write(Cow::Owned(bytes.into()));
+    }
+
+    /// As [`push_write`](Self::push_write), without an allocation. What the stream cannot take at once is
+    /// copied into a buffer that the connection keeps. See [`on_bytes`](Self::on_bytes) for an example.
+    #[track_caller]
+    pub fn push_slice(&self, bytes: &[u8]) {
+        self.write(Cow::Borrowed(bytes));
     }
 
     /// Shuts the sending side down after the writes that are queued. A later write is an error.
@@ -119,8 +138,7 @@ impl Queued {
         let mut state = self.link.lock();
         if state.takes_writes() {
             (state.writing.wants_shutdown, state.writing.is_busy) = (true, true);
-            drop(state);
-            self.link.send_now();
+            self.link.send_now(state);
         }
     }
 
@@ -192,7 +210,7 @@ impl Queued {
         let read = self.one_read(decoder, callback);
         self.change(|state| {
             state.reading.queue.push_front(read);
-            state.reading.unshifted = state.reading.unshifted.wrapping_add(1);
+            state.reading.unshifted += 1;
         });
     }
 
@@ -218,14 +236,75 @@ impl Queued {
     /// # Cancel safety
     ///
     /// It is not cancel safe. The read takes its message even if the condvar is dropped, so later
-    /// replies stay in step. To race it against something else and come back to it, keep the condvar and
-    /// await a `&mut` of it.
+    /// replies stay in step. In a `select!` or under a timeout, use [`messages`](Self::messages).
     #[track_caller]
     pub fn read<T: Send + 'static>(&self, decoder: Decoder<T>) -> CondVar<T> {
-        let (home, (sender, message)) = (self.link.home(), condvar());
+        let (sender, message) = self.condvar();
         let read = self.one_read(decoder, move |_, result| sender.complete(result));
         self.change(|state| state.reading.queue.push_back(read));
-        message.of_loop(&home)
+        message
+    }
+
+    /// Queues a write and the read of its reply in one step, so that threads which share the connection
+    /// each get their own reply. If reading or writing is over already, it fails and sends nothing.
+    ///
+    /// ```
+    /// # use anyevent::fd::{Decoder, Handle, Queued};
+    /// # let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// # let (ours, theirs) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
+    /// # std::thread::spawn(move || std::io::copy(&mut &theirs, &mut &theirs));
+    /// # let echo = Queued::new(Handle::new(ours)?)?;
+    /// let first = echo.request("one\n", Decoder::line());
+    /// let second = echo.request("two\n", Decoder::line());
+    /// assert_eq!((second.recv()?, first.recv()?), (b"two".to_vec(), b"one".to_vec()));
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the condvar does not take the request back. Its reply is read and dropped, so later
+    /// replies stay in step. To come back to the reply, keep the condvar and await a `&mut` of it.
+    #[track_caller]
+    pub fn request<T: Send + 'static>(
+        &self,
+        bytes: impl Into<Vec<u8>>,
+        decoder: Decoder<T>,
+    ) -> CondVar<T> {
+        let (bytes, (sender, reply)) = (bytes.into(), self.condvar());
+        let refused = sender.clone();
+        let read = self.one_read(decoder, move |_, result| sender.complete(result));
+        if let Err((error, _read)) = self.link.request(bytes, read) {
+            refused.complete(Err(error.with_location(Location::caller())));
+        }
+        reply
+    }
+
+    /// The messages that no queued read has asked for, as a stream. It reads only as fast as it is polled,
+    /// so a slow consumer holds the peer back.
+    ///
+    /// It ends when the peer ends between two messages. After any other end, its last item is the error.
+    /// It keeps the connection open, and while it lives [`on_read`](Self::on_read) gets nothing.
+    ///
+    /// ```
+    /// use anyevent::fd::{Decoder, Queued};
+    /// use futures::TryStreamExt;
+    ///
+    /// let link = Queued::new(futures::io::Cursor::new(b"one\ntwo\n".to_vec()))?;
+    /// let lines: Vec<_> = anyevent::await_value(link.messages(Decoder::line()).try_collect())??;
+    /// assert_eq!(lines, [b"one", b"two"]);
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    ///
+    /// # Cancel safety
+    ///
+    /// It is cancel safe. A message stays with the connection until a poll returns it, even if the stream
+    /// is dropped.
+    #[track_caller]
+    pub fn messages<T: Send + 'static>(
+        &self,
+        decoder: Decoder<T>,
+    ) -> impl FusedStream<Item = Result<T>> + Send + Unpin + use<T> {
+        Messages::new(self.clone(), decoder, Location::caller())
     }
 
     /// A copy of the bytes that have come and that no read has taken, such as a last line without its end.
@@ -239,10 +318,11 @@ impl Queued {
     /// ```
     #[doc(alias = "rbuf")]
     pub fn unread(&self) -> Vec<u8> {
-        self.link.transport().lock().input.bytes().to_vec()
+        self.link.lock().input.bytes().to_vec()
     }
 
-    /// Calls `callback` for each message that no queued read has asked for. It replaces any earlier one.
+    /// Calls `callback` for each message that no queued read has asked for. It replaces any earlier one,
+    /// and is dropped when no more can come.
     ///
     /// ```
     /// # use anyevent::fd::{Decoder, Handle, Queued};
@@ -272,14 +352,48 @@ impl Queued {
         mut callback: impl FnMut(&Queued, T) + Send + 'static,
     ) {
         let server = self.link.serve_from_here(false);
-        let read = new_read(decoder, move |link, result: Result<T>| {
-            let _ = &server;
-            result.into_iter().for_each(|message| callback(link, message));
+        let read = Read::new(decoder, move |link, result: Result<T>| {
+            let _kept_with_the_callback = &server;
+            if let Ok(message) = result {
+                callback(link, message);
+            }
         });
         self.change(|state| std::mem::replace(&mut state.reading.on_read, Standing::Set(read)));
     }
 
-    /// Takes the callback of [`on_read`](Self::on_read) away, so that bytes wait for a queued read.
+    /// As [`on_read`](Self::on_read), whose place it takes, without a copy or an allocation. `callback` sees
+    /// the unread bytes, and returns how many it has used.
+    ///
+    /// It is called again with the rest, or if it has used none, when more have come. Its panic fails
+    /// reading. It may queue a read, which begins behind the bytes that it uses. A wait for that read is
+    /// therefore [`Refused`](ErrorKind::Refused), as it is in a decoder.
+    ///
+    /// ```
+    /// # use anyevent::fd::{Decoder, Handle, Queued};
+    /// # let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// # let (ours, theirs) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
+    /// # let (server, client) = (Queued::new(Handle::new(ours)?)?, Queued::new(Handle::new(theirs)?)?);
+    /// server.set_read_limit(4096);
+    /// server.on_bytes(|server, bytes| {
+    ///     let lines = bytes.iter().rposition(|&byte| byte == b'\n').map_or(0, |at| at + 1);
+    ///     server.push_slice(&bytes[..lines]);
+    ///     lines
+    /// });
+    /// assert_eq!(client.request("echo\nand half", Decoder::line()).recv()?, b"echo");
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[track_caller]
+    pub fn on_bytes(&self, mut callback: impl FnMut(&Queued, &[u8]) -> usize + Send + 'static) {
+        let server = self.link.serve_from_here(false);
+        let read = Read::of_bytes(move |link, bytes| {
+            let _kept_with_the_callback = &server;
+            callback(link, bytes)
+        });
+        self.change(|state| std::mem::replace(&mut state.reading.on_read, Standing::Set(read)));
+    }
+
+    /// Takes the callback of [`on_read`](Self::on_read) or [`on_bytes`](Self::on_bytes) away, so that bytes
+    /// wait for a queued read.
     ///
     /// ```
     /// # use anyevent::fd::{Decoder, Queued};
@@ -295,30 +409,60 @@ impl Queued {
 
     /// Calls `callback` whenever the queue of writes has become empty, and once if it is empty now. See
     /// [`on_read`](Self::on_read) for an example.
-    pub fn on_drain(&self, mut callback: impl FnMut(&Queued) + Send + 'static) {
-        let server = self.link.serve_from_here(false);
-        let callback = Box::new(move |link: &_| (callback(link), &server).0);
+    pub fn on_drain(&self, callback: impl FnMut(&Queued) + Send + 'static) {
+        let callback = self.standing(callback);
         self.change(|State { writing, .. }| {
             writing.owes_drain = writing.failure.is_none();
-            std::mem::replace(&mut writing.on_drain, Standing::Set(callback))
+            std::mem::replace(&mut writing.on_drain, callback)
         });
     }
 
-    /// Calls `callback` when the peer has ended the stream and every byte has been read. An end in the
-    /// middle of a message is an error instead. See [`on_read`](Self::on_read) for an example.
+    /// Calls `callback` when the peer has ended the stream and every byte has been read. If that end cuts a
+    /// message short, or leaves a queued read without its answer, [`on_error`](Self::on_error) is called
+    /// instead. Without `on_end`, nobody is told of a clean end. See [`on_read`](Self::on_read) for an example.
     #[doc(alias = "on_eof")]
     pub fn on_end(&self, callback: impl FnOnce(&Queued) + Send + 'static) {
         let server = self.link.serve_from_here(false);
-        let callback = Box::new(move |link: &_| (callback(link), server).0);
+        let callback = Box::new(move |link: &_| {
+            let _kept_with_the_callback = server;
+            callback(link);
+        });
         self.change(|state| state.reading.on_end.replace(callback));
     }
 
-    /// Calls `callback` when reading fails, and when writing does. Without it, a failure that no read or
-    /// flush gets goes to the loop's error hook. See [`on_read`](Self::on_read) for an example.
+    /// Calls `callback` when reading fails, and when writing does. It also gets a failure that came before
+    /// any `on_error` was set. Without it, a failure that no read or flush gets goes to the loop's error
+    /// hook. See [`on_read`](Self::on_read) for an example.
     pub fn on_error(&self, mut callback: impl FnMut(&Queued, Error) + Send + 'static) {
         let server = self.link.serve_from_here(false);
-        let callback = Box::new(move |link: &_, error| (callback(link, error), &server).0);
+        let callback = Box::new(move |link: &_, error| {
+            let _kept_with_the_callback = &server;
+            callback(link, error);
+        });
         self.change(|state| std::mem::replace(&mut state.on_error, Standing::Set(callback)));
+    }
+
+    /// Calls `callback` each time that the peer has sent nothing for `period`, as a heartbeat needs. Unlike
+    /// the [read timeout](Self::set_read_timeout), it fails nothing, and counts while no read waits too. It
+    /// replaces any earlier one.
+    ///
+    /// ```
+    /// # use anyevent::fd::{Decoder, Handle, Queued};
+    /// # use std::time::Duration;
+    /// # let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// # let (ours, theirs) = (std::net::TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
+    /// # let (link, peer) = (Queued::new(Handle::new(ours)?)?, Queued::new(Handle::new(theirs)?)?);
+    /// link.on_silence(Duration::from_millis(1), |link| link.push_write("PING\n"));
+    /// assert_eq!(peer.read(Decoder::line()).recv()?, b"PING");
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[doc(alias = "on_rtimeout", alias = "on_read_timeout", alias = "heartbeat")]
+    pub fn on_silence(&self, period: Duration, callback: impl FnMut(&Queued) + Send + 'static) {
+        let callback = self.standing(callback);
+        self.change(|state| {
+            state.timeouts.set(Kind::Silence, Some(period));
+            std::mem::replace(&mut state.reading.on_silence, callback)
+        });
     }
 
     /// Stops reading from the stream, calling reads back, and counting the read timeout. Writes go on.
@@ -334,8 +478,11 @@ impl Queued {
         self.change(|state| state.reading.is_paused = false);
     }
 
-    /// Fails reading as [`TimedOut`](crate::ErrorKind::TimedOut) once a read or
-    /// [`on_read`](Self::on_read) has waited this long without a byte. The default is no limit.
+    /// Fails reading as [`TimedOut`](ErrorKind::TimedOut) once a read of any form has waited this long
+    /// without a byte. The default is no limit.
+    ///
+    /// An upload that moves starts it afresh, and a small write does not. What the system still holds of
+    /// an upload is looked at only when the time is up, so the timeout after one may take twice as long.
     ///
     /// ```
     /// # use anyevent::{ErrorKind, fd::{Decoder, Handle, Queued}};
@@ -352,21 +499,27 @@ impl Queued {
     /// ```
     #[doc(alias = "rtimeout")]
     pub fn set_read_timeout(&self, timeout: Option<Duration>) {
-        self.change(|state| state.reading.timeout = timeout);
+        self.change(|state| state.timeouts.set(Kind::Read, timeout));
     }
 
-    /// Fails writing as [`TimedOut`](crate::ErrorKind::TimedOut) once the stream has taken no byte for
+    /// Fails writing as [`TimedOut`](ErrorKind::TimedOut) once the stream has taken no byte for
     /// this long. The default is no limit. See [`set_read_timeout`](Self::set_read_timeout).
     #[doc(alias = "wtimeout")]
     pub fn set_write_timeout(&self, timeout: Option<Duration>) {
-        self.change(|state| state.writing.timeout = timeout);
+        self.change(|state| state.timeouts.set(Kind::Write, timeout));
     }
 
-    /// Fails writing as [`Overflow`](crate::ErrorKind::Overflow) if more than this would be
+    /// Fails writing as [`Overflow`](ErrorKind::Overflow) if more than this would be
     /// [`unsent`](Self::unsent). The default is 1 GiB. See [`set_read_timeout`](Self::set_read_timeout).
     #[doc(alias = "wbuf_max")]
     pub fn set_write_limit(&self, bytes: usize) {
         self.link.lock().writing.limit = bytes;
+    }
+
+    /// Fails reading as [`Overflow`](ErrorKind::Overflow) if [`on_bytes`](Self::on_bytes), which has an
+    /// example, leaves more than this unused. The default is 128 MiB. A [`Decoder`] has a limit of its own.
+    pub fn set_read_limit(&self, bytes: usize) {
+        self.link.lock().reading.limit = bytes;
     }
 
     /// Sets how long a [`close`](Self::close) goes on sending. The default is 30 seconds. See
@@ -375,11 +528,14 @@ impl Queued {
         self.link.lock().linger = limit;
     }
 
-    /// Closes the connection for every clone. Queued reads get [`Cancelled`](crate::ErrorKind::Cancelled).
+    /// Closes the connection for every clone. Queued reads get [`Cancelled`](ErrorKind::Cancelled).
     ///
     /// The queued writes are still sent, [within a limit](Self::set_linger), even if this thread never
     /// waits again. A process that ends takes them along, so first wait for a [`flush`](Self::flush) or
     /// for [`Loop::run`](crate::Loop::run).
+    ///
+    /// What the peer sends meanwhile is dropped, and the socket may be shut down. To go on using the
+    /// stream, or a duplicate of its socket, call [`take_io`](Self::take_io) instead.
     ///
     /// ```
     /// # use anyevent::fd::{Handle, Queued};
@@ -395,15 +551,93 @@ impl Queued {
     pub fn close(&self) {
         let mut state = self.link.lock();
         state.cancel();
-        let is_running = state.driving.calls > 0;
-        drop(state);
-        if is_running { self.link.schedule() } else { self.link.close_now() }
+        self.link.close_now(state);
+    }
+
+    /// Ends the connection for every clone, and gives its stream back, for STARTTLS or another protocol.
+    ///
+    /// The queued writes are sent first. Queued reads get [`Cancelled`](ErrorKind::Cancelled), and no
+    /// callback gets another byte: the stream begins with those that are [unread](Self::unread). Before
+    /// STARTTLS, check that there are none, since they have come without protection.
+    ///
+    /// ```
+    /// use anyevent::fd::{Decoder, Queued};
+    /// use futures::AsyncReadExt;
+    ///
+    /// let link = Queued::new(futures::io::Cursor::new(b"UPGRADE\nnext protocol".to_vec()))?;
+    /// link.read(Decoder::line()).recv()?;
+    /// let (mut stream, mut rest) = (link.take_io().recv()?, String::new());
+    /// anyevent::await_value(stream.read_to_string(&mut rest))??;
+    /// assert_eq!(rest, "next protocol");
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the condvar closes the stream. To come back to it, keep the condvar and await a `&mut` of it.
+    #[doc(alias = "starttls", alias = "into_inner")]
+    #[track_caller]
+    pub fn take_io(
+        &self,
+    ) -> CondVar<impl AsyncRead + AsyncWrite + fmt::Debug + Send + Unpin + use<>> {
+        let (sender, taken) = self.condvar();
+        let mut state = self.link.lock();
+        match state.reading.failure.clone().filter(|_| state.phase != Phase::Open) {
+            Some(why) => {
+                state.unlocked(|| sender.complete(Err(why.with_location(Location::caller()))))
+            }
+            None => {
+                state.begin_close(Error::new(
+                    ErrorKind::Cancelled,
+                    "the connection's stream was taken",
+                ));
+                state.taker = Some(sender);
+                self.link.send_now(state);
+                self.link.schedule(self.link.lock());
+            }
+        }
+        taken
     }
 
     /// Lets the connection stay open without a handle, for as long as it has something to write or a
     /// callback that waits for the peer. See [`on_read`](Self::on_read) for an example.
     pub fn detach(self) {
         self.link.lock().is_detached = true;
+    }
+
+    /// What a callback is lent.
+    fn lent(link: Arc<Link>) -> Self {
+        Self { link, is_counted: false }
+    }
+
+    #[inline]
+    #[track_caller]
+    fn write(&self, bytes: Cow<'_, [u8]>) {
+        let mut state = self.link.lock();
+        state.write(bytes, Location::caller());
+        self.link.send_now(state);
+    }
+
+    /// For a result that needs the unread bytes. If this thread has them in a decoder, it must not wait.
+    #[track_caller]
+    fn condvar<T: Send + 'static>(&self) -> (Sender<T>, CondVar<T>) {
+        let (home, (sender, result)) = (self.link.home(), condvar());
+        let mut state = self.link.lock();
+        if state.input.is_lent_here() {
+            let (sender, site) = (sender.clone(), Location::caller());
+            // A run comes to this either after the decoder has returned, or because it waits.
+            state.notices.push_back(Box::new(move |link| {
+                if link.link.lock().input.is_lent_here() && sender.is_awaited() {
+                    let cause =
+                        "`on_bytes` or a decoder cannot wait for bytes of its own connection";
+                    let refused = Error::new(ErrorKind::Refused, cause).with_location(site);
+                    sender
+                        .complete(Err(refused.with_remedy("use `on_ready`, or wait in `on_read`")));
+                }
+            }));
+        }
+        drop(state);
+        (sender, result.of_loop(&home))
     }
 
     #[track_caller]
@@ -413,26 +647,27 @@ impl Queued {
         callback: impl FnOnce(&Queued, Result<T>) + Send + 'static,
     ) -> Read {
         let mut callback = Some((callback, self.link.serve_from_here(true)));
-        new_read(decoder, move |link, result| {
+        Read::new(decoder, move |link, result| {
             if let Some((callback, _server)) = callback.take() {
                 callback(link, result);
             }
         })
     }
 
+    fn standing(&self, mut callback: impl FnMut(&Queued) + Send + 'static) -> Standing<OnEvent> {
+        let server = self.link.serve_from_here(false);
+        Standing::Set(Box::new(move |link| {
+            let _kept_with_the_callback = &server;
+            callback(link);
+        }))
+    }
+
     /// What `change` returns is dropped after the lock has been released.
     fn change<R>(&self, change: impl FnOnce(&mut State) -> R) {
-        let _replaced = change(&mut self.link.lock());
-        self.link.schedule();
+        let mut state = self.link.lock();
+        let _replaced = change(&mut state);
+        self.link.schedule(state);
     }
-}
-
-#[track_caller]
-fn new_read<T: Send + 'static>(
-    decoder: Decoder<T>,
-    callback: impl FnMut(&Queued, Result<T>) + Send + 'static,
-) -> Read {
-    Read { reader: Box::new((decoder, None, callback)), tried: None, site: Location::caller() }
 }
 
 impl Clone for Queued {
@@ -449,13 +684,14 @@ impl Drop for Queued {
         }
         let mut state = self.link.lock();
         state.handles = state.handles.saturating_sub(1);
-        let (is_last, is_detached) = (state.is_unreferenced(), state.is_detached);
-        drop(state);
-        match (is_last, is_detached) {
-            (true, true) => self.link.schedule(),
-            (true, false) => self.close(),
-            (false, _) => {}
+        if !state.is_unreferenced() {
+            return;
+        } else if state.phase == Phase::Open && state.is_detached {
+            return self.link.schedule(state);
+        } else if state.phase == Phase::Open {
+            state.cancel();
         }
+        self.link.close_now(state);
     }
 }
 

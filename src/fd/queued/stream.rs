@@ -1,168 +1,178 @@
-//! The program's stream, and the writes that have been handed to it.
+//! The program's stream, and the bytes that are on their way into it.
+//!
+//! A *plain* socket is a [`Handle`] around a TCP or Unix socket. The connection calls it directly, and
+//! watches it itself. Any other stream is polled, and wakes the connection.
 
 use std::any::Any;
-use std::cell::Cell;
-use std::collections::VecDeque;
 use std::io;
-use std::io::ErrorKind::{Interrupted, WouldBlock};
+use std::io::ErrorKind::{Interrupted, WouldBlock, WriteZero};
 use std::net::TcpStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use futures_io::{AsyncRead, AsyncWrite};
 use scopeguard::ScopeGuard;
 
-use crate::engine::{Callback, Trigger, ready};
+use super::input::KEPT;
 use crate::error::{Error, Result};
-use crate::fd::Handle;
-use crate::sys::fd::{self, AsFd, LocalStream, RawFd};
+use crate::fd::handle::{Handle, WeakDescriptor, find_descriptor};
+use crate::sys::fd::{AsFd, LocalStream};
 use crate::sys::fork::Process;
-
-/// The most that one read takes.
-pub(super) const CHUNK: usize = 64 << 10;
+use crate::sys::socket::{self, Socket};
 
 const READ_FAILED: &str = "cannot read from the stream";
 const WRITE_FAILED: &str = "cannot write to the stream";
 
-thread_local! {
-    /// Reads land here first, so that an idle connection holds no buffer.
-    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
-
 pub(super) trait Duplex: AsyncRead + AsyncWrite + Any + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Any + Send + Unpin> Duplex for T {}
-
-trait Socket: Send + Sync + 'static {
-    fn number(&self) -> RawFd;
-
-    fn receive(&self, buffer: &mut [u8]) -> io::Result<usize>;
-}
-
-impl<T: AsFd + Send + Sync + 'static> Socket for T
-where
-    for<'a> &'a T: io::Read,
-{
-    fn number(&self) -> RawFd {
-        fd::number(self)
-    }
-
-    fn receive(mut self: &Self, buffer: &mut [u8]) -> io::Result<usize> {
-        io::Read::read(&mut self, buffer)
-    }
-}
 
 /// A stream, and the process that it belongs to.
 type Owned = (Box<dyn Duplex>, Process);
 
 pub(super) struct Stream {
+    /// The plain socket, while it is called directly. One with a timeout of its own never is.
+    pub(super) socket: Option<Socket>,
     io: ScopeGuard<Owned, fn(Owned)>,
-    /// What `io` wraps, if that is a plain socket without a timeout of its own.
-    socket: Option<Arc<dyn Socket>>,
-    /// No chunk is empty.
-    pub(super) chunks: VecDeque<Vec<u8>>,
-    /// How much of the first chunk has been written.
+    /// The descriptor of the [`Handle`] that `io` is or wraps, once that is known.
+    descriptor: Option<WeakDescriptor>,
+    pub(super) is_tcp: bool,
+    sending: Vec<u8>,
+    /// How much of `sending` has been written.
     written: usize,
     needs_flush: bool,
     pub(super) shutdown: Shutdown,
 }
 
-#[derive(Clone, Copy, Eq, PartialEq)]
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
 pub(super) enum Shutdown {
     No,
+    /// A close ends the stream properly if it can, as TLS wants.
+    Optional,
     /// The program has asked for it.
     Required,
-    /// A drop ends the stream properly if it can, as TLS wants.
-    Optional,
     Done,
 }
 
 impl Stream {
     pub(super) fn new(io: Box<dyn Duplex>) -> Self {
-        let socket = socket_of::<TcpStream>(&*io).or_else(|| socket_of::<LocalStream>(&*io));
-        let io = scopeguard::guard((io, Process::current()), dispose as fn(_));
-        Self {
-            io,
-            socket,
-            chunks: VecDeque::new(),
+        let (descriptor, is_timed) = plain_socket(&*io).unzip();
+        let direct = descriptor.as_ref().filter(|_| is_timed == Some(false));
+        let mut stream = Self {
+            socket: direct.and_then(WeakDescriptor::upgrade).map(Socket::new),
+            io: scopeguard::guard((io, Process::current()), dispose as fn(_)),
+            descriptor,
+            is_tcp: false,
+            sending: Vec::new(),
             written: 0,
             needs_flush: false,
             shutdown: Shutdown::No,
-        }
+        };
+        stream.set_nodelay();
+        stream
+    }
+
+    pub(super) fn into_inner(self) -> Box<dyn Duplex> {
+        ScopeGuard::into_inner(self.io).0
     }
 
     /// Whether it is a socket and nothing more, so that dropping it only closes a descriptor.
     pub(super) fn is_plain(&self) -> bool {
-        is_plain(&*self.io.0)
+        plain_socket(&*self.io.0).is_some()
     }
 
-    /// What fires while a plain socket has something to read.
-    pub(super) fn when_readable(&self) -> Option<Trigger> {
-        let socket = self.socket.clone()?;
-        Some(Trigger::Io {
-            fd: socket.number(),
-            owner: Callback::owning(socket),
-            interest: ready::READ,
-        })
+    /// Calls `action` with the descriptor beneath the stream, if that is known.
+    fn with_descriptor<R>(&self, action: fn(&dyn AsFd) -> R) -> Option<R> {
+        let _io: &dyn Any = &*self.io.0;
+        #[cfg(feature = "tokio")]
+        if let Some(io) = _io.downcast_ref::<crate::bridge::TokioIo<tokio::net::TcpStream>>() {
+            return Some(action(io.get_ref()));
+        }
+        #[cfg(feature = "async-io")]
+        if let Some(io) = _io.downcast_ref::<async_io::Async<TcpStream>>() {
+            return Some(action(io.get_ref()));
+        }
+        Some(action(&*self.descriptor.as_ref()?.upgrade()?))
+    }
+
+    /// With Nagle's algorithm, a second small write waits for the peer's delayed acknowledgement.
+    fn set_nodelay(&mut self) {
+        self.is_tcp = self.with_descriptor(socket::set_nodelay).unwrap_or(false);
+    }
+
+    /// How much the system still holds for the peer, if that is known.
+    pub(super) fn backlog(&self) -> Option<usize> {
+        self.with_descriptor(socket::backlog)?
+    }
+
+    /// Whether the peer's system has all that was written, if that is known. Only TCP keeps any back.
+    pub(super) fn is_delivered(&self) -> Option<bool> {
+        if self.is_tcp { Some(self.backlog()? == 0) } else { self.with_descriptor(|_| true) }
     }
 
     /// Whether something that the program has asked for is still to be done.
     pub(super) fn has_work(&self) -> bool {
-        !self.chunks.is_empty() || self.needs_flush || self.shutdown == Shutdown::Required
+        self.unsent() > 0 || self.needs_flush || self.shutdown == Shutdown::Required
     }
 
     pub(super) fn unsent(&self) -> usize {
-        self.chunks.iter().map(Vec::len).sum::<usize>() - self.written
+        self.sending.len() - self.written
     }
 
-    pub(super) fn give_up_writing(&mut self) {
-        (self.chunks, self.written, self.needs_flush) = Default::default();
-        self.shutdown = Shutdown::Done;
+    /// If all of its own bytes have gone, it takes `queued`, and leaves its empty buffer in their place.
+    /// The shutdown comes after the last of them.
+    pub(super) fn refill(&mut self, queued: &mut Vec<u8>, wants_shutdown: bool) {
+        if self.unsent() == 0 {
+            self.sending.clear();
+            self.written = 0;
+            std::mem::swap(&mut self.sending, queued);
+            if wants_shutdown && self.shutdown == Shutdown::No {
+                self.shutdown = Shutdown::Required;
+            }
+        }
     }
 
-    /// Reads once, and gives `take` what has come. Returns false at the stream's end.
+    /// Forgets the bytes that it has, and keeps only a small buffer.
+    pub(super) fn clear(&mut self) {
+        self.written = 0;
+        clear_buffer(&mut self.sending);
+    }
+
+    /// Reads once. A plain socket that has nothing wakes nobody.
+    #[inline]
     pub(super) fn poll_read(
         &mut self,
         cx: &mut Context<'_>,
-        take: impl FnOnce(&[u8]) -> Result<()>,
-    ) -> Poll<Result<bool>> {
-        read_into_scratch(take, |scratch| {
-            self.call(cx, READ_FAILED, &mut |io, cx| {
-                io.poll_read(cx, scratch).map_ok(|count| scratch[..count].len())
-            })
-        })
+        room: &mut [u8],
+    ) -> Poll<Result<usize>> {
+        match &self.socket {
+            Some(socket) => as_poll(socket.receive(room), READ_FAILED),
+            None => self.call(cx, READ_FAILED, &mut |io, cx| {
+                io.poll_read(cx, room).map_ok(|count| room[..count].len())
+            }),
+        }
     }
 
-    /// As `poll_read`, if it is a plain socket, except that nobody is woken when more comes.
-    pub(super) fn try_read(
-        &self,
-        take: impl FnOnce(&[u8]) -> Result<()>,
-    ) -> Option<Poll<Result<bool>>> {
-        let socket = self.socket.as_ref()?;
-        Some(read_into_scratch(take, |scratch| match socket.receive(scratch) {
-            Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => Poll::Pending,
-            read => Poll::Ready(read.map_err(|error| Error::io(READ_FAILED, error))),
-        }))
+    /// Makes one write, flush or shutdown, and returns how many bytes have gone.
+    pub(super) fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<Result<usize>> {
+        if self.descriptor.is_some() || self.is_tcp {
+            return self.poll_step(cx);
+        }
+        let poll;
+        (poll, self.descriptor) = find_descriptor(|| self.poll_step(cx));
+        self.set_nodelay();
+        poll
     }
 
-    /// Makes one write, flush or shutdown. Returns how many bytes went, or `None` if all is done.
-    pub(super) fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<usize>>> {
-        if let Some(chunk) = self.chunks.pop_front() {
-            let rest = &chunk[self.written..];
-            let poll =
-                self.call(cx, WRITE_FAILED, &mut |io, cx| match ready!(io.poll_write(cx, rest))? {
-                    0 => Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                    count => Poll::Ready(Ok(rest[..count].len())),
-                });
-            if let Poll::Ready(Ok(count)) = poll {
-                self.written = (self.written + count) % chunk.len();
-                self.needs_flush = self.socket.is_none();
-            }
-            if self.written > 0 || !matches!(poll, Poll::Ready(Ok(_))) {
-                self.chunks.push_front(chunk);
-            }
-            return poll.map_ok(Some);
+    fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<usize>> {
+        if self.unsent() > 0 {
+            let sending = std::mem::take(&mut self.sending);
+            let poll = self.poll_write(cx, &sending[self.written..]);
+            self.sending = sending;
+            let count = ready!(poll)?;
+            self.written += count;
+            self.needs_flush = self.socket.is_none();
+            return Poll::Ready(Ok(count));
         } else if self.needs_flush {
             ready!(self.call(cx, WRITE_FAILED, &mut |io, cx| io.poll_flush(cx).map_ok(|()| 0)))?;
             self.needs_flush = false;
@@ -170,12 +180,23 @@ impl Stream {
             let attempt = "cannot shut the stream down";
             ready!(self.call(cx, attempt, &mut |io, cx| io.poll_close(cx).map_ok(|()| 0)))?;
             self.shutdown = Shutdown::Done;
-        } else {
-            return Poll::Ready(Ok(None));
         }
-        Poll::Ready(Ok(Some(0)))
+        Poll::Ready(Ok(0))
     }
 
+    fn poll_write(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<Result<usize>> {
+        match &self.socket {
+            Some(socket) => send_directly(socket, bytes),
+            None => {
+                self.call(cx, WRITE_FAILED, &mut |io, cx| match ready!(io.poll_write(cx, bytes))? {
+                    0 => Poll::Ready(Err(WriteZero.into())),
+                    count => Poll::Ready(Ok(bytes[..count].len())),
+                })
+            }
+        }
+    }
+
+    /// Polls the program's stream. A panic becomes the error, and so does a count that is too high.
     fn call(
         &mut self,
         cx: &mut Context<'_>,
@@ -199,29 +220,34 @@ impl Stream {
 type Transfer<'a> =
     &'a mut dyn FnMut(Pin<&mut dyn Duplex>, &mut Context<'_>) -> Poll<io::Result<usize>>;
 
-fn read_into_scratch(
-    take: impl FnOnce(&[u8]) -> Result<()>,
-    read: impl FnOnce(&mut [u8]) -> Poll<Result<usize>>,
-) -> Poll<Result<bool>> {
-    let mut scratch = SCRATCH.try_with(Cell::take).unwrap_or_default();
-    scratch.resize(CHUNK, 0);
-    let taken = read(&mut scratch)
-        .map(|read| read.and_then(|count| take(&scratch[..count]).map(|()| count > 0)));
-    let _ = SCRATCH.try_with(|kept| kept.set(scratch));
-    taken
+#[inline]
+pub(super) fn send_directly(socket: &Socket, bytes: &[u8]) -> Poll<Result<usize>> {
+    as_poll(socket.send(bytes), WRITE_FAILED)
 }
 
-fn socket_of<T: Socket>(io: &dyn Any) -> Option<Arc<dyn Socket>> {
-    Some(io.downcast_ref::<Handle<T>>()?.share_unless_timed()?)
+#[inline]
+fn as_poll(result: io::Result<usize>, attempt: &'static str) -> Poll<Result<usize>> {
+    match result {
+        Err(error) if error.kind() == WouldBlock => Poll::Pending,
+        result => Poll::Ready(result.map_err(|error| Error::io(attempt, error))),
+    }
 }
 
-fn is_plain(io: &dyn Duplex) -> bool {
-    let io: &dyn Any = io;
-    io.is::<Handle<TcpStream>>() || io.is::<Handle<LocalStream>>()
+/// Empties a buffer. A small one keeps its memory, so that the next write allocates nothing.
+pub(super) fn clear_buffer(buffer: &mut Vec<u8>) {
+    if buffer.capacity() > KEPT { *buffer = Vec::new() } else { buffer.clear() }
+}
+
+/// If `io` is a plain socket: its descriptor, and whether its handle has a timeout.
+fn plain_socket(io: &dyn Any) -> Option<(WeakDescriptor, bool)> {
+    fn of<T: AsFd + Send + Sync + 'static>(io: &dyn Any) -> Option<(WeakDescriptor, bool)> {
+        io.downcast_ref::<Handle<T>>().map(|handle| (handle.descriptor(), handle.has_timeout()))
+    }
+    of::<TcpStream>(io).or_else(|| of::<LocalStream>(io))
 }
 
 fn dispose((io, process): Owned) {
-    if process.has_forked() && !is_plain(&*io) {
+    if process.has_forked() && plain_socket(&*io).is_none() {
         // Its `Drop` might write, or change a reactor that the parent shares.
         std::mem::forget(io);
     }

@@ -1,6 +1,7 @@
 //! Calls on open descriptors.
 
 use std::io;
+use std::mem::ManuallyDrop;
 pub(crate) use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::fd::{AsRawFd, FromRawFd};
 /// The stream of a [`socket_pair`].
@@ -126,12 +127,27 @@ pub(crate) fn write(fd: impl AsFd, bytes: &[u8], is_socket: &mut bool) -> io::Re
     Ok(sigpipe::write(fd.as_fd(), bytes)?)
 }
 
-/// Shuts down the sending side, if this is a socket that is still connected.
+/// Gives the reader its end, if this is a socket that is still connected or the writing end of a pipe.
 pub(crate) fn shut_down_writes(fd: impl AsFd) -> io::Result<()> {
-    match rustix::net::shutdown(fd, Shutdown::Write) {
+    match rustix::net::shutdown(&fd, Shutdown::Write) {
+        Err(Errno::NOTSOCK)
+            if is_fifo(&fd) && fcntl_getfl(&fd)? & OFlags::RWMODE == OFlags::WRONLY =>
+        {
+            replace_with_broken_pipe(fd.as_fd())
+        }
         Ok(()) | Err(Errno::NOTSOCK | Errno::NOTCONN) => Ok(()),
         Err(error) => Err(error.into()),
     }
+}
+
+/// Only a close ends a pipe, but the descriptor's owner still needs its number. So that number becomes a
+/// pipe without a reader, and later writes fail as they do on a socket that is shut down.
+fn replace_with_broken_pipe(fd: BorrowedFd<'_>) -> io::Result<()> {
+    let (flags, (_, broken)) = (rustix::io::fcntl_getfd(fd)?, io::pipe()?);
+    // SAFETY: the number stays open, and stays its owner's. It is never dropped here.
+    let mut number = ManuallyDrop::new(unsafe { OwnedFd::from_raw_fd(fd.as_raw_fd()) });
+    rustix::io::retry_on_intr(|| rustix::io::dup2(&broken, &mut number))?;
+    Ok(rustix::io::fcntl_setfd(fd, flags)?)
 }
 
 /// Whether a listening socket has been shut down.

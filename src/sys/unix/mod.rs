@@ -24,6 +24,7 @@ pub(crate) mod services;
 pub(crate) mod signal;
 pub(crate) mod signal_names;
 pub(crate) mod sigpipe;
+pub(crate) mod socket;
 pub(crate) mod thread;
 #[cfg(feature = "tokio")]
 mod timer;

@@ -21,6 +21,7 @@ pub(crate) mod reactor;
 pub(crate) mod services;
 pub(crate) mod signal;
 pub(crate) mod signal_names;
+pub(crate) mod socket;
 pub(crate) mod thread;
 mod without;
 

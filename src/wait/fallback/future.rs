@@ -34,6 +34,7 @@ impl Fallback {
         if self.0.is_none() && (is_all_hosted(target, cx) || is_polled_by_its_loop(target, cx)) {
             return Ok(());
         }
+        thread::before_waiting();
         let polling = thread::with(|context| context.scope.get().polling);
         let loops = self.loops_in_doubt(cx, target, polling)?;
         if loops.is_empty() {

@@ -99,10 +99,10 @@ impl Driver<'_> {
         }
         let must_wait = state.taker.is_some() && (state.writing.is_busy || state.input.is_lent());
         let Some(stream) = state.stream.take_if(|_| !must_wait) else { return false };
-        state.phase = Phase::Lingering;
+        (state.phase, state.socket) = (Phase::Lingering, None);
         match state.taker.take() {
-            Some(taker) => self.hand_back(stream, taker),
-            None => self.close_stream(stream),
+            Some(taker) => self.hand_back(*stream, taker),
+            None => self.close_stream(*stream),
         }
         true
     }

@@ -140,6 +140,10 @@ impl<T> Decoder<T> {
         Self { limit: bytes, ..self }
     }
 
+    pub(super) fn is_built_in(&self) -> bool {
+        matches!(self.rule, Rule::Bytes(..))
+    }
+
     /// Returns a message and how many bytes it takes, or `None` if more must come.
     pub(super) fn decode(&mut self, unread: Unread<'_>) -> Result<Option<(T, usize)>> {
         let (limit, bytes) = (self.limit, unread.bytes);

@@ -1,5 +1,6 @@
 //! A *run*: the steps that a connection takes on its loop, until it must wait.
 
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -20,7 +21,7 @@ const BUDGET: usize = 128;
 /// Each step returns whether it has changed anything. It may have released the lock meanwhile.
 pub(super) struct Driver<'a> {
     /// What callbacks are lent.
-    lent: &'a Queued,
+    pub(super) lent: &'a Queued,
     pub(super) link: &'a Arc<Link>,
     pub(super) home: &'a Arc<Core>,
     pub(super) state: Locked<'a>,
@@ -40,17 +41,43 @@ impl<'a> Driver<'a> {
 
     /// Takes steps until nothing changes, or other watchers are due.
     pub(super) fn run(mut self, fired: Option<&mut Fired>) {
-        if let Some(fired) = fired {
-            self.state.ready |= fired.ready & BOTH;
-            if let Some(error) = fired.error.take() {
-                self.fail_to_watch(error);
-            }
+        let events = fired.as_ref().map_or(ready::RECHECK, |fired| fired.ready);
+        self.state.ready |= events & BOTH;
+        self.state.is_dirty |= events != ready::READ;
+        if let Some(error) = fired.and_then(|fired| fired.error.take()) {
+            self.fail_to_watch(error);
         }
         if std::mem::replace(&mut self.state.is_running, true) {
             self.state.is_dirty = true;
             return;
         }
-        let is_done = (0..BUDGET).any(|_| {
+        let mut steps = 0..BUDGET;
+        let is_done = self.only_read(&mut steps) || self.take_steps(steps);
+        self.end(is_done);
+    }
+
+    /// The usual run, for bytes that have come while nothing else has changed. Returns whether the
+    /// connection then waits for bytes just as before, so that no other step has anything to do.
+    #[inline]
+    fn only_read(&mut self, steps: &mut Range<usize>) -> bool {
+        if self.state.is_dirty || !self.receive() {
+            return false;
+        }
+        while !self.state.is_dirty && steps.next().is_some() {
+            let state = &self.state;
+            let is_used_up = state.input.is_empty() && state.reading.queue.is_empty();
+            if is_used_up || !self.deliver() {
+                return self.state.ready & ready::READ == 0 && self.state.wants_bytes();
+            }
+        }
+        false
+    }
+
+    /// Returns whether it has come to rest within `steps`.
+    #[inline(never)]
+    fn take_steps(&mut self, mut steps: Range<usize>) -> bool {
+        let is_done = steps.any(|_| {
+            self.state.is_dirty = false;
             !(self.close()
                 || self.deliver()
                 || (self.send() | self.notify() | self.receive())
@@ -60,26 +87,26 @@ impl<'a> Driver<'a> {
             // A flood of messages must not hold up the writes, nor their timeout.
             let _ = self.send() | self.notify() | self.settle();
         }
-        self.end(is_done);
+        is_done
     }
 
-    /// Takes one step outside a run, unless one is under way. Returns whether a run was asked for meanwhile.
+    /// Takes one step outside a run, unless one is under way. Returns whether a run is wanted.
     pub(super) fn take_step(mut self, step: impl FnOnce(&mut Self) -> bool) -> bool {
         if std::mem::replace(&mut self.state.is_running, true) {
             return true;
         }
-        self.state.is_dirty = false;
         step(&mut self);
         self.state.is_running = false;
         self.state.is_dirty
     }
 
+    #[inline]
     fn end(self, is_done: bool) {
         let Self { link, mut state, .. } = self;
         state.is_running = false;
         state.input.compact();
         let wakers = state.take_due_wakers();
-        let restarts = state.take_restarts();
+        let mut restarts = state.take_restarts();
         if !is_done && state.phase != Phase::Open {
             // The loop of a connection that closes may never be served again.
             drop(state);
@@ -92,7 +119,9 @@ impl<'a> Driver<'a> {
             drop(state);
         }
         restarts.apply();
-        link.wake_all(wakers);
+        if !wakers.is_empty() {
+            link.wake_all(wakers);
+        }
     }
 
     /// Runs the program's code, with the lock released. Its panic goes to the loop's error hook.
@@ -102,6 +131,7 @@ impl<'a> Driver<'a> {
         self.call_once(site, &mut |link| callback.take().expect("it is called once")(link));
     }
 
+    #[inline]
     fn call_once(&mut self, site: Site, callback: &mut dyn FnMut(&Queued)) {
         let Self { lent, link, home, state, suspended } = self;
         state.calls += 1;
@@ -116,7 +146,7 @@ impl<'a> Driver<'a> {
         });
         state.calls = state.calls.saturating_sub(1);
         // If the callback has waited, other runs have come and gone.
-        state.is_running = true;
+        state.is_dirty |= !std::mem::replace(&mut state.is_running, true);
     }
 
     /// Calls the standing callback in `place`, which must be set.
@@ -140,36 +170,20 @@ impl<'a> Driver<'a> {
         }
     }
 
-    /// Makes one call on the stream, if it is ready in `direction`.
-    #[inline]
+    /// Makes one call on the stream, with the lock released. A wake meanwhile sets `direction` again.
     pub(super) fn poll_stream(
         &mut self,
         direction: u8,
-        mut poll: impl FnMut(&mut Stream, &mut Context<'_>) -> Poll<Result<usize>>,
-    ) -> Poll<Result<usize>> {
-        let state = &mut *self.state;
-        let is_ready = state.ready & direction != 0;
-        let Some(stream) = state.stream.as_mut().filter(|_| is_ready) else { return Poll::Pending };
-        // It is cleared first, so that a wake during the call is not lost.
-        state.ready &= !direction;
-        let polled = match stream.socket {
-            Some(_) => poll(stream, &mut Context::from_waker(Waker::noop())),
-            None => self.poll_unlocked(&mut poll),
-        };
-        if polled.is_ready() {
-            self.state.ready |= direction;
-        }
-        polled.map_err(|error| error.with_location(self.link.site))
-    }
-
-    fn poll_unlocked(
-        &mut self,
         poll: &mut dyn FnMut(&mut Stream, &mut Context<'_>) -> Poll<Result<usize>>,
     ) -> Poll<Result<usize>> {
         let Self { link, home, state, .. } = self;
         let Some(mut stream) = state.stream.take() else { return Poll::Pending };
+        state.ready &= !direction;
         let polled = state.unlocked(|| link.with_context(home, |cx| poll(&mut stream, cx)));
         state.stream = Some(stream);
+        if polled.is_ready() {
+            state.ready |= direction;
+        }
         polled
     }
 
@@ -233,8 +247,7 @@ impl<'a> Driver<'a> {
     #[inline]
     pub(super) fn set_interest(&mut self, interest: u8) -> bool {
         let state = &mut *self.state;
-        let socket = state.stream.as_ref().and_then(|stream| stream.socket.as_ref());
-        let socket = socket.filter(|_| interest != 0);
+        let socket = state.socket.as_ref().filter(|_| interest != 0);
         let interest = socket.map_or(0, |_| interest);
         if std::mem::replace(&mut state.interest, interest) == interest {
             return false;
@@ -297,7 +310,6 @@ impl Link {
         poll(&mut Context::from_waker(&waker))
     }
 
-    #[inline]
     pub(super) fn wake_all(&self, wakers: Vec<Waker>) {
         for waker in wakers {
             host::guarded("a waker", self.site, || waker.wake());

@@ -19,8 +19,8 @@ use crate::wait::Fallback;
 impl Link {
     /// Unlocks `state`, and has a run look at it soon.
     pub(super) fn schedule(self: &Arc<Self>, mut state: Locked<'_>) {
+        state.is_dirty = true;
         if state.is_running {
-            state.is_dirty = true;
             return;
         }
         match self.watcher(state) {

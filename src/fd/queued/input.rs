@@ -177,7 +177,7 @@ impl Input {
     /// must come before each [`add`](Self::add).
     #[inline]
     pub(super) fn compact(&mut self) {
-        if self.is_lent() {
+        if self.is_lent() || (self.chunk.is_none() && self.unread.end == 0) {
             return;
         }
         let chunk = Chunk(self.chunk.take());

@@ -33,7 +33,7 @@ pub(super) struct Linger {
     queued: Vec<u8>,
     wants_shutdown: bool,
     /// How many bytes the connection has written in all.
-    total: usize,
+    total: u64,
     /// The peer may not have read the last write, and may go on sending until it has.
     is_unanswered: bool,
     is_reading: bool,
@@ -53,7 +53,7 @@ impl Linger {
             stream,
             queued: std::mem::take(&mut state.writing.queued),
             wants_shutdown: state.writing.wants_shutdown,
-            total: state.writing.total,
+            total: state.writing.sent + state.writing.unsent as u64,
             is_unanswered: state.writing.is_unanswered,
             is_reading: !matches!(state.input.end, Some(Ok(()))),
             has_heard: false,
@@ -98,7 +98,7 @@ impl Linger {
         let mut is_over = !self.is_reading || now >= self.deadline;
         if is_over || now >= self.quiet_at {
             // Where the system does not say, only what fits any peer's buffer counts as delivered.
-            let is_delivered = self.stream.is_delivered().unwrap_or(self.total <= CHUNK);
+            let is_delivered = self.stream.is_delivered().unwrap_or(self.total <= CHUNK as u64);
             is_over |= !std::mem::take(&mut self.has_heard) && is_delivered;
             (self.result, self.quiet_at) = (Some(Ok(())), clock::after(QUIET));
         }

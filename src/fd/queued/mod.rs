@@ -117,6 +117,7 @@ impl Queued {
 
     /// As [`push_write`](Self::push_write), without an allocation. What the stream cannot take at once is
     /// copied into a buffer that the connection keeps. See [`on_bytes`](Self::on_bytes) for an example.
+    #[inline]
     #[track_caller]
     pub fn push_slice(&self, bytes: &[u8]) {
         self.write(Cow::Borrowed(bytes));
@@ -582,20 +583,14 @@ impl Queued {
     ) -> CondVar<impl AsyncRead + AsyncWrite + fmt::Debug + Send + Unpin + use<>> {
         let (sender, taken) = self.condvar();
         let mut state = self.link.lock();
-        match state.reading.failure.clone().filter(|_| state.phase != Phase::Open) {
-            Some(why) => {
-                state.unlocked(|| sender.complete(Err(why.with_location(Location::caller()))))
-            }
-            None => {
-                state.begin_close(Error::new(
-                    ErrorKind::Cancelled,
-                    "the connection's stream was taken",
-                ));
-                state.taker = Some(sender);
-                self.link.send_now(state);
-                self.link.schedule(self.link.lock());
-            }
+        if let Some(why) = state.reading.failure.clone().filter(|_| state.phase != Phase::Open) {
+            drop(state);
+            sender.complete(Err(why.with_location(Location::caller())));
+            return taken;
         }
+        state.begin_close(Error::new(ErrorKind::Cancelled, "the connection's stream was taken"));
+        state.taker = Some(sender);
+        self.link.schedule(state);
         taken
     }
 
@@ -614,8 +609,9 @@ impl Queued {
     #[track_caller]
     fn write(&self, bytes: Cow<'_, [u8]>) {
         let mut state = self.link.lock();
-        state.write(bytes, Location::caller());
-        self.link.send_now(state);
+        if !state.write(bytes, Location::caller()) {
+            self.link.send_now(state);
+        }
     }
 
     /// For a result that needs the unread bytes. If this thread has them in a decoder, it must not wait.
@@ -684,6 +680,8 @@ impl Drop for Queued {
         }
         let mut state = self.link.lock();
         state.handles = state.handles.saturating_sub(1);
+        // If a callback is on some stack, its run looks again when that returns.
+        state.is_dirty |= state.handles == 0;
         if !state.is_unreferenced() {
             return;
         } else if state.phase == Phase::Open && state.is_detached {

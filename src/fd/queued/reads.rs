@@ -13,7 +13,8 @@ use super::Queued;
 use super::decoder::{Decoder, Unread};
 use super::driver::Driver;
 use super::input::{CHUNK, Chunk, Loan, Mark};
-use super::state::{Failure, Notice, OnEvent, Phase, Standing, State};
+use super::state::{BOTH, Failure, Notice, OnEvent, Phase, Standing, State};
+use super::stream::receive_directly;
 use crate::engine::ready;
 use crate::error::{Error, ErrorKind, Result, Site, ending};
 
@@ -45,6 +46,8 @@ pub(super) struct Read {
     reader: Box<dyn Reader>,
     /// What the decoder had been shown when it last asked for more.
     tried: Option<Mark>,
+    /// The decoder runs none of the program's code, and so can run under the lock.
+    is_built_in: bool,
     pub(super) site: Site,
 }
 
@@ -107,8 +110,9 @@ impl Read {
         decoder: Decoder<T>,
         callback: impl FnMut(&Queued, Result<T>) + Send + 'static,
     ) -> Self {
+        let is_built_in = decoder.is_built_in();
         let reader = Box::new(Decoding { decoder, message: None, callback });
-        Self { reader, tried: None, site: std::panic::Location::caller() }
+        Self { reader, tried: None, is_built_in, site: std::panic::Location::caller() }
     }
 
     #[track_caller]
@@ -116,6 +120,7 @@ impl Read {
         Self {
             reader: Box::new(OnBytes(callback)),
             tried: None,
+            is_built_in: false,
             site: std::panic::Location::caller(),
         }
     }
@@ -293,9 +298,14 @@ impl Driver<'_> {
     fn decode_and_call(&mut self, mut read: Read, is_queued: bool) {
         let (mark, loan) = (self.state.input.mark(), self.state.input.lend(read.tried));
         let mut decoded = Ok(None);
-        self.call(read.site, |link| {
+        let mut decode = |link: &Queued| {
             decoded = decode(&loan, !is_queued, |unread| read.reader.decode(link, unread));
-        });
+        };
+        if read.is_built_in {
+            decode(self.lent)
+        } else {
+            self.call(read.site, decode)
+        }
         let state = &mut *self.state;
         state.input.restore(loan, &decoded);
         let is_decoded = matches!(decoded, Ok(Some(_)));
@@ -324,16 +334,17 @@ impl Driver<'_> {
     #[inline]
     pub(super) fn receive(&mut self) -> bool {
         let state = &mut *self.state;
-        // A plain socket's failed write is followed by one more read. See `check_timeouts` for others.
-        let is_direct = state.stream.as_ref().is_some_and(|stream| stream.socket.is_some());
-        let write_failure = state.writing.failure.as_ref().filter(|_| is_direct).cloned();
-        state.ready |= write_failure.as_ref().map_or(0, |_| ready::READ);
-        if state.ready & ready::READ == 0 || !state.should_receive() {
+        // A plain socket's failed write is followed by one more read. Other streams get a short timeout.
+        let is_last = state.writing.failure.is_some() && state.socket.is_some();
+        if (state.ready & ready::READ == 0 && !is_last) || !state.should_receive() {
             return false;
         }
         state.input.compact();
         let mut chunk = Chunk::take();
-        let read = self.poll_stream(ready::READ, |stream, cx| stream.poll_read(cx, chunk.room()));
+        let read = match &state.socket {
+            Some(socket) => receive_directly(socket, chunk.room()),
+            None => self.poll_stream(ready::READ, &mut |it, cx| it.poll_read(cx, chunk.room())),
+        };
         let state = &mut *self.state;
         state.input.end = match read {
             Poll::Ready(Ok(0)) => {
@@ -352,9 +363,11 @@ impl Driver<'_> {
             }
             Poll::Ready(Err(error)) => Some(Err(error)),
             // The answer to what could not be sent will never come.
-            Poll::Pending if write_failure.is_some() => write_failure.map(Err),
-            // If it was unlocked, the program may have changed anything meanwhile.
-            Poll::Pending => return !is_direct,
+            Poll::Pending if is_last => state.writing.failure.clone().map(Err),
+            Poll::Pending => {
+                state.ready &= if state.socket.is_some() { !ready::READ } else { BOTH };
+                None
+            }
         };
         true
     }

@@ -25,56 +25,61 @@ use crate::error::{Error, ErrorKind, Site};
 use crate::fork::{Global, Replaceable};
 use crate::sync::{Mutex, MutexGuard};
 use crate::sys::fork::Process;
+use crate::sys::socket::Socket;
 
 pub(super) const BOTH: u8 = ready::READ | ready::WRITE;
 
 /// A fork waits for it.
 static MOVING: Global<()> = Global::new(());
 
+#[repr(C)]
 pub(super) struct Link {
+    pub(super) process: Process,
+    pub(super) site: Site,
     state: Replaceable<State>,
     /// A copy of `State::home`, for a forked child that finds the state locked. It is locked only
     /// under `MOVING`.
     home: Mutex<Arc<Core>>,
-    pub(super) process: Process,
-    pub(super) site: Site,
 }
 
+/// Among thousands of connections it is seldom in the cache, so the fields stay in this order: first what
+/// a write needs, then what a read needs, and then the rest.
+#[repr(C)]
 pub(super) struct State {
     pub(super) phase: Phase,
     /// The directions in which the stream is worth a try. A call that would block clears its bit.
     pub(super) ready: u8,
+    /// The directions of a plain socket that `watcher` fires for.
+    pub(super) interest: u8,
+    pub(super) keeps_alive: bool,
     /// A run is under way, and will look at the state again before it ends.
     pub(super) is_running: bool,
-    /// A run has been asked for while `is_running`.
+    /// Something other than the coming of bytes has changed since a run last looked.
     pub(super) is_dirty: bool,
     pub(super) is_detached: bool,
     is_inherited: bool,
+    /// A copy of the stream's plain socket, until the stream is given up.
+    pub(super) socket: Option<Socket>,
+    pub(super) writing: Writing,
+    pub(super) timeouts: Timeouts,
+
     /// How many `Queued` values the program has.
     pub(super) handles: usize,
     /// How many callbacks and decoders are on a stack.
     pub(super) calls: usize,
-
-    /// Empty while it is being polled, and once it has been given up.
-    pub(super) stream: Option<Stream>,
     pub(super) input: Input,
     pub(super) reading: Reading,
-    pub(super) writing: Writing,
-    pub(super) timeouts: Timeouts,
-
     /// Completions of condvars, which must not happen inside the program's own calls.
     pub(super) notices: VecDeque<Notice>,
     /// The failures that no `on_error` has heard yet.
     pub(super) failures: VecDeque<Failure>,
     pub(super) on_error: Standing<OnError>,
-
-    pub(super) home: Arc<Core>,
     /// Runs the connection. It is started when a run is needed, and stopped when the connection is over.
     pub(super) watcher: Option<WatcherRef>,
-    /// The directions of a plain socket that `watcher` fires for.
-    pub(super) interest: u8,
-    pub(super) keeps_alive: bool,
 
+    /// Empty while it is being polled, and once it has been given up.
+    pub(super) stream: Option<Box<Stream>>,
+    pub(super) home: Arc<Core>,
     pub(super) linger: Duration,
     /// Gets the stream in place of a close.
     pub(super) taker: Option<Sender<Taken>>,
@@ -138,7 +143,7 @@ impl<F> Standing<F> {
 impl Link {
     pub(super) fn new(stream: Stream, home: Arc<Core>, site: Site) -> Self {
         Self {
-            state: Replaceable::new(State::new(Some(stream), home.clone())),
+            state: Replaceable::new(State::new(Some(Box::new(stream)), home.clone())),
             home: Mutex::new(home),
             process: Process::current(),
             site,
@@ -194,7 +199,7 @@ impl Link {
 }
 
 impl State {
-    fn new(stream: Option<Stream>, home: Arc<Core>) -> Self {
+    fn new(stream: Option<Box<Stream>>, home: Arc<Core>) -> Self {
         Self {
             phase: Phase::Open,
             ready: BOTH,
@@ -204,6 +209,7 @@ impl State {
             is_inherited: false,
             handles: 1,
             calls: 0,
+            socket: stream.as_ref().and_then(|stream| stream.socket.clone()),
             stream,
             input: Input::default(),
             reading: Reading::new(),
@@ -226,7 +232,9 @@ impl State {
         self.phase = self.phase.max(Phase::Closing);
         self.reading.failure.get_or_insert(why.clone());
         if let Some(taker) = self.taker.take() {
-            self.notices.push_back(Box::new(move |_| taker.complete(Err(why))));
+            self.notices.push_back(Box::new(move |it| {
+                taker.complete(Err(why.with_location(it.link.site)))
+            }));
         }
     }
 

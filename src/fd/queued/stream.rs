@@ -139,14 +139,13 @@ impl Stream {
     }
 
     /// Reads once. A plain socket that has nothing wakes nobody.
-    #[inline]
     pub(super) fn poll_read(
         &mut self,
         cx: &mut Context<'_>,
         room: &mut [u8],
     ) -> Poll<Result<usize>> {
         match &self.socket {
-            Some(socket) => as_poll(socket.receive(room), READ_FAILED),
+            Some(socket) => receive_directly(socket, room),
             None => self.call(cx, READ_FAILED, &mut |io, cx| {
                 io.poll_read(cx, room).map_ok(|count| room[..count].len())
             }),
@@ -219,6 +218,11 @@ impl Stream {
 /// One poll of the stream, which says how many bytes it has moved.
 type Transfer<'a> =
     &'a mut dyn FnMut(Pin<&mut dyn Duplex>, &mut Context<'_>) -> Poll<io::Result<usize>>;
+
+#[inline]
+pub(super) fn receive_directly(socket: &Socket, room: &mut [u8]) -> Poll<Result<usize>> {
+    as_poll(socket.receive(room), READ_FAILED)
+}
 
 #[inline]
 pub(super) fn send_directly(socket: &Socket, bytes: &[u8]) -> Poll<Result<usize>> {

@@ -18,7 +18,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::sys::clock;
 
 /// So many bytes are an upload, even if the stream has had room for them all.
-const UPLOAD: usize = 4 << 10;
+pub(super) const UPLOAD: usize = 4 << 10;
 /// After a failed write, a stream that is polled gets this long to bring out what has already come.
 /// That it is pending proves nothing, because its reactor may not have looked yet.
 const LAST_BYTES: Duration = Duration::from_millis(500);
@@ -35,8 +35,10 @@ const KINDS: [Kind; 3] = [Kind::Read, Kind::Write, Kind::Silence];
 
 #[derive(Default)]
 pub(super) struct Timeouts {
-    /// The bytes that the stream has taken since the read timeout began to count.
-    sent: usize,
+    /// How many bytes the stream had taken when the read timeout began to count.
+    sent_before: u64,
+    /// An upload has been seen to move since then.
+    has_moved: bool,
     /// The stream has refused the last write.
     is_full: bool,
     each: [Timeout; 3],
@@ -57,12 +59,13 @@ struct Timeout {
 }
 
 /// Timers to start afresh once the connection is unlocked.
+#[derive(Default)]
 pub(super) struct Restarts([Option<(WatcherRef, Duration)>; 3]);
 
 impl Restarts {
     #[inline]
-    pub(super) fn apply(self) {
-        for (timer, length) in self.0.into_iter().flatten() {
+    pub(super) fn apply(&mut self) {
+        for (timer, length) in self.0.iter_mut().filter_map(Option::take) {
             // It fails only if the loop has ended, which the connection's own watcher finds out.
             let _ = timer.reset(length);
             timer.recycle();
@@ -87,8 +90,7 @@ impl Timeouts {
     }
 
     #[inline]
-    pub(super) fn note_writing(&mut self, count: usize) {
-        self.sent = self.sent.saturating_add(count);
+    pub(super) fn note_writing(&mut self) {
         if std::mem::take(&mut self.is_full) {
             self.of(Kind::Read).is_stale = true;
             self.of(Kind::Write).is_stale = true;
@@ -105,11 +107,16 @@ impl Timeouts {
 }
 
 impl State {
+    #[inline]
+    fn has_uploaded(&self) -> bool {
+        self.timeouts.has_moved || self.writing.sent - self.timeouts.sent_before >= UPLOAD as u64
+    }
+
     /// Whether an upload has moved while a reply is being waited for, so that the read timeout must
     /// start afresh.
     #[inline]
     pub(super) fn is_upload_news(&self) -> bool {
-        self.timeouts.sent >= UPLOAD
+        self.has_uploaded()
             && !self.reading.queue.is_empty()
             && self.timeouts.each[Kind::Read as usize].timer.is_some()
     }
@@ -134,24 +141,26 @@ impl State {
     }
 
     fn backlog(&self) -> usize {
-        self.stream.as_ref().and_then(Stream::backlog).unwrap_or(0)
+        self.stream.as_deref().and_then(Stream::backlog).unwrap_or(0)
     }
 
     /// For the end of a run: the timers that have had a sign of life.
     #[inline]
     pub(super) fn take_restarts(&mut self) -> Restarts {
-        let is_uploading = self.writing.is_busy || self.timeouts.sent >= UPLOAD;
-        Restarts(KINDS.map(|kind| {
+        let is_uploading = self.writing.is_busy || self.has_uploaded();
+        let mut restarts = Restarts::default();
+        for kind in KINDS {
             let timeout = self.timeouts.of(kind);
-            let timer = timeout.timer.as_ref().filter(|_| timeout.is_stale)?.recycled_clone();
+            let Some(timer) = timeout.timer.as_ref().filter(|_| timeout.is_stale) else { continue };
+            restarts.0[kind as usize] = Some((timer.recycled_clone(), timeout.counting));
             let backlog = if is_uploading && kind != Kind::Silence { self.backlog() } else { 0 };
             if kind == Kind::Read {
-                self.timeouts.sent = 0;
+                (self.timeouts.sent_before, self.timeouts.has_moved) = (self.writing.sent, false);
             }
             let timeout = self.timeouts.of(kind);
             (timeout.is_stale, timeout.has_expired, timeout.backlog) = (false, false, backlog);
-            Some((timer, timeout.counting))
-        }))
+        }
+        restarts
     }
 }
 
@@ -205,7 +214,7 @@ impl Driver<'_> {
             }
             (_, Some(failure)) => state.input.end = Some(Err(failure)),
             // The system may hold megabytes, and a socket is writable again only when half have gone.
-            _ if has_moved => state.timeouts.sent = UPLOAD,
+            _ if has_moved => state.timeouts.has_moved = true,
             (Kind::Read, _) => state.input.end = Some(Err(late("read"))),
             (Kind::Write, _) => state.fail_writes(late("written")),
         }

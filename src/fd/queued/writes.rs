@@ -13,6 +13,7 @@ use super::home::acquire;
 use super::reads::Read;
 use super::state::{Failure, Link, Locked, OnEvent, Phase, Standing, State};
 use super::stream::{Stream, clear_buffer, send_directly};
+use super::timeouts::UPLOAD;
 use crate::bridge::Sender;
 use crate::engine::ready;
 use crate::error::{Error, ErrorKind, Result, Site};
@@ -20,17 +21,13 @@ use crate::error::{Error, ErrorKind, Result, Site};
 /// How many calls are made before the reads get their turn.
 const BUDGET: usize = 16;
 
+/// What a write to a plain socket needs comes first. See [`State`].
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct Writing {
-    pub(super) queued: Vec<u8>,
-    /// The bytes in `queued` and in the stream's buffer.
-    pub(super) unsent: usize,
-    pub(super) limit: usize,
     pub(super) wants_shutdown: bool,
     /// A write, a flush or a shutdown is still to be done.
     pub(super) is_busy: bool,
-    /// How many bytes have ever been queued.
-    pub(super) total: usize,
     /// Nothing has been read since the last write.
     pub(super) is_unanswered: bool,
     /// `on_drain` is to be called once nothing is left to do.
@@ -38,7 +35,13 @@ pub(super) struct Writing {
     /// The program has been told why its writes are refused.
     pub(super) is_told: bool,
     pub(super) failure: Option<Error>,
+    pub(super) limit: usize,
+    /// How many bytes the stream has ever taken.
+    pub(super) sent: u64,
     pub(super) on_drain: Standing<OnEvent>,
+    /// The bytes in `queued` and in the stream's buffer.
+    pub(super) unsent: usize,
+    pub(super) queued: Vec<u8>,
     pub(super) flushes: Vec<Sender<()>>,
 }
 
@@ -52,9 +55,13 @@ impl Writing {
         self.owes_drain && !self.is_busy && self.on_drain.is_set()
     }
 
-    /// Adds `bytes` to the queue, without the first `sent` of them.
-    fn queue(&mut self, bytes: Cow<'_, [u8]>, sent: usize) -> Result<()> {
+    fn append(&mut self, bytes: Cow<'_, [u8]>, sent: usize) -> Result<()> {
         let length = bytes.len() - sent;
+        if length > self.limit.saturating_sub(self.unsent) {
+            let cause = format!("more than {} bytes are waiting to be sent", self.limit);
+            let remedy = "hold back until `on_drain` or `flush`, or raise `set_write_limit`";
+            return Err(Error::new(ErrorKind::Overflow, cause).with_remedy(remedy));
+        }
         match bytes {
             Cow::Owned(mut bytes) if self.queued.is_empty() && length > self.queued.capacity() => {
                 bytes.drain(..sent);
@@ -67,15 +74,8 @@ impl Writing {
             }
         }
         self.unsent += length;
-        self.is_busy = true;
+        (self.is_busy, self.owes_drain) = (true, true);
         Ok(())
-    }
-
-    #[cold]
-    fn overflow(&self) -> Error {
-        let cause = format!("more than {} bytes are waiting to be sent", self.limit);
-        let remedy = "hold back until `on_drain` or `flush`, or raise `set_write_limit`";
-        Error::new(ErrorKind::Overflow, cause).with_remedy(remedy)
     }
 }
 
@@ -92,36 +92,46 @@ impl State {
         self.writing.failure.clone().unwrap_or_else(|| Error::new(ErrorKind::InvalidInput, cause))
     }
 
-    /// Sends `bytes` to a plain socket that has room, and queues what is left.
+    /// Sends `bytes` to a plain socket that has room, and queues what is left. Returns whether all is done.
     #[inline]
-    pub(super) fn write(&mut self, bytes: Cow<'_, [u8]>, site: Site) {
+    pub(super) fn write(&mut self, bytes: Cow<'_, [u8]>, site: Site) -> bool {
+        // A run joins the writes of its callbacks, and sends them in one call.
+        let is_next = self.takes_writes() && !self.is_running && !self.writing.is_busy;
+        let mut sent = Poll::Pending;
+        if let Some(socket) = &self.socket
+            && is_next
+            && (1..=self.writing.limit).contains(&bytes.len())
+        {
+            sent = send_directly(socket, &bytes);
+        }
+        let writing = &mut self.writing;
+        writing.is_unanswered = true;
+        match sent {
+            Poll::Ready(Ok(count)) if count == bytes.len() => {
+                writing.sent += count as u64;
+                writing.owes_drain = true;
+                return !writing.on_drain.is_set() && count < UPLOAD;
+            }
+            Poll::Ready(Ok(count)) => {
+                writing.sent += count as u64;
+                self.queue(bytes, count, site);
+            }
+            Poll::Ready(Err(error)) => self.fail_writes(error.with_location(site)),
+            Poll::Pending => self.queue(bytes, 0, site),
+        }
+        false
+    }
+
+    /// Adds `bytes` to the queue, without the first `sent` of them.
+    fn queue(&mut self, bytes: Cow<'_, [u8]>, sent: usize, site: Site) {
         if !self.takes_writes() {
             if !std::mem::replace(&mut self.writing.is_told, true) {
                 let error = self.refusal().with_location(site);
                 self.failures.push_back(Failure { error, is_known: false });
             }
-        } else if let Err(error) = self.try_write(bytes) {
+        } else if let Err(error) = self.writing.append(bytes, sent) {
             self.fail_writes(error.with_location(site));
         }
-    }
-
-    #[inline]
-    fn try_write(&mut self, bytes: Cow<'_, [u8]>) -> Result<()> {
-        if bytes.len() > self.writing.limit.saturating_sub(self.writing.unsent) {
-            return Err(self.writing.overflow());
-        }
-        (self.writing.owes_drain, self.writing.is_unanswered) = (true, true);
-        self.writing.total = self.writing.total.saturating_add(bytes.len());
-        // A run joins the writes of its callbacks, and sends them in one call.
-        let is_next = !self.is_running && !self.writing.is_busy && !bytes.is_empty();
-        let socket = self.stream.as_ref().and_then(|stream| stream.socket.as_ref());
-        let Some(socket) = socket.filter(|_| is_next) else { return self.writing.queue(bytes, 0) };
-        let sent = match send_directly(socket, &bytes)? {
-            Poll::Ready(count) => count,
-            Poll::Pending => 0,
-        };
-        self.timeouts.note_writing(sent);
-        if sent == bytes.len() { Ok(()) } else { self.writing.queue(bytes, sent) }
     }
 
     /// Everything has been sent, or nothing more can be.
@@ -129,7 +139,7 @@ impl State {
         let writing = &mut self.writing;
         (writing.unsent, writing.is_busy) = (0, false);
         clear_buffer(&mut writing.queued);
-        self.stream.iter_mut().for_each(Stream::clear);
+        self.stream.iter_mut().for_each(|stream| stream.clear());
         // Nothing waits for room any more.
         self.ready |= ready::WRITE;
         writing.owes_drain &= result.is_ok();
@@ -235,16 +245,17 @@ impl Driver<'_> {
         } else if *ready & ready::WRITE == 0 {
             return false;
         }
-        let sent = self.poll_stream(ready::WRITE, Stream::poll_send);
+        let sent = self.poll_stream(ready::WRITE, &mut Stream::poll_send);
         let state = &mut *self.state;
         match sent {
             // Another thread's write has overflowed the queue meanwhile.
             _ if state.writing.failure.is_some() => state.end_writes(Ok(())),
             Poll::Ready(Ok(count)) => {
                 state.writing.unsent -= count;
-                state.timeouts.note_writing(count);
+                state.writing.sent += count as u64;
+                state.timeouts.note_writing();
             }
-            Poll::Ready(Err(error)) => state.fail_writes(error),
+            Poll::Ready(Err(error)) => state.fail_writes(error.with_location(self.link.site)),
             Poll::Pending => state.timeouts.note_full(),
         }
         true

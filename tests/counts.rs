@@ -7,13 +7,20 @@ use common::*;
 #[global_allocator]
 static HEAP: Counting = Counting;
 
-tests!(a_ready_capture_allocates_once, events_allocate_nothing, unserved_loops_do_not_grow);
+tests!(
+    a_ready_capture_allocates_once,
+    events_allocate_nothing,
+    unserved_loops_do_not_grow,
+    borrowed_bytes_allocate_nothing,
+    a_huge_message_is_not_copied_again_and_again
+);
 lone_tests!(
     #[cfg(unix)]
     a_ready_wait_makes_no_system_call,
     a_watcher_takes_at_most_80_bytes,
     yields_do_not_fill_a_frozen_scheduler,
     a_connection_holds_only_what_has_come,
+    a_slow_consumer_keeps_a_relay_small,
 );
 
 /// How many allocations `action` makes once it has been warmed up.
@@ -157,5 +164,81 @@ fn a_connection_holds_only_what_has_come() -> Result<()> {
         Loop::current()?.run_once()?;
     }
     assert!(live_bytes() < before + 10_000 && !frame.is_ready());
+    Ok(())
+}
+
+fn borrowed_bytes_allocate_nothing() -> Result<()> {
+    let ((link, echo), current, echoed) = (linked_pair(), Loop::current()?, Count::default());
+    let counter = echoed.clone();
+    echo.set_read_timeout(Some(HOUR));
+    // It takes whole messages of three bytes, and each write ends in the middle of one.
+    echo.on_bytes(|echo, bytes| {
+        let whole = bytes.len() / 3 * 3;
+        echo.push_slice(&bytes[..whole]);
+        whole
+    });
+    link.on_bytes(move |_, bytes| {
+        counter.bump();
+        bytes.len()
+    });
+    link.push_slice(b"a");
+    let round_trip = || {
+        let before = echoed.get();
+        link.push_slice(b"bca");
+        while echoed.get() == before {
+            current.run_nowait()?;
+        }
+        Ok(())
+    };
+    assert_eq!(cost(round_trip)?, 0);
+    Ok(())
+}
+
+/// If each piece cost as much as the bytes before it, this would move five terabytes, and never end.
+fn a_huge_message_is_not_copied_again_and_again() -> Result<()> {
+    const SIZE: usize = 100_000_000;
+    let connect = |start: &str| {
+        let pieces = (0..SIZE / 1000).map(|_| Answer::Bytes(vec![b'x'; 1000]));
+        let (start, end) = (Answer::Bytes(start.into()), Answer::Bytes(b",\n".into()));
+        fd::Queued::new(Script([start].into_iter().chain(pieces).chain([end]).collect()))
+    };
+    let link = connect("x")?;
+    assert_eq!(link.read(fd::Decoder::line().limit(usize::MAX)).recv()?.len(), SIZE + 2);
+
+    let mut strings = connect("100000000:")?.messages(fd::Decoder::netstring().limit(SIZE));
+    assert_eq!(await_value(strings.next())?.unwrap()?.len(), SIZE);
+
+    let (link, (done, length)) = (connect("x")?, condvar());
+    link.on_bytes(move |_, bytes| {
+        if !bytes.ends_with(b"\n") {
+            return 0;
+        }
+        done.send(bytes.len());
+        bytes.len()
+    });
+    assert_eq!(length.recv()?, SIZE + 3);
+    Ok(())
+}
+
+fn a_slow_consumer_keeps_a_relay_small() -> Result<()> {
+    use std::io::{Read, Write};
+    const PIECES: usize = 4000;
+    let ((from, mut source), (to, mut sink)) = (link_and_peer(), link_and_peer());
+    std::thread::spawn(move || (0..PIECES).try_for_each(|_| source.write_all(&[7; 10_000])));
+    let (resumed, paced) = (from.clone(), to.clone());
+    from.on_bytes(move |from, bytes| {
+        paced.push_slice(bytes);
+        if paced.unsent() > 100_000 {
+            from.pause();
+        }
+        bytes.len()
+    });
+    to.on_drain(move |_| resumed.resume());
+    let most = background::run(move || {
+        let read = |_| sink.read_exact(&mut [0; 1000]).map(|()| live_bytes()).unwrap();
+        (0..10 * PIECES).map(read).max()
+    });
+    let most = most.recv()?.unwrap();
+    assert!(most < 2 << 20, "{most} bytes");
     Ok(())
 }

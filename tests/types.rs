@@ -45,7 +45,7 @@ check!([true, true]
     EventFuture<Periodic>, EventStream<Child>,
     Blocking<u8>, Blocking<u8, Signal>, BlockingBuilder, BlockingIo<u8>, BlockingIter<PhantomPinned>,
     fd::Handle<std::net::TcpStream>, process::Process, process::Output, process::Chunks,
-    fd::Queued, Guard, Trampoline<(*const u8,)>, IoWith<std::net::TcpStream>, Event<IoWith<std::net::TcpStream>>,
+    fd::Queued, Local<Rc<u8>>, Guard, Trampoline<(*const u8,)>, IoWith<std::net::TcpStream>, Event<IoWith<std::net::TcpStream>>,
 );
 #[cfg(unix)]
 check!([true, true] Fork);

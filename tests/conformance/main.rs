@@ -11,10 +11,12 @@ mod control;
 mod forms;
 mod io;
 mod life;
+mod local_values;
 mod loops;
 mod periodic;
 mod queued_callbacks;
 mod queued_ends;
+mod queued_forms;
 mod queued_reads;
 mod queued_writes;
 #[cfg(unix)]

@@ -18,6 +18,7 @@ mod harness;
 mod model;
 mod panics;
 mod property;
+mod random_connections;
 #[cfg(unix)]
 mod random_jobs;
 #[cfg(unix)]

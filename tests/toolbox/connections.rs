@@ -10,6 +10,10 @@ tests!(
     it_works_in_every_context,
     one_connection_serves_every_context,
     threads_share_it,
+    threads_get_the_replies_to_their_own_requests,
+    threads_share_its_messages,
+    a_pending_stream_outlives_its_loop,
+    a_take_ends_with_its_loop,
     an_idle_one_outlives_its_loop,
     a_busy_one_ends_with_its_loop_and_sends_the_rest,
     a_write_needs_no_wait,
@@ -20,7 +24,8 @@ tests!(
 lone_tests!(
     #[cfg(unix)]
     a_forked_child_leaves_it_alone,
-    connections_leave_nothing_behind
+    connections_leave_nothing_behind,
+    finished_connections_leave_nothing_behind,
 );
 
 fn echoed() -> Queued {
@@ -33,11 +38,19 @@ fn ask(link: &Queued) -> Result<()> {
     link.push_write("one\ntwo\n");
     assert_eq!(capture(|done| link.push_read_line(move |_, line| done.complete(line)))?, b"one");
     assert_eq!(link.read(Decoder::line()).recv()?, b"two");
+    assert_eq!(link.request("three\nfour\n", Decoder::line()).recv()?, b"three");
+    assert_eq!(await_value(link.messages(Decoder::line()).next())?.unwrap()?, b"four");
+    link.push_slice(b"five\n");
+    assert_eq!(await_value(link.messages(Decoder::line()).next())?.unwrap()?, b"five");
     Ok(())
 }
 
 fn it_works_in_every_context() -> Result<()> {
-    in_every_context(|| ask(&echoed()))
+    in_every_context(|| {
+        let link = echoed();
+        ask(&link)?;
+        ask(&Queued::new(link.take_io().recv()?)?)
+    })
 }
 
 fn one_connection_serves_every_context() -> Result<()> {
@@ -75,6 +88,73 @@ fn threads_share_it() -> Result<()> {
             let threads = [1, 2, 3].map(|id| scope.spawn(move || client(id)));
             client(0).and_then(|()| threads.into_iter().try_for_each(|it| it.join().unwrap()))
         })?;
+    }
+    Ok(())
+}
+
+fn threads_get_the_replies_to_their_own_requests() -> Result<()> {
+    let runtime = multi_thread(1);
+    let polled = || Queued::new(echoed().take_io().recv()?);
+    for link in [echoed(), polled()?, runtime.block_on(async { echoed() })] {
+        let client = |id: usize| {
+            (0..500).try_for_each(|n| {
+                let reply = link.request(format!("{id} {n}\n"), Decoder::line()).recv();
+                reply.map(|reply| assert_eq!(reply, format!("{id} {n}").as_bytes()))
+            })
+        };
+        std::thread::scope(|scope| {
+            let threads = [1, 2, 3, 4, 5, 6, 7].map(|id| scope.spawn(move || client(id)));
+            client(0).and_then(|()| threads.into_iter().try_for_each(|it| it.join().unwrap()))
+        })?;
+    }
+    Ok(())
+}
+
+fn threads_share_its_messages() -> Result<()> {
+    let runtime = multi_thread(1);
+    for (link, mut peer) in [link_and_peer(), runtime.block_on(async { link_and_peer() })] {
+        std::thread::spawn(move || (0..20_000).try_for_each(|n| writeln!(peer, "{n}")));
+        let consume = || {
+            let number =
+                |line: Result<_>| String::from_utf8(line.unwrap()).unwrap().parse::<u32>().unwrap();
+            futures::executor::block_on(
+                link.messages(Decoder::line()).map(number).collect::<Vec<u32>>(),
+            )
+        };
+        let shares = std::thread::scope(|scope| {
+            [(); 3].map(|()| scope.spawn(consume)).map(|thread| thread.join().unwrap())
+        });
+        assert!(shares.iter().all(|share| share.is_sorted()));
+        let mut all = shares.concat();
+        all.sort_unstable();
+        assert!(all.into_iter().eq(0..20_000));
+    }
+    Ok(())
+}
+
+fn a_pending_stream_outlives_its_loop() -> Result<()> {
+    let pending = || {
+        let (link, peer) = link_and_peer();
+        let mut lines = link.messages(Decoder::line());
+        assert!(lines.next().now_or_never().is_none());
+        (lines, peer)
+    };
+    for (mut lines, mut peer) in on_loops_that_end(pending) {
+        peer.write_all(b"later\n")?;
+        assert_eq!(await_value(lines.next())?.unwrap()?, b"later");
+    }
+    Ok(())
+}
+
+fn a_take_ends_with_its_loop() -> Result<()> {
+    let taking = || {
+        let (link, peer) = link_and_peer();
+        link.push_write(pattern(1 << 20));
+        (link.take_io(), peer)
+    };
+    for (taken, mut peer) in on_loops_that_end(taking) {
+        fails(taken.recv(), ErrorKind::Closed, &["loop"]);
+        assert_eq!(peer.read_to_end(&mut Vec::new())?, 1 << 20);
     }
     Ok(())
 }
@@ -210,6 +290,26 @@ fn connections_leave_nothing_behind() -> Result<()> {
     (0..6).try_for_each(round)?;
     let held = descriptors();
     (0..60).try_for_each(round)?;
+    eventually(|| descriptors() <= held + SYSTEMS_OWN);
+    assert!(Loop::current()?.watchers().is_empty());
+    Ok(())
+}
+
+fn finished_connections_leave_nothing_behind() -> Result<()> {
+    let round = |way: usize| {
+        let (link, _) = link_and_peer();
+        let [a, b] = [link.clone(), link.clone()];
+        link.on_silence(HOUR, move |_| _ = &a);
+        match way % 2 {
+            0 => link.on_read(Decoder::line(), move |_, _| _ = &b),
+            _ => link.on_bytes(move |_, _| b.unsent()),
+        }
+    };
+    round(0);
+    Loop::current()?.run()?;
+    let held = descriptors();
+    (0..100).for_each(round);
+    Loop::current()?.run()?;
     eventually(|| descriptors() <= held + SYSTEMS_OWN);
     assert!(Loop::current()?.watchers().is_empty());
     Ok(())

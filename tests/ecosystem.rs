@@ -2,53 +2,37 @@
 #![cfg(unix)]
 
 mod common;
+#[path = "../examples/mail/client.rs"]
+mod mail_client;
+#[path = "../examples/mail/server.rs"]
+mod mail_server;
 
 use std::net::UdpSocket;
 
 use anyevent::fd::{Decoder, Queued};
 use common::*;
 use futures::{AsyncReadExt, AsyncWriteExt};
-use futures_rustls::rustls::crypto::ring;
-use futures_rustls::rustls::pki_types::{PrivateKeyDer, ServerName};
-use futures_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
-use futures_rustls::{TlsAcceptor, TlsConnector};
+use futures_rustls::rustls::pki_types::ServerName;
 use hickory_resolver::Resolver;
 use hickory_resolver::config::{ConnectionConfig, NameServerConfig, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::op::Message;
 use hickory_resolver::proto::rr::rdata::{SRV, TXT};
 use hickory_resolver::proto::rr::{RData, Record, RecordType};
+use mail_client::Mail;
+use mail_server::{Manner, Server};
 
 on_every_host!(
     tls_round_trips_with_verification,
     queued_works_over_tls,
     a_close_over_tls_is_announced,
+    the_mail_client_pipelines_after_starttls,
+    the_mail_client_sends_nothing_without_protection,
     srv_and_txt_records_resolve
 );
 
-/// Both sides, with a certificate for `localhost`.
-fn tls() -> (TlsAcceptor, TlsConnector) {
-    let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
-    let key = PrivateKeyDer::Pkcs8(made.signing_key.serialize_der().into());
-    #[expect(deprecated, reason = "the provider that rustls prefers takes minutes to build")]
-    let provider = Arc::new(ring::default_provider());
-    let server =
-        ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
-    let server =
-        server.unwrap().with_no_client_auth().with_single_cert(vec![made.cert.der().clone()], key);
-    let mut roots = RootCertStore::empty();
-    roots.add(made.cert.der().clone()).unwrap();
-    let acceptor = TlsAcceptor::from(Arc::new(server.unwrap()));
-    let client =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-    let connector = TlsConnector::from(Arc::new(
-        client.unwrap().with_root_certificates(roots).with_no_client_auth(),
-    ));
-    (acceptor, connector)
-}
-
 async fn tls_round_trips_with_verification(rig: Rig) -> Result<()> {
-    let (acceptor, connector) = tls();
+    let (acceptor, connector) = mail_server::certify().unwrap();
     let listener = net::Listener::bind(([127, 0, 0, 1], 0).into())?;
     let _server = listener.watch(move |connection| {
         let handshake = acceptor.accept(connection.unwrap());
@@ -76,7 +60,8 @@ async fn tls_round_trips_with_verification(rig: Rig) -> Result<()> {
 }
 
 async fn queued_works_over_tls(rig: Rig) -> Result<()> {
-    let ((acceptor, connector), listener) = (tls(), net::Listener::bind_endpoint("127.0.0.1:0")?);
+    let ((acceptor, connector), listener) =
+        (mail_server::certify().unwrap(), net::Listener::bind_endpoint("127.0.0.1:0")?);
     let _server = listener.watch(move |connection| {
         spawn(acceptor.accept(connection.unwrap())).on_ready(|secure| {
             let link = Queued::new(secure.unwrap().unwrap()).unwrap();
@@ -100,7 +85,7 @@ async fn queued_works_over_tls(rig: Rig) -> Result<()> {
 }
 
 async fn a_close_over_tls_is_announced(rig: Rig) -> Result<()> {
-    let (acceptor, connector) = tls();
+    let (acceptor, connector) = mail_server::certify().unwrap();
     for (length, is_sending) in
         [(0, false), (5, false), (5, true), (3 << 20, false), (3 << 20, true)]
     {
@@ -119,6 +104,42 @@ async fn a_close_over_tls_is_announced(rig: Rig) -> Result<()> {
         // Without a `close_notify` this is an error.
         rig.get(theirs.read_to_end(&mut bytes)).await?;
         assert!(bytes == pattern(length));
+    }
+    Ok(())
+}
+
+async fn the_mail_client_pipelines_after_starttls(rig: Rig) -> Result<()> {
+    let mut deliveries = Log::new();
+    let server = Server::start(Manner::Honest, deliveries.writer()).unwrap();
+    let text = format!("Subject: Dots\n\n.\n..two\n{}", "a long line\n".repeat(20_000));
+    let mail =
+        Mail { from: "a@example.org", to: &["nobody@example.org", "b@example.org"], text: &text };
+    let refused =
+        rig.get(mail_client::send(&server.endpoint, "localhost", &server.trust, &mail)).await?;
+    assert_eq!(refused, ["nobody@example.org"]);
+    let (recipients, lines) = deliveries.next(rig).await;
+    assert!(recipients == ["b@example.org"] && lines.iter().eq(text.lines()));
+
+    let mail = Mail { to: &["nobody@example.org"], ..mail };
+    let refusal =
+        rig.get(mail_client::send(&server.endpoint, "localhost", &server.trust, &mail)).await;
+    assert!(refusal.unwrap_err().to_string().contains("554 no recipient"));
+    Ok(())
+}
+
+async fn the_mail_client_sends_nothing_without_protection(rig: Rig) -> Result<()> {
+    let mail = Mail { from: "a@example.org", to: &["b@example.org"], text: "secret" };
+    let cases = [
+        (Manner::HidesTls, "localhost", "does not offer TLS"),
+        (Manner::InjectsAReply, "localhost", "without protection"),
+        (Manner::Honest, "other.test", "not valid for name"),
+    ];
+    for (manner, name, words) in cases {
+        let server = Server::start(manner, |_| unreachable!()).unwrap();
+        let failure =
+            rig.get(mail_client::send(&server.endpoint, name, &server.trust, &mail)).await;
+        let failure = failure.unwrap_err().to_string();
+        assert!(failure.contains(words), "{failure}");
     }
     Ok(())
 }

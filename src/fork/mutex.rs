@@ -15,12 +15,10 @@ use crate::sys::fork::{Global, Process, get_or_init};
 static CHECKING: Global<()> = Global::new(());
 
 /// A mutex that refuses once it is orphaned.
-#[repr(C)]
 pub(crate) struct ForkMutex<T> {
-    /// The generation of the last process in which it has been seen free. It comes first, to be in the
-    /// same cache line as the lock.
-    checked: AtomicU32,
     inner: Mutex<T>,
+    /// The generation of the last process in which it has been seen free.
+    checked: AtomicU32,
 }
 
 impl<T> ForkMutex<T> {
@@ -72,7 +70,6 @@ impl<T> ForkMutex<T> {
 
 /// A [`ForkMutex`] with room for another, for state that its users cannot do without. That room would
 /// make every condvar slower, so the plain one does not have it.
-#[repr(C)]
 pub(crate) struct Replaceable<T> {
     original: ForkMutex<T>,
     replacement: OnceLock<Box<Self>>,

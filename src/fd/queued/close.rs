@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Queued;
 use super::driver::Driver;
-use super::home::acquire;
 use super::linger::Linger;
 use super::state::{Link, Locked, Phase};
 use super::stream::Stream;
@@ -16,17 +14,12 @@ use crate::error::Result;
 
 impl Link {
     /// Unlocks `state`, and carries out a close that has begun, even if nobody ever serves the loop again.
-    pub(super) fn close_now(self: &Arc<Self>, state: Locked<'_>) {
+    pub(super) fn close_now(self: &Arc<Self>, mut state: Locked<'_>) {
         if state.is_running && state.calls > 0 {
             // The run does it when its callback returns or waits.
             return self.schedule(state);
         }
-        let (home, lent) = (state.home.clone(), Queued::lent(self.clone()));
-        drop(state);
-        if let Some(owner) = acquire(&home) {
-            owner.serve(|| Driver::new(&lent, &home, &mut None).take_step(Driver::close));
-        }
-        let state = self.lock();
+        state.unlocked(|| self.step_now(&self.last_home(), |driver| driver.close()));
         if state.phase > Phase::Closing && !state.owes_calls() {
             self.retire(state);
         } else {
@@ -38,12 +31,13 @@ impl Link {
     /// Lets go of the watchers and callbacks of a connection that has no stream, and owes no call. A later
     /// read starts a watcher again.
     pub(super) fn retire(&self, mut state: Locked<'_>) {
-        let (drop_listeners, home) = (state.reading.take_listeners(), state.home.clone());
+        let drop_listeners = state.reading.take_listeners();
         let on_drain = std::mem::take(&mut state.writing.on_drain);
-        let on_error = (state.phase == Phase::Closed).then(|| std::mem::take(&mut state.on_error));
+        let on_error = (state.phase == Phase::Closed)
+            .then(|| (std::mem::take(&mut state.on_error), std::mem::take(&mut state.servers)));
         self.stop_watchers(&mut state);
         drop(state);
-        home.guarded("a callback's `Drop`", || {
+        self.last_home().guarded("a callback's `Drop`", || {
             drop_listeners();
             drop((on_drain, on_error));
         });
@@ -52,7 +46,7 @@ impl Link {
     /// Polls `linger` once, and leaves the rest of it to another thread. Returns its result if that is there.
     fn linger(self: &Arc<Self>, mut linger: Linger, home: &Arc<Core>) -> Option<Result<()>> {
         // A stream cannot wait on a loop that has closed.
-        let may_poll = linger.is_direct() || home.closed().is_none();
+        let may_poll = home.closed().is_none();
         let is_over = may_poll && self.with_context(home, |cx| linger.poll(cx)).is_ready();
         let result = linger.take_result();
         if !is_over {
@@ -81,7 +75,6 @@ impl Link {
 
 impl Driver<'_> {
     /// Gives up the stream, if a close has begun.
-    #[inline]
     pub(super) fn close(&mut self) -> bool {
         let state = &mut *self.state;
         if state.is_unreferenced() && !state.is_detached && state.phase == Phase::Open {
@@ -112,7 +105,7 @@ impl Driver<'_> {
         let taken = Taken::new(stream.into_inner(), std::mem::take(&mut state.input));
         state.notices.push_back(Box::new(move |_| taker.send(taken)));
         state.phase = Phase::Closed;
-        self.set_interest(0);
+        self.watch_socket(false);
     }
 
     fn close_stream(&mut self, stream: Stream) {
@@ -122,7 +115,7 @@ impl Driver<'_> {
         // A `flush` now waits for the close.
         state.writing.is_busy = !has_failed;
         // The watcher would keep a plain socket open.
-        self.set_interest(0);
+        self.watch_socket(false);
         let mut result = Some(Ok(()));
         self.state.unlocked(|| {
             let _current = thread::enter(home, How::Entered);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use super::Queued;
-use super::state::{BOTH, Link, Locked, Phase, Standing, State};
+use super::state::{Link, Locked, Phase, Standing, State};
 use super::stream::Stream;
 use crate::engine::thread::{self, Suspended};
 use crate::engine::{Callback, Core, Fired, Trigger, WatcherKind, ready};
@@ -30,7 +30,6 @@ pub(super) struct Driver<'a> {
 }
 
 impl<'a> Driver<'a> {
-    #[inline]
     pub(super) fn new(
         lent: &'a Queued,
         home: &'a Arc<Core>,
@@ -42,7 +41,7 @@ impl<'a> Driver<'a> {
     /// Takes steps until nothing changes, or other watchers are due.
     pub(super) fn run(mut self, fired: Option<&mut Fired>) {
         let events = fired.as_ref().map_or(ready::RECHECK, |fired| fired.ready);
-        self.state.ready |= events & BOTH;
+        self.state.reading.is_blocked &= events & ready::READ == 0;
         self.state.is_dirty |= events != ready::READ;
         if let Some(error) = fired.and_then(|fired| fired.error.take()) {
             self.fail_to_watch(error);
@@ -58,7 +57,6 @@ impl<'a> Driver<'a> {
 
     /// The usual run, for bytes that have come while nothing else has changed. Returns whether the
     /// connection then waits for bytes just as before, so that no other step has anything to do.
-    #[inline]
     fn only_read(&mut self, steps: &mut Range<usize>) -> bool {
         if self.state.is_dirty || !self.receive() {
             return false;
@@ -67,7 +65,7 @@ impl<'a> Driver<'a> {
             let state = &self.state;
             let is_used_up = state.input.is_empty() && state.reading.queue.is_empty();
             if is_used_up || !self.deliver() {
-                return self.state.ready & ready::READ == 0 && self.state.wants_bytes();
+                return self.state.reading.is_blocked && self.state.wants_bytes();
             }
         }
         false
@@ -90,17 +88,6 @@ impl<'a> Driver<'a> {
         is_done
     }
 
-    /// Takes one step outside a run, unless one is under way. Returns whether a run is wanted.
-    pub(super) fn take_step(mut self, step: impl FnOnce(&mut Self) -> bool) -> bool {
-        if std::mem::replace(&mut self.state.is_running, true) {
-            return true;
-        }
-        step(&mut self);
-        self.state.is_running = false;
-        self.state.is_dirty
-    }
-
-    #[inline]
     fn end(self, is_done: bool) {
         let Self { link, mut state, .. } = self;
         state.is_running = false;
@@ -125,13 +112,11 @@ impl<'a> Driver<'a> {
     }
 
     /// Runs the program's code, with the lock released. Its panic goes to the loop's error hook.
-    #[inline]
     pub(super) fn call(&mut self, site: Site, callback: impl FnOnce(&Queued)) {
         let mut callback = Some(callback);
         self.call_once(site, &mut |link| callback.take().expect("it is called once")(link));
     }
 
-    #[inline]
     fn call_once(&mut self, site: Site, callback: &mut dyn FnMut(&Queued)) {
         let Self { lent, link, home, state, suspended } = self;
         state.calls += 1;
@@ -163,32 +148,30 @@ impl<'a> Driver<'a> {
     }
 
     /// Drops what may hold the program's values.
-    #[inline]
     pub(super) fn discard<T>(&mut self, unwanted: Option<T>) {
         if let Some(unwanted) = unwanted {
             self.call(self.link.site, |_| drop(unwanted));
         }
     }
 
-    /// Makes one call on the stream, with the lock released. A wake meanwhile sets `direction` again.
+    /// Makes one call on the stream, with the lock released. If that is pending, the direction that
+    /// `is_blocked` points to stays so until a wake.
     pub(super) fn poll_stream(
         &mut self,
-        direction: u8,
+        is_blocked: fn(&mut State) -> &mut bool,
         poll: &mut dyn FnMut(&mut Stream, &mut Context<'_>) -> Poll<Result<usize>>,
     ) -> Poll<Result<usize>> {
         let Self { link, home, state, .. } = self;
+        // It is set beforehand, so that a wake during the call is not lost.
+        *is_blocked(state) = true;
         let Some(mut stream) = state.stream.take() else { return Poll::Pending };
-        state.ready &= !direction;
         let polled = state.unlocked(|| link.with_context(home, |cx| poll(&mut stream, cx)));
         state.stream = Some(stream);
-        if polled.is_ready() {
-            state.ready |= direction;
-        }
+        *is_blocked(state) &= polled.is_pending();
         polled
     }
 
     /// Tells the program one thing, or drops callbacks that have nothing more to hear.
-    #[inline]
     fn notify(&mut self) -> bool {
         let (site, state) = (self.link.site, &mut *self.state);
         if let Some(notice) = state.notices.pop_front() {
@@ -211,19 +194,18 @@ impl<'a> Driver<'a> {
     fn notify_failure(&mut self) {
         let (home, state) = (self.home, &mut *self.state);
         if state.on_error.is_set() {
-            if let Some(failure) = state.failures.pop_front() {
-                self.call_standing(|state| &mut state.on_error, |it, link| it(link, failure.error));
+            if let Some((error, _)) = state.failures.pop_front() {
+                self.call_standing(|state| &mut state.on_error, |it, link| it(link, error));
             }
-        } else if let Some(failure) = state.failures.iter_mut().find(|failure| !failure.is_known) {
-            failure.is_known = true;
-            let error = failure.error.clone();
+        } else if let Some((error, is_known)) = state.failures.iter_mut().find(|it| !it.1) {
+            *is_known = true;
+            let error = error.clone();
             self.call(self.link.site, |_| home.report(error));
         }
     }
 
     /// For when nothing is left to do for now. It closes a connection that is over, and has the loop
     /// watch for what any other waits for.
-    #[inline]
     fn settle(&mut self) -> bool {
         let state = &mut *self.state;
         let is_waiting = state.is_waiting();
@@ -238,40 +220,35 @@ impl<'a> Driver<'a> {
             return false;
         }
         // A quiet socket stays registered, so that a client's next read costs no system call.
-        let kept = if state.is_listening() { state.interest & ready::READ } else { 0 };
-        let interest = (!state.ready & BOTH) | kept;
-        self.set_interest(interest) | self.set_keepalive(is_waiting) | self.check_timeouts()
+        let watches = state.reading.is_blocked || (state.is_watching && state.is_listening());
+        self.watch_socket(watches) | self.set_keepalive(is_waiting) | self.check_timeouts()
     }
 
-    /// Has the watcher fire while a plain socket is ready in these directions.
-    #[inline]
-    pub(super) fn set_interest(&mut self, interest: u8) -> bool {
+    /// Sets whether the watcher fires while a plain socket is readable.
+    pub(super) fn watch_socket(&mut self, watches: bool) -> bool {
         let state = &mut *self.state;
-        let socket = state.socket.as_ref().filter(|_| interest != 0);
-        let interest = socket.map_or(0, |_| interest);
-        if std::mem::replace(&mut state.interest, interest) == interest {
-            return false;
-        }
+        let socket = state.socket.as_ref().filter(|_| watches);
+        let outdated = state.watcher.as_ref().filter(|_| state.is_watching != socket.is_some());
+        let Some(watcher) = outdated.cloned() else { return false };
+        state.is_watching = socket.is_some();
         let trigger = socket.map_or(Trigger::Manual, |socket| Trigger::Io {
             fd: socket.number(),
             owner: Callback::owning(socket.clone()),
-            interest,
+            interest: ready::READ,
         });
-        self.replace_trigger(trigger);
+        let replaced =
+            self.state.unlocked(move || watcher.replace_trigger(WatcherKind::Task, trigger));
+        replaced.unwrap_or_else(|error| self.fail_to_watch(error));
         true
-    }
-
-    fn replace_trigger(&mut self, trigger: Trigger) {
-        let Some(watcher) = self.state.watcher.clone() else { return };
-        let replaced = self.state.unlocked(|| watcher.replace_trigger(WatcherKind::Task, trigger));
-        if let Err(error) = replaced {
-            self.fail_to_watch(error);
-        }
     }
 
     /// The loop cannot watch the socket or start a timer, so whatever waits might wait for good.
     #[cold]
     pub(super) fn fail_to_watch(&mut self, error: Error) {
+        // The end of the loop is handled as the watcher is dropped.
+        if self.state.unlocked(|| self.home.has_ended()) {
+            return;
+        }
         let (error, state) = (error.with_location(self.link.site), &mut *self.state);
         state.input.end.get_or_insert(Err(error.clone()));
         if state.writing.is_busy {
@@ -280,19 +257,19 @@ impl<'a> Driver<'a> {
         self.link.stop_watcher(&mut self.state);
     }
 
-    #[inline]
     fn set_keepalive(&mut self, keeps_alive: bool) -> bool {
         if std::mem::replace(&mut self.state.keeps_alive, keeps_alive) == keeps_alive {
             return false;
         }
         let watcher = self.state.watcher.clone();
-        self.state.unlocked(move || watcher.inspect(|it| it.set_keepalive(keeps_alive)).is_some())
+        self.state
+            .unlocked(move || watcher.into_iter().for_each(|it| it.set_keepalive(keeps_alive)));
+        true
     }
 }
 
 impl State {
     /// Whether the program waits for the peer, in either direction.
-    #[inline]
     fn is_waiting(&self) -> bool {
         self.is_listening() || (self.writing.is_busy && self.phase < Phase::Lingering)
     }

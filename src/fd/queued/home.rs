@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Wake};
 
 use super::Queued;
 use super::driver::Driver;
-use super::state::{BOTH, Failure, Link, Locked, Phase};
+use super::state::{Link, Locked, Phase};
 use crate::bridge::{call_as_owner, post, start_boxed};
 use crate::engine::thread::Suspended;
 use crate::engine::{After, Core, Handler, Options, Owner, UNSERVED_AFTER, Watcher, WatcherRef};
@@ -34,20 +34,32 @@ impl Link {
 
     /// Has the connection run even if nobody serves its loop.
     pub(super) fn post_run(self: &Arc<Self>) {
-        let (link, home) = (self.clone(), self.lock().home.clone());
+        let (link, home) = (self.clone(), self.last_home());
         post(&home, self.site, Box::new(move || link.run()));
     }
 
     /// Runs the connection on this thread, which must own its loop.
     pub(super) fn run(self: &Arc<Self>) {
-        let home = self.lock().home.clone();
-        Driver::new(&Queued::lent(self.clone()), &home, &mut None).run(None);
+        Driver::new(&Queued::lent(self.clone()), &self.last_home(), &mut None).run(None);
+    }
+
+    /// Takes one step of a run here and now, unless another thread owns the loop or a run is under way.
+    pub(super) fn step_now(self: &Arc<Self>, home: &Arc<Core>, step: fn(&mut Driver<'_>) -> bool) {
+        let Some(owner) = acquire(home) else { return };
+        owner.serve(|| {
+            let (lent, mut suspended) = (Queued::lent(self.clone()), None);
+            let mut driver = Driver::new(&lent, home, &mut suspended);
+            if !std::mem::replace(&mut driver.state.is_running, true) {
+                step(&mut driver);
+                driver.state.is_running = false;
+            }
+        });
     }
 
     /// The loop that runs it. If the last has ended while nothing was going on, that is the current one.
     pub(super) fn home(self: &Arc<Self>) -> Arc<Core> {
         // If this fails, so does the `schedule` that follows.
-        self.watcher(self.lock()).map_or_else(|_| self.lock().home.clone(), |it| it.core().clone())
+        self.watcher(self.lock()).map_or_else(|_| self.last_home(), |it| it.core().clone())
     }
 
     /// Unlocks `state`, and returns the connection's watcher. It starts one if there is none.
@@ -63,17 +75,16 @@ impl Link {
             if let Some(watcher) = &state.watcher {
                 return Ok(watcher.clone());
             }
-            let old = state.home.clone();
+            let old = self.last_home();
             let watcher = state.unlocked(|| {
                 self.start_watcher(if old.has_ended() { host::current()? } else { old.clone() })
             })?;
-            if state.watcher.is_some() || !Arc::ptr_eq(&state.home, &old) {
+            if state.watcher.is_some() || !Arc::ptr_eq(&self.last_home(), &old) {
                 // Another thread was quicker.
                 state.unlocked(|| drop(watcher));
                 continue;
             }
-            let mut home = watcher.core().clone();
-            self.swap_home(&mut state, &mut home);
+            let _old = self.replace_home(&mut state, watcher.core().clone());
             state.watcher = Some(WatcherRef::clone(&watcher));
             drop(state);
             let watcher = watcher.into_detached();
@@ -108,7 +119,8 @@ impl Link {
     /// Stops the watcher, so that the next `schedule` starts another.
     pub(super) fn stop_watcher(&self, state: &mut Locked<'_>) {
         // Whatever the stream says meanwhile is not heard.
-        (state.ready, state.interest, state.keeps_alive) = (BOTH, 0, false);
+        state.unblock();
+        (state.is_watching, state.keeps_alive) = (false, false);
         if let Some(watcher) = state.watcher.take() {
             state.unlocked(move || watcher.stop());
         }
@@ -127,25 +139,26 @@ impl Link {
     /// Called when the connection's loop ends. An idle connection stays open, and moves to the loop
     /// that uses it next. One with reads or writes queued fails with `Closed`.
     fn lose_loop(self: &Arc<Self>, mut state: Locked<'_>) {
-        let home = state.home.clone();
+        let home = self.last_home();
         let gone = || Error::new(ErrorKind::Closed, "the connection's loop has ended");
         let error = state.unlocked(|| home.closed()).unwrap_or_else(gone).with_location(self.site);
         let reading = &state.reading;
         let is_used = reading.has_listener() || !reading.queue.is_empty() || state.writing.is_busy;
         if state.phase == Phase::Open && (is_used || state.handles == 0) {
             state.begin_close(error.clone());
-            state.failures.push_back(Failure { error, is_known: true });
+            state.failures.push_back((error, true));
         } else if state.taker.is_some() {
             state.begin_close(error);
         }
         let needs_a_run = state.phase != Phase::Open || state.owes_calls();
         self.stop_watchers(&mut state);
         drop(state);
-        let link = self.clone();
-        match needs_a_run.then(|| acquire(&home)) {
-            Some(Some(owner)) => call_as_owner(&owner, self.site, Box::new(move || link.run())),
-            Some(None) => self.post_run(),
-            None => {}
+        if needs_a_run {
+            let link = self.clone();
+            match acquire(&home) {
+                Some(owner) => call_as_owner(&owner, self.site, Box::new(move || link.run())),
+                None => self.post_run(),
+            }
         }
     }
 
@@ -158,7 +171,7 @@ impl Link {
             (Arc::downgrade(self), Fallback::default(), sleep(UNSERVED_AFTER));
         let mut serve = move |cx: &mut Context<'_>| -> Result<()> {
             let Some(link) = link.upgrade() else { return Ok(()) };
-            let home = link.lock().home.clone();
+            let home = link.last_home();
             fallback.serve(cx, Some(&home))?;
             while is_read && home.is_pinned_elsewhere() && Pin::new(&mut pause).poll(cx)?.is_ready()
             {
@@ -179,18 +192,27 @@ impl Link {
         start_boxed(Options { keepalive: is_read, ..Options::INTERNAL }, Box::pin(serving))
     }
 
+    /// As `serve_from_here`, for a standing callback. It lasts until the connection is over.
+    pub(super) fn keep_serving_from_here(self: &Arc<Self>) {
+        let Some(server) = self.serve_from_here(false) else { return };
+        let mut servers = std::mem::take(&mut self.lock().servers);
+        servers.retain(|old| !Arc::ptr_eq(old.core(), server.core()) && !old.core().has_ended());
+        servers.push(server);
+        self.lock().servers.append(&mut servers);
+    }
+
     /// Moves to the current loop, and returns whether it has. A callback that listens keeps it where it is.
     fn leave_if_unserved(self: &Arc<Self>, home: &Arc<Core>) -> Result<bool> {
-        let mut current = host::current()?;
+        let current = host::current()?;
         let is_unserved = home.is_unserved() || home.has_ended();
         let Some(_owner) = is_unserved.then(|| home.acquire_if_free(None)).flatten() else {
             return Ok(false);
         };
         let mut state = self.lock();
-        if state.reading.has_listener() || !Arc::ptr_eq(&state.home, home) {
+        if state.reading.has_listener() || !Arc::ptr_eq(&self.last_home(), home) {
             return Ok(false);
         }
-        self.swap_home(&mut state, &mut current);
+        let _old = self.replace_home(&mut state, current);
         self.stop_watchers(&mut state);
         self.schedule(state);
         Ok(true)
@@ -198,7 +220,7 @@ impl Link {
 }
 
 /// Acquires the loop, unless another thread owns it.
-pub(super) fn acquire(home: &Arc<Core>) -> Option<Owner<'_>> {
+fn acquire(home: &Arc<Core>) -> Option<Owner<'_>> {
     home.try_acquire(None).or_else(|| home.acquire_if_free(None))
 }
 
@@ -210,7 +232,7 @@ impl Wake for Link {
 
     fn wake_by_ref(self: &Arc<Self>) {
         let mut state = self.lock();
-        state.ready = BOTH;
+        state.unblock();
         // A connection that has lost its loop stays without one until the program uses it.
         if state.watcher.is_some() {
             self.schedule(state);
@@ -225,7 +247,7 @@ impl Suspended for Link {
         let mut state = self.lock();
         state.is_running = false;
         self.stop_watcher(&mut state);
+        state.is_dirty = true;
         self.send_now(state);
-        self.schedule(self.lock());
     }
 }

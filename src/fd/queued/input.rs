@@ -28,19 +28,16 @@ thread_local! {
 pub(super) struct Chunk(Option<Buffer>);
 
 impl Chunk {
-    #[inline]
     pub(super) fn take() -> Self {
         Self(SPARE_CHUNK.try_with(Cell::take).unwrap_or_default())
     }
 
-    #[inline]
     pub(super) fn room(&mut self) -> &mut [u8] {
         Arc::<Vec<u8>>::make_mut(self.0.get_or_insert_with(|| Arc::new(vec![0; CHUNK])))
     }
 }
 
 impl Drop for Chunk {
-    #[inline]
     fn drop(&mut self) {
         if let Some(buffer) = self.0.take() {
             let _ = SPARE_CHUNK.try_with(|spare| spare.set(Some(buffer)));
@@ -79,7 +76,6 @@ pub(super) struct Loan {
 }
 
 impl Loan {
-    #[inline]
     pub(super) fn unread(&self) -> Unread<'_> {
         let bytes = self.buffer.as_ref().map_or(&[][..], |buffer| &buffer[self.unread.clone()]);
         Unread { bytes, seen: self.seen, has_ended: self.has_ended }
@@ -87,7 +83,6 @@ impl Loan {
 }
 
 impl Input {
-    #[inline]
     fn buffer(&self) -> Option<&Buffer> {
         self.chunk.as_ref().or(self.own.as_ref())
     }
@@ -96,28 +91,23 @@ impl Input {
         self.buffer().map_or(&[], |buffer| &buffer[self.unread.clone()])
     }
 
-    #[inline]
     pub(super) fn len(&self) -> usize {
         self.unread.end - self.unread.start
     }
 
-    #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
     /// Whether the stream has ended without a failure, and every byte has been taken.
-    #[inline]
     pub(super) fn is_finished(&self) -> bool {
         matches!(self.end, Some(Ok(()))) && self.is_empty()
     }
 
-    #[inline]
     pub(super) fn mark(&self) -> Option<Mark> {
         Some(Mark { position: self.position, length: self.len(), has_ended: self.end.is_some() })
     }
 
-    #[inline]
     pub(super) fn is_lent(&self) -> bool {
         self.borrower.is_some()
     }
@@ -128,7 +118,6 @@ impl Input {
     }
 
     /// `tried` is the mark at which this decoder last asked for more.
-    #[inline]
     pub(super) fn lend(&mut self, tried: Option<Mark>) -> Loan {
         self.borrower = Some(thread::key());
         Loan {
@@ -141,7 +130,6 @@ impl Input {
     }
 
     /// Ends a loan, and takes the bytes that the decoder has used.
-    #[inline]
     pub(super) fn restore(&mut self, loan: Loan, decoded: &Result<Option<usize>>) {
         drop(loan);
         // A forked child has emptied the input, and has no borrower.
@@ -152,7 +140,6 @@ impl Input {
     }
 
     /// Adds the first `count` bytes of `chunk`.
-    #[inline]
     pub(super) fn add(&mut self, mut chunk: Chunk, count: usize) -> Result<()> {
         debug_assert!(self.chunk.is_none());
         if self.is_empty() {
@@ -175,7 +162,6 @@ impl Input {
 
     /// Gives the thread its chunk back, and a large buffer's memory to the allocator once it is empty. It
     /// must come before each [`add`](Self::add).
-    #[inline]
     pub(super) fn compact(&mut self) {
         if self.is_lent() || (self.chunk.is_none() && self.unread.end == 0) {
             return;

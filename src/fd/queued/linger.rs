@@ -64,15 +64,11 @@ impl Linger {
         }
     }
 
-    pub(super) fn is_direct(&self) -> bool {
-        self.stream.socket.is_some()
-    }
-
     pub(super) fn take_result(&mut self) -> Option<Result<()>> {
         self.result.take()
     }
 
-    /// It is ready when the stream can be dropped. The caller also polls it after `time_left`.
+    /// It is ready when the stream can be dropped. It must also be polled when its time is up.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.discard_input(cx);
         let now = clock::now();
@@ -103,10 +99,6 @@ impl Linger {
             (self.result, self.quiet_at) = (Some(Ok(())), clock::after(QUIET));
         }
         if is_over { Poll::Ready(()) } else { Poll::Pending }
-    }
-
-    fn time_left(&self) -> Duration {
-        clock::until(self.deadline.min(self.quiet_at)).unwrap_or(Duration::MAX)
     }
 
     /// Sends the rest, and then shuts the stream down if the program or the caller wants that.
@@ -176,20 +168,13 @@ impl Linger {
         }
         // If no thread can be started either, the task runs on the current loop.
         let _helper = RuntimeGuard::for_a_value(helper.as_ref());
-        // The socket's `Handle` is polled from now on, because that wakes the task.
-        self.stream.socket = None;
         let finishing = async move {
             loop {
-                let left = self.time_left();
-                let quiet_at = self.quiet_at;
-                // The time that is left changes once all has been sent.
-                let poll = |cx: &mut Context<'_>| match self.poll_and_report(cx, &sender) {
-                    Poll::Pending if self.quiet_at == quiet_at => Poll::Pending,
-                    poll => Poll::Ready(poll.is_ready()),
-                };
-                match within(left, poll).await {
-                    Ok(Some(false) | None) => {}
-                    Ok(Some(true)) => return,
+                let left = clock::until(self.deadline.min(self.quiet_at))
+                    .map_or(QUIET, |it| it.min(QUIET));
+                match within(left, |cx| self.poll_and_report(cx, &sender)).await {
+                    Ok(None) => {}
+                    Ok(Some(())) => return,
                     Err(error) => return sender.map_or((), |sender| sender.complete(Err(error))),
                 }
             }

@@ -37,14 +37,12 @@ struct Decoding<T> {
 
 impl State {
     /// Whether a stream may take bytes. During a run, a callback may be about to queue a read for them.
-    #[inline]
     fn is_open_to_streams(&self) -> bool {
         let is_held = self.reading.is_paused || self.input.is_lent() || self.is_running;
         !is_held && self.reading.queue.is_empty()
     }
 
     /// For the end of a run: the wakers of the streams that have something new to look at.
-    #[inline]
     pub(super) fn take_due_wakers(&mut self) -> Vec<Waker> {
         if self.reading.streams.is_empty() {
             return Vec::new();

@@ -17,7 +17,6 @@ mod taken;
 mod timeouts;
 mod writes;
 
-use std::borrow::Cow;
 use std::fmt;
 use std::panic::Location;
 use std::sync::Arc;
@@ -29,7 +28,7 @@ use futures_io::{AsyncRead, AsyncWrite};
 pub use decoder::Decoder;
 use messages::Messages;
 use reads::Read;
-use state::{Link, OnEvent, Phase, Standing, State};
+use state::{Link, Notice, OnError, Phase, Standing, State};
 use stream::Stream;
 use timeouts::Kind;
 
@@ -112,15 +111,16 @@ impl Queued {
     /// Queues bytes to send. See [`Queued`] for an example.
     #[track_caller]
     pub fn push_write(&self, bytes: impl Into<Vec<u8>>) {
-        self.write(Cow::Owned(bytes.into()));
+        self.push_slice(&bytes.into());
     }
 
     /// As [`push_write`](Self::push_write), without an allocation. What the stream cannot take at once is
     /// copied into a buffer that the connection keeps. See [`on_bytes`](Self::on_bytes) for an example.
-    #[inline]
     #[track_caller]
     pub fn push_slice(&self, bytes: &[u8]) {
-        self.write(Cow::Borrowed(bytes));
+        let mut state = self.link.lock();
+        state.write(bytes, Location::caller());
+        self.link.send_now(state);
     }
 
     /// Shuts the sending side down after the writes that are queued. A later write is an error.
@@ -247,7 +247,7 @@ impl Queued {
     }
 
     /// Queues a write and the read of its reply in one step, so that threads which share the connection
-    /// each get their own reply. If reading or writing is over already, it fails and sends nothing.
+    /// each get their own reply. If reading has failed or writing is over, it fails and sends nothing.
     ///
     /// ```
     /// # use anyevent::fd::{Decoder, Handle, Queued};
@@ -274,9 +274,17 @@ impl Queued {
         let (bytes, (sender, reply)) = (bytes.into(), self.condvar());
         let refused = sender.clone();
         let read = self.one_read(decoder, move |_, result| sender.complete(result));
-        if let Err((error, _read)) = self.link.request(bytes, read) {
+        let mut state = self.link.lock();
+        let refusal = (!state.takes_writes()).then(|| state.refusal());
+        if let Some(error) = state.reading.failure.clone().or(refusal) {
+            drop(state);
             refused.complete(Err(error.with_location(Location::caller())));
+            return reply;
         }
+        state.write(&bytes, Location::caller());
+        state.reading.queue.push_back(read);
+        state.is_dirty = true;
+        self.link.send_now(state);
         reply
     }
 
@@ -352,14 +360,12 @@ impl Queued {
         decoder: Decoder<T>,
         mut callback: impl FnMut(&Queued, T) + Send + 'static,
     ) {
-        let server = self.link.serve_from_here(false);
         let read = Read::new(decoder, move |link, result: Result<T>| {
-            let _kept_with_the_callback = &server;
             if let Ok(message) = result {
                 callback(link, message);
             }
         });
-        self.change(|state| std::mem::replace(&mut state.reading.on_read, Standing::Set(read)));
+        self.set(|state| &mut state.reading.on_read, Standing::Set(read));
     }
 
     /// As [`on_read`](Self::on_read), whose place it takes, without a copy or an allocation. `callback` sees
@@ -384,13 +390,8 @@ impl Queued {
     /// # anyevent::Result::<()>::Ok(())
     /// ```
     #[track_caller]
-    pub fn on_bytes(&self, mut callback: impl FnMut(&Queued, &[u8]) -> usize + Send + 'static) {
-        let server = self.link.serve_from_here(false);
-        let read = Read::of_bytes(move |link, bytes| {
-            let _kept_with_the_callback = &server;
-            callback(link, bytes)
-        });
-        self.change(|state| std::mem::replace(&mut state.reading.on_read, Standing::Set(read)));
+    pub fn on_bytes(&self, callback: impl FnMut(&Queued, &[u8]) -> usize + Send + 'static) {
+        self.set(|state| &mut state.reading.on_read, Standing::Set(Read::of_bytes(callback)));
     }
 
     /// Takes the callback of [`on_read`](Self::on_read) or [`on_bytes`](Self::on_bytes) away, so that bytes
@@ -411,10 +412,10 @@ impl Queued {
     /// Calls `callback` whenever the queue of writes has become empty, and once if it is empty now. See
     /// [`on_read`](Self::on_read) for an example.
     pub fn on_drain(&self, callback: impl FnMut(&Queued) + Send + 'static) {
-        let callback = self.standing(callback);
+        self.link.keep_serving_from_here();
         self.change(|State { writing, .. }| {
             writing.owes_drain = writing.failure.is_none();
-            std::mem::replace(&mut writing.on_drain, callback)
+            std::mem::replace(&mut writing.on_drain, Standing::Set(Box::new(callback)))
         });
     }
 
@@ -423,24 +424,17 @@ impl Queued {
     /// instead. Without `on_end`, nobody is told of a clean end. See [`on_read`](Self::on_read) for an example.
     #[doc(alias = "on_eof")]
     pub fn on_end(&self, callback: impl FnOnce(&Queued) + Send + 'static) {
-        let server = self.link.serve_from_here(false);
-        let callback = Box::new(move |link: &_| {
-            let _kept_with_the_callback = server;
-            callback(link);
-        });
-        self.change(|state| state.reading.on_end.replace(callback));
+        self.set::<Option<Notice>>(|state| &mut state.reading.on_end, Some(Box::new(callback)));
     }
 
     /// Calls `callback` when reading fails, and when writing does. It also gets a failure that came before
     /// any `on_error` was set. Without it, a failure that no read or flush gets goes to the loop's error
     /// hook. See [`on_read`](Self::on_read) for an example.
-    pub fn on_error(&self, mut callback: impl FnMut(&Queued, Error) + Send + 'static) {
-        let server = self.link.serve_from_here(false);
-        let callback = Box::new(move |link: &_, error| {
-            let _kept_with_the_callback = &server;
-            callback(link, error);
-        });
-        self.change(|state| std::mem::replace(&mut state.on_error, Standing::Set(callback)));
+    pub fn on_error(&self, callback: impl FnMut(&Queued, Error) + Send + 'static) {
+        self.set::<Standing<OnError>>(
+            |state| &mut state.on_error,
+            Standing::Set(Box::new(callback)),
+        );
     }
 
     /// Calls `callback` each time that the peer has sent nothing for `period`, as a heartbeat needs. Unlike
@@ -459,10 +453,10 @@ impl Queued {
     /// ```
     #[doc(alias = "on_rtimeout", alias = "on_read_timeout", alias = "heartbeat")]
     pub fn on_silence(&self, period: Duration, callback: impl FnMut(&Queued) + Send + 'static) {
-        let callback = self.standing(callback);
+        self.link.keep_serving_from_here();
         self.change(|state| {
             state.timeouts.set(Kind::Silence, Some(period));
-            std::mem::replace(&mut state.reading.on_silence, callback)
+            std::mem::replace(&mut state.reading.on_silence, Standing::Set(Box::new(callback)))
         });
     }
 
@@ -605,15 +599,6 @@ impl Queued {
         Self { link, is_counted: false }
     }
 
-    #[inline]
-    #[track_caller]
-    fn write(&self, bytes: Cow<'_, [u8]>) {
-        let mut state = self.link.lock();
-        if !state.write(bytes, Location::caller()) {
-            self.link.send_now(state);
-        }
-    }
-
     /// For a result that needs the unread bytes. If this thread has them in a decoder, it must not wait.
     #[track_caller]
     fn condvar<T: Send + 'static>(&self) -> (Sender<T>, CondVar<T>) {
@@ -650,12 +635,9 @@ impl Queued {
         })
     }
 
-    fn standing(&self, mut callback: impl FnMut(&Queued) + Send + 'static) -> Standing<OnEvent> {
-        let server = self.link.serve_from_here(false);
-        Standing::Set(Box::new(move |link| {
-            let _kept_with_the_callback = &server;
-            callback(link);
-        }))
+    fn set<F>(&self, place: fn(&mut State) -> &mut F, callback: F) {
+        self.link.keep_serving_from_here();
+        self.change(|state| std::mem::replace(place(state), callback));
     }
 
     /// What `change` returns is dropped after the lock has been released.

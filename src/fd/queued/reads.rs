@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 use std::io::ErrorKind::{ConnectionAborted, ConnectionReset, UnexpectedEof};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::task::{Poll, Waker};
 
 use slab::Slab;
@@ -13,9 +13,8 @@ use super::Queued;
 use super::decoder::{Decoder, Unread};
 use super::driver::Driver;
 use super::input::{CHUNK, Chunk, Loan, Mark};
-use super::state::{BOTH, Failure, Notice, OnEvent, Phase, Standing, State};
+use super::state::{Notice, OnEvent, Standing, State};
 use super::stream::receive_directly;
-use crate::engine::ready;
 use crate::error::{Error, ErrorKind, Result, Site, ending};
 
 /// While fewer bytes than this are unread, a connection with `on_end` reads on to find the end.
@@ -33,6 +32,8 @@ pub(super) struct Reading {
     pub(super) on_end: Option<Notice>,
     pub(super) on_silence: Standing<OnEvent>,
     pub(super) is_paused: bool,
+    /// The stream is known to have nothing, and will say when it has.
+    pub(super) is_blocked: bool,
     /// A queued read was outstanding when the stream's end was found.
     was_awaited: bool,
     /// How many bytes `on_bytes` may leave unused.
@@ -48,7 +49,7 @@ pub(super) struct Read {
     tried: Option<Mark>,
     /// The decoder runs none of the program's code, and so can run under the lock.
     is_built_in: bool,
-    pub(super) site: Site,
+    site: Site,
 }
 
 trait Reader: Send {
@@ -93,7 +94,9 @@ struct OnBytes<F>(F);
 impl<F: FnMut(&Queued, &[u8]) -> usize + Send> Reader for OnBytes<F> {
     fn decode(&mut self, link: &Queued, unread: Unread<'_>) -> Result<Option<usize>> {
         let length = unread.bytes.len();
-        match if unread.seen < length { self.0(link, unread.bytes) } else { 0 } {
+        // A decoder is asked once more at the stream's end. This callback could not tell that from before.
+        let used = if unread.seen < length { self.0(link, unread.bytes) } else { 0 };
+        match used {
             0 => link.link.lock().reading.check_limit(length).map(|()| None),
             used if used <= length => Ok(Some(used)),
             used => {
@@ -112,22 +115,17 @@ impl Read {
     ) -> Self {
         let is_built_in = decoder.is_built_in();
         let reader = Box::new(Decoding { decoder, message: None, callback });
-        Self { reader, tried: None, is_built_in, site: std::panic::Location::caller() }
+        Self { reader, tried: None, is_built_in, site: Location::caller() }
     }
 
     #[track_caller]
     pub(super) fn of_bytes(callback: impl FnMut(&Queued, &[u8]) -> usize + Send + 'static) -> Self {
-        Self {
-            reader: Box::new(OnBytes(callback)),
-            tried: None,
-            is_built_in: false,
-            site: std::panic::Location::caller(),
-        }
+        let reader = Box::new(OnBytes(callback));
+        Self { reader, tried: None, is_built_in: false, site: Location::caller() }
     }
 }
 
 /// Runs a decoder, and turns its panic into the error. One that `repeats` must take at least one byte.
-#[inline]
 pub(super) fn decode(
     loan: &Loan,
     repeats: bool,
@@ -149,10 +147,6 @@ fn is_reset(error: &Error) -> bool {
 }
 
 impl Reading {
-    pub(super) fn new() -> Self {
-        Self { limit: 128 << 20, ..Self::default() }
-    }
-
     /// Whether it has a standing callback that waits for the peer.
     pub(super) fn has_listener(&self) -> bool {
         !self.on_read.is_unset() || self.on_end.is_some() || !self.on_silence.is_unset()
@@ -188,36 +182,30 @@ impl Reading {
 
 impl State {
     /// Whether the stream may be read.
-    #[inline]
     fn is_readable(&self) -> bool {
         let (reading, input) = (&self.reading, &self.input);
         !reading.is_paused && reading.failure.is_none() && input.end.is_none() && !input.is_lent()
     }
 
     /// Whether a read waits for more bytes.
-    #[inline]
     pub(super) fn wants_bytes(&self) -> bool {
         let Reading { queue, streams, on_read, .. } = &self.reading;
-        let is_waiting =
-            |it: &Option<(Waker, _)>| it.as_ref().is_some_and(|it| it.1 == self.input.mark());
-        self.is_readable()
-            && (!queue.is_empty()
-                || if streams.is_empty() {
-                    on_read.is_set()
-                } else {
-                    streams.iter().any(|(_, stream)| is_waiting(stream))
-                })
+        let has_listener = match streams.is_empty() {
+            true => on_read.is_set(),
+            false => {
+                streams.iter().flat_map(|it| it.1).any(|(_, tried)| *tried == self.input.mark())
+            }
+        };
+        self.is_readable() && (has_listener || !queue.is_empty())
     }
 
     /// Whether the program waits for the peer to send or to end.
-    #[inline]
     pub(super) fn is_listening(&self) -> bool {
         let has_callback = self.reading.on_end.is_some() || !self.reading.on_silence.is_unset();
         self.wants_bytes() || (has_callback && self.input.is_empty() && self.is_readable())
     }
 
     /// Whether anybody would hear of what a read of the stream brings.
-    #[inline]
     pub(super) fn should_receive(&self) -> bool {
         let looks_for_the_end = self.reading.on_end.is_some() && self.input.len() < LOOKAHEAD;
         let looks_for_a_failure = self.on_error.is_set() && self.input.is_empty();
@@ -229,12 +217,11 @@ impl State {
     pub(super) fn fail_reads(&mut self, error: Error, is_known: bool) {
         if self.reading.failure.is_none() {
             self.reading.failure = Some(error.clone());
-            self.failures.push_back(Failure { error, is_known });
+            self.failures.push_back((error, is_known));
         }
     }
 
     /// For a read that needs more bytes. Ends all reading if none can come, and returns whether it has.
-    #[inline]
     pub(super) fn fail_if_ended(&mut self, site: Site, is_known: bool) -> bool {
         let Some(end) = &self.input.end else { return false };
         let left = self.input.len();
@@ -263,7 +250,6 @@ impl State {
 
 impl Driver<'_> {
     /// Gives the next read what has come, or its failure.
-    #[inline]
     pub(super) fn deliver(&mut self) -> bool {
         let state = &mut *self.state;
         let (reading, input) = (&mut state.reading, &state.input);
@@ -291,10 +277,11 @@ impl Driver<'_> {
         }
         reading.unshifted = 0;
         let read = if is_queued { reading.queue.pop_front() } else { reading.on_read.begin() };
-        read.map(|read| self.decode_and_call(read, is_queued)).is_some()
+        let Some(read) = read else { return false };
+        self.decode_and_call(read, is_queued);
+        true
     }
 
-    #[inline]
     fn decode_and_call(&mut self, mut read: Read, is_queued: bool) {
         let (mark, loan) = (self.state.input.mark(), self.state.input.lend(read.tried));
         let mut decoded = Ok(None);
@@ -331,19 +318,26 @@ impl Driver<'_> {
     }
 
     /// Reads once, if anybody wants more.
-    #[inline]
     pub(super) fn receive(&mut self) -> bool {
         let state = &mut *self.state;
         // A plain socket's failed write is followed by one more read. Other streams get a short timeout.
         let is_last = state.writing.failure.is_some() && state.socket.is_some();
-        if (state.ready & ready::READ == 0 && !is_last) || !state.should_receive() {
+        if (state.reading.is_blocked && !is_last) || !state.should_receive() {
             return false;
         }
         state.input.compact();
         let mut chunk = Chunk::take();
         let read = match &state.socket {
-            Some(socket) => receive_directly(socket, chunk.room()),
-            None => self.poll_stream(ready::READ, &mut |it, cx| it.poll_read(cx, chunk.room())),
+            Some(socket) => {
+                let read = receive_directly(socket, chunk.room());
+                // The watcher fires for as long as anything is unread, so a short read can be the last.
+                let is_short = matches!(read, Poll::Ready(Ok(1..CHUNK)));
+                state.reading.is_blocked = read.is_pending() || (is_short && state.is_watching);
+                read
+            }
+            None => self.poll_stream(|it| &mut it.reading.is_blocked, &mut |it, cx| {
+                it.poll_read(cx, chunk.room())
+            }),
         };
         let state = &mut *self.state;
         state.input.end = match read {
@@ -353,10 +347,6 @@ impl Driver<'_> {
                 Some(state.writing.failure.clone().filter(is_reset).map_or(Ok(()), Err))
             }
             Poll::Ready(Ok(count)) => {
-                // The watcher fires for as long as anything is unread, so a short read can be the last.
-                if count < CHUNK && state.interest & ready::READ != 0 {
-                    state.ready &= !ready::READ;
-                }
                 state.timeouts.note_reading();
                 state.writing.is_unanswered = false;
                 state.input.add(chunk, count).err().map(Err)
@@ -364,10 +354,7 @@ impl Driver<'_> {
             Poll::Ready(Err(error)) => Some(Err(error)),
             // The answer to what could not be sent will never come.
             Poll::Pending if is_last => state.writing.failure.clone().map(Err),
-            Poll::Pending => {
-                state.ready &= if state.socket.is_some() { !ready::READ } else { BOTH };
-                None
-            }
+            Poll::Pending => None,
         };
         true
     }
@@ -377,7 +364,6 @@ impl Driver<'_> {
     #[cold]
     pub(super) fn end_reads(&mut self) -> bool {
         let (site, state) = (self.link.site, &mut *self.state);
-        debug_assert!(state.phase == Phase::Open);
         let (reading, is_finished) = (&mut state.reading, state.input.is_finished());
         let is_over = reading.failure.is_some() || (is_finished && !reading.is_paused);
         if !is_over || !reading.queue.is_empty() || state.input.is_lent() || !reading.has_listener()
@@ -390,7 +376,7 @@ impl Driver<'_> {
             // The peer has left without answering a read, so `on_error` is called in its place.
             (Some(on_end), Some(error)) => {
                 if state.writing.failure.is_none() {
-                    state.failures.push_back(Failure { error, is_known: true });
+                    state.failures.push_back((error, true));
                 }
                 self.discard(Some(on_end));
             }

@@ -3,8 +3,8 @@
 //! Invariants:
 //! - All of it is behind one mutex. None of the program's code runs under that: no callback, decoder,
 //!   stream, waker or `Drop`. A watcher may wake or drop any of those, so it too is used only unlocked.
-//! - Only a thread that owns the home loop calls back or polls the stream. A plain socket is called
-//!   under the lock, by any thread.
+//! - Only a thread that owns the home loop calls back or polls the stream. A plain socket is read and
+//!   written under the lock, and any thread may write to it.
 //! - Whoever changes the state calls [`Link::schedule`], so that a run looks at the change.
 
 use std::collections::VecDeque;
@@ -20,73 +20,69 @@ use super::taken::Taken;
 use super::timeouts::Timeouts;
 use super::writes::Writing;
 use crate::bridge::Sender;
-use crate::engine::{Core, WatcherRef, ready};
+use crate::engine::{Core, Watcher, WatcherRef};
 use crate::error::{Error, ErrorKind, Site};
 use crate::fork::{Global, Replaceable};
 use crate::sync::{Mutex, MutexGuard};
 use crate::sys::fork::Process;
 use crate::sys::socket::Socket;
 
-pub(super) const BOTH: u8 = ready::READ | ready::WRITE;
+/// Held while a connection's `home` is locked. A fork waits for it, so no child finds that lock taken.
+static HOMES: Global<()> = Global::new(());
 
-/// A fork waits for it.
-static MOVING: Global<()> = Global::new(());
-
-#[repr(C)]
 pub(super) struct Link {
+    state: Replaceable<State>,
+    /// The loop that runs it. It changes only while `state` is locked, and the watcher is on it.
+    home: Mutex<Arc<Core>>,
     pub(super) process: Process,
     pub(super) site: Site,
-    state: Replaceable<State>,
-    /// A copy of `State::home`, for a forked child that finds the state locked. It is locked only
-    /// under `MOVING`.
-    home: Mutex<Arc<Core>>,
 }
 
-/// Among thousands of connections it is seldom in the cache, so the fields stay in this order: first what
-/// a write needs, then what a read needs, and then the rest.
-#[repr(C)]
+#[derive(Default)]
 pub(super) struct State {
     pub(super) phase: Phase,
-    /// The directions in which the stream is worth a try. A call that would block clears its bit.
-    pub(super) ready: u8,
-    /// The directions of a plain socket that `watcher` fires for.
-    pub(super) interest: u8,
+    /// Empty while it is being polled, and once it has been given up.
+    pub(super) stream: Option<Box<Stream>>,
+    /// What the stream wraps, if that is a plain socket, until the stream is given up.
+    pub(super) socket: Option<Socket>,
+    pub(super) input: Input,
+    pub(super) reading: Reading,
+    pub(super) writing: Writing,
+    pub(super) timeouts: Timeouts,
+
+    /// Completions of condvars, which must not happen inside the program's own calls.
+    pub(super) notices: VecDeque<Notice>,
+    /// The failures that no `on_error` has heard yet, and whether a read, a flush or the loop's error hook
+    /// has had each.
+    pub(super) failures: VecDeque<(Error, bool)>,
+    pub(super) on_error: Standing<OnError>,
+
+    /// Runs the connection. It is started when a run is needed, and stopped when the connection is over.
+    pub(super) watcher: Option<WatcherRef>,
+    /// Whether `watcher` fires while `socket` is readable.
+    pub(super) is_watching: bool,
     pub(super) keeps_alive: bool,
+    /// One for each other loop that has set a standing callback. See `Link::serve_from_here`.
+    pub(super) servers: Vec<Watcher>,
     /// A run is under way, and will look at the state again before it ends.
     pub(super) is_running: bool,
     /// Something other than the coming of bytes has changed since a run last looked.
     pub(super) is_dirty: bool,
-    pub(super) is_detached: bool,
-    is_inherited: bool,
-    /// A copy of the stream's plain socket, until the stream is given up.
-    pub(super) socket: Option<Socket>,
-    pub(super) writing: Writing,
-    pub(super) timeouts: Timeouts,
 
     /// How many `Queued` values the program has.
     pub(super) handles: usize,
     /// How many callbacks and decoders are on a stack.
     pub(super) calls: usize,
-    pub(super) input: Input,
-    pub(super) reading: Reading,
-    /// Completions of condvars, which must not happen inside the program's own calls.
-    pub(super) notices: VecDeque<Notice>,
-    /// The failures that no `on_error` has heard yet.
-    pub(super) failures: VecDeque<Failure>,
-    pub(super) on_error: Standing<OnError>,
-    /// Runs the connection. It is started when a run is needed, and stopped when the connection is over.
-    pub(super) watcher: Option<WatcherRef>,
-
-    /// Empty while it is being polled, and once it has been given up.
-    pub(super) stream: Option<Box<Stream>>,
-    pub(super) home: Arc<Core>,
+    pub(super) is_detached: bool,
+    is_inherited: bool,
     pub(super) linger: Duration,
     /// Gets the stream in place of a close.
     pub(super) taker: Option<Sender<Taken>>,
 }
 
-#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Default, Eq, Ord, PartialEq, PartialOrd)]
 pub(super) enum Phase {
+    #[default]
     Open,
     /// It takes no more reads or writes, and still has its stream.
     Closing,
@@ -98,12 +94,6 @@ pub(super) enum Phase {
 pub(super) type Notice = Box<dyn FnOnce(&Queued) + Send>;
 pub(super) type OnEvent = Box<dyn FnMut(&Queued) + Send>;
 pub(super) type OnError = Box<dyn FnMut(&Queued, Error) + Send>;
-
-pub(super) struct Failure {
-    pub(super) error: Error,
-    /// A read, a flush or the loop's error hook has it.
-    pub(super) is_known: bool,
-}
 
 /// A callback that is called again and again, and never inside itself.
 #[derive(Default)]
@@ -142,41 +132,42 @@ impl<F> Standing<F> {
 
 impl Link {
     pub(super) fn new(stream: Stream, home: Arc<Core>, site: Site) -> Self {
+        let (socket, stream) = (stream.plain_socket(), Some(Box::new(stream)));
+        let mut state = State { stream, socket, handles: 1, ..State::default() };
+        state.linger = Duration::from_secs(30);
+        (state.reading.limit, state.writing.limit) = (128 << 20, 1 << 30);
         Self {
-            state: Replaceable::new(State::new(Some(Box::new(stream)), home.clone())),
+            state: Replaceable::new(state),
             home: Mutex::new(home),
             process: Process::current(),
             site,
         }
     }
 
-    #[inline]
     pub(super) fn lock(&self) -> Locked<'_> {
         Locked { link: self, guard: Some(self.guard()) }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn guard(&self) -> MutexGuard<'_, State> {
-        // A replacement has no stream, and counts too few handles and calls.
-        let replacement = || State::new(None, self.with_home(|home| home.clone()));
-        let mut state = self.state.or_replace(replacement).lock();
+        // A forked child may find it locked for good. Its replacement has no stream, and counts no handles.
+        let mut state = self.state.or_replace(State::default).lock();
         if self.process.has_forked() {
             self.leave_to_parent(&mut state);
         }
         state
     }
 
-    /// Exchanges the connection's loop with `home`.
-    pub(super) fn swap_home(&self, state: &mut State, home: &mut Arc<Core>) {
-        if !Arc::ptr_eq(&state.home, home) {
-            self.with_home(|copy| copy.clone_from(home));
-            std::mem::swap(&mut state.home, home);
-        }
+    /// The loop that it is on, or was last on.
+    pub(super) fn last_home(&self) -> Arc<Core> {
+        let _no_fork = HOMES.lock();
+        self.home.lock().clone()
     }
 
-    fn with_home<R>(&self, action: impl FnOnce(&mut Arc<Core>) -> R) -> R {
-        let _no_fork = MOVING.lock();
-        action(&mut self.home.lock())
+    /// Returns the old loop, which is to be dropped after `_locked`.
+    pub(super) fn replace_home(&self, _locked: &mut State, home: Arc<Core>) -> Arc<Core> {
+        let _no_fork = HOMES.lock();
+        std::mem::replace(&mut self.home.lock(), home)
     }
 
     /// Closes the connection in a forked child, which has none of the threads that were using it.
@@ -199,34 +190,6 @@ impl Link {
 }
 
 impl State {
-    fn new(stream: Option<Box<Stream>>, home: Arc<Core>) -> Self {
-        Self {
-            phase: Phase::Open,
-            ready: BOTH,
-            is_running: false,
-            is_dirty: false,
-            is_detached: false,
-            is_inherited: false,
-            handles: 1,
-            calls: 0,
-            socket: stream.as_ref().and_then(|stream| stream.socket.clone()),
-            stream,
-            input: Input::default(),
-            reading: Reading::new(),
-            writing: Writing::new(),
-            timeouts: Timeouts::default(),
-            notices: VecDeque::new(),
-            failures: VecDeque::new(),
-            on_error: Standing::Unset,
-            home,
-            watcher: None,
-            interest: 0,
-            keeps_alive: false,
-            linger: Duration::from_secs(30),
-            taker: None,
-        }
-    }
-
     /// Fails the reads and any `take_io` with `why`, and refuses further writes.
     pub(super) fn begin_close(&mut self, why: Error) {
         self.phase = self.phase.max(Phase::Closing);
@@ -243,19 +206,22 @@ impl State {
         self.begin_close(Error::new(ErrorKind::Cancelled, "the connection was closed or dropped"));
     }
 
+    /// For when the stream may have become ready without anybody having said in which direction.
+    pub(super) fn unblock(&mut self) {
+        (self.reading.is_blocked, self.writing.is_blocked) = (false, false);
+    }
+
     /// Whether the last handle is gone, and no callback could make another.
-    #[inline]
     pub(super) fn is_unreferenced(&self) -> bool {
         self.handles == 0 && self.calls == 0
     }
 
     /// Whether `on_error` or the loop's hook is to hear of a failure now.
-    #[inline]
     pub(super) fn is_failure_due(&self) -> bool {
         !self.failures.is_empty()
             && match self.on_error {
                 Standing::Set(_) => true,
-                Standing::Unset => self.failures.iter().any(|failure| !failure.is_known),
+                Standing::Unset => self.failures.iter().any(|&(_, is_known)| !is_known),
                 Standing::Running => false,
             }
     }
@@ -275,7 +241,6 @@ pub(super) struct Locked<'a> {
 
 impl Locked<'_> {
     /// Runs `action` with the lock released.
-    #[inline]
     pub(super) fn unlocked<R>(&mut self, action: impl FnOnce() -> R) -> R {
         self.guard = None;
         let result = action();
@@ -287,14 +252,12 @@ impl Locked<'_> {
 impl Deref for Locked<'_> {
     type Target = State;
 
-    #[inline]
     fn deref(&self) -> &State {
         self.guard.as_ref().expect("`unlocked` borrows it until it has locked again")
     }
 }
 
 impl DerefMut for Locked<'_> {
-    #[inline]
     fn deref_mut(&mut self) -> &mut State {
         self.guard.as_mut().expect("`unlocked` borrows it until it has locked again")
     }

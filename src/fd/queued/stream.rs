@@ -1,7 +1,7 @@
 //! The program's stream, and the bytes that are on their way into it.
 //!
-//! A *plain* socket is a [`Handle`] around a TCP or Unix socket. The connection calls it directly, and
-//! watches it itself. Any other stream is polled, and wakes the connection.
+//! A *plain* socket is a [`Handle`] around a TCP or Unix socket. The connection watches and reads it
+//! directly, and writes to it directly while nothing is queued. All else is done by polling the stream.
 
 use std::any::Any;
 use std::io;
@@ -31,8 +31,6 @@ impl<T: AsyncRead + AsyncWrite + Any + Send + Unpin> Duplex for T {}
 type Owned = (Box<dyn Duplex>, Process);
 
 pub(super) struct Stream {
-    /// The plain socket, while it is called directly. One with a timeout of its own never is.
-    pub(super) socket: Option<Socket>,
     io: ScopeGuard<Owned, fn(Owned)>,
     /// The descriptor of the [`Handle`] that `io` is or wraps, once that is known.
     descriptor: Option<WeakDescriptor>,
@@ -56,12 +54,9 @@ pub(super) enum Shutdown {
 
 impl Stream {
     pub(super) fn new(io: Box<dyn Duplex>) -> Self {
-        let (descriptor, is_timed) = plain_socket(&*io).unzip();
-        let direct = descriptor.as_ref().filter(|_| is_timed == Some(false));
         let mut stream = Self {
-            socket: direct.and_then(WeakDescriptor::upgrade).map(Socket::new),
+            descriptor: as_plain(&*io).map(|(descriptor, _)| descriptor),
             io: scopeguard::guard((io, Process::current()), dispose as fn(_)),
-            descriptor,
             is_tcp: false,
             sending: Vec::new(),
             written: 0,
@@ -78,7 +73,13 @@ impl Stream {
 
     /// Whether it is a socket and nothing more, so that dropping it only closes a descriptor.
     pub(super) fn is_plain(&self) -> bool {
-        plain_socket(&*self.io.0).is_some()
+        as_plain(&*self.io.0).is_some()
+    }
+
+    /// The plain socket, unless its handle has a timeout of its own, which only a poll would count.
+    pub(super) fn plain_socket(&self) -> Option<Socket> {
+        let (descriptor, _) = as_plain(&*self.io.0).filter(|&(_, has_timeout)| !has_timeout)?;
+        descriptor.upgrade().map(Socket::new)
     }
 
     /// Calls `action` with the descriptor beneath the stream, if that is known.
@@ -138,18 +139,14 @@ impl Stream {
         clear_buffer(&mut self.sending);
     }
 
-    /// Reads once. A plain socket that has nothing wakes nobody.
     pub(super) fn poll_read(
         &mut self,
         cx: &mut Context<'_>,
         room: &mut [u8],
     ) -> Poll<Result<usize>> {
-        match &self.socket {
-            Some(socket) => receive_directly(socket, room),
-            None => self.call(cx, READ_FAILED, &mut |io, cx| {
-                io.poll_read(cx, room).map_ok(|count| room[..count].len())
-            }),
-        }
+        call(&mut *self.io.0, cx, READ_FAILED, &mut |io, cx| {
+            io.poll_read(cx, room).map_ok(|count| room[..count].len())
+        })
     }
 
     /// Makes one write, flush or shutdown, and returns how many bytes have gone.
@@ -164,54 +161,44 @@ impl Stream {
     }
 
     fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<usize>> {
-        if self.unsent() > 0 {
-            let sending = std::mem::take(&mut self.sending);
-            let poll = self.poll_write(cx, &sending[self.written..]);
-            self.sending = sending;
-            let count = ready!(poll)?;
-            self.written += count;
-            self.needs_flush = self.socket.is_none();
+        let (io, rest) = (&mut *self.io.0, &self.sending[self.written..]);
+        if !rest.is_empty() {
+            let count = ready!(call(io, cx, WRITE_FAILED, &mut |io, cx| {
+                Poll::Ready(match ready!(io.poll_write(cx, rest))? {
+                    0 => Err(WriteZero.into()),
+                    count => Ok(rest[..count].len()),
+                })
+            }))?;
+            (self.written, self.needs_flush) = (self.written + count, true);
             return Poll::Ready(Ok(count));
         } else if self.needs_flush {
-            ready!(self.call(cx, WRITE_FAILED, &mut |io, cx| io.poll_flush(cx).map_ok(|()| 0)))?;
+            ready!(call(io, cx, WRITE_FAILED, &mut |io, cx| io.poll_flush(cx).map_ok(|()| 0)))?;
             self.needs_flush = false;
         } else if matches!(self.shutdown, Shutdown::Required | Shutdown::Optional) {
             let attempt = "cannot shut the stream down";
-            ready!(self.call(cx, attempt, &mut |io, cx| io.poll_close(cx).map_ok(|()| 0)))?;
+            ready!(call(io, cx, attempt, &mut |io, cx| io.poll_close(cx).map_ok(|()| 0)))?;
             self.shutdown = Shutdown::Done;
         }
         Poll::Ready(Ok(0))
     }
+}
 
-    fn poll_write(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<Result<usize>> {
-        match &self.socket {
-            Some(socket) => send_directly(socket, bytes),
-            None => {
-                self.call(cx, WRITE_FAILED, &mut |io, cx| match ready!(io.poll_write(cx, bytes))? {
-                    0 => Poll::Ready(Err(WriteZero.into())),
-                    count => Poll::Ready(Ok(bytes[..count].len())),
-                })
-            }
+/// Polls the program's stream. A panic becomes the error, and so does a count that is too high.
+fn call(
+    io: &mut dyn Duplex,
+    cx: &mut Context<'_>,
+    attempt: &'static str,
+    poll: Transfer<'_>,
+) -> Poll<Result<usize>> {
+    match catch_unwind(AssertUnwindSafe(|| poll(Pin::new(io), cx))) {
+        Ok(Poll::Ready(Err(error))) if error.kind() == Interrupted => {
+            cx.waker().wake_by_ref();
+            Poll::Pending
         }
-    }
-
-    /// Polls the program's stream. A panic becomes the error, and so does a count that is too high.
-    fn call(
-        &mut self,
-        cx: &mut Context<'_>,
-        attempt: &'static str,
-        poll: Transfer<'_>,
-    ) -> Poll<Result<usize>> {
-        match catch_unwind(AssertUnwindSafe(|| poll(Pin::new(&mut *self.io.0), cx))) {
-            Ok(Poll::Ready(Err(error))) if error.kind() == Interrupted => {
-                cx.waker().wake_by_ref();
-                Poll::Pending
-            }
-            Ok(poll) => {
-                poll.map_err(|error| error.downcast().unwrap_or_else(|it| Error::io(attempt, it)))
-            }
-            Err(payload) => Poll::Ready(Err(Error::panicked("the stream", payload))),
+        Ok(poll) => {
+            poll.map_err(|error| error.downcast().unwrap_or_else(|it| Error::io(attempt, it)))
         }
+        Err(payload) => Poll::Ready(Err(Error::panicked("the stream", payload))),
     }
 }
 
@@ -219,17 +206,14 @@ impl Stream {
 type Transfer<'a> =
     &'a mut dyn FnMut(Pin<&mut dyn Duplex>, &mut Context<'_>) -> Poll<io::Result<usize>>;
 
-#[inline]
 pub(super) fn receive_directly(socket: &Socket, room: &mut [u8]) -> Poll<Result<usize>> {
     as_poll(socket.receive(room), READ_FAILED)
 }
 
-#[inline]
 pub(super) fn send_directly(socket: &Socket, bytes: &[u8]) -> Poll<Result<usize>> {
     as_poll(socket.send(bytes), WRITE_FAILED)
 }
 
-#[inline]
 fn as_poll(result: io::Result<usize>, attempt: &'static str) -> Poll<Result<usize>> {
     match result {
         Err(error) if error.kind() == WouldBlock => Poll::Pending,
@@ -243,7 +227,7 @@ pub(super) fn clear_buffer(buffer: &mut Vec<u8>) {
 }
 
 /// If `io` is a plain socket: its descriptor, and whether its handle has a timeout.
-fn plain_socket(io: &dyn Any) -> Option<(WeakDescriptor, bool)> {
+fn as_plain(io: &dyn Any) -> Option<(WeakDescriptor, bool)> {
     fn of<T: AsFd + Send + Sync + 'static>(io: &dyn Any) -> Option<(WeakDescriptor, bool)> {
         io.downcast_ref::<Handle<T>>().map(|handle| (handle.descriptor(), handle.has_timeout()))
     }
@@ -251,7 +235,7 @@ fn plain_socket(io: &dyn Any) -> Option<(WeakDescriptor, bool)> {
 }
 
 fn dispose((io, process): Owned) {
-    if process.has_forked() && plain_socket(&*io).is_none() {
+    if process.has_forked() && as_plain(&*io).is_none() {
         // Its `Drop` might write, or change a reactor that the parent shares.
         std::mem::forget(io);
     }

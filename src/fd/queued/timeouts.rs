@@ -18,7 +18,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::sys::clock;
 
 /// So many bytes are an upload, even if the stream has had room for them all.
-pub(super) const UPLOAD: usize = 4 << 10;
+const UPLOAD: usize = 4 << 10;
 /// After a failed write, a stream that is polled gets this long to bring out what has already come.
 /// That it is pending proves nothing, because its reactor may not have looked yet.
 const LAST_BYTES: Duration = Duration::from_millis(500);
@@ -63,7 +63,6 @@ struct Timeout {
 pub(super) struct Restarts([Option<(WatcherRef, Duration)>; 3]);
 
 impl Restarts {
-    #[inline]
     pub(super) fn apply(&mut self) {
         for (timer, length) in self.0.iter_mut().filter_map(Option::take) {
             // It fails only if the loop has ended, which the connection's own watcher finds out.
@@ -74,7 +73,6 @@ impl Restarts {
 }
 
 impl Timeouts {
-    #[inline]
     fn of(&mut self, kind: Kind) -> &mut Timeout {
         &mut self.each[kind as usize]
     }
@@ -83,13 +81,11 @@ impl Timeouts {
         self.of(kind).length = length;
     }
 
-    #[inline]
     pub(super) fn note_reading(&mut self) {
         self.of(Kind::Read).is_stale = true;
         self.of(Kind::Silence).is_stale = true;
     }
 
-    #[inline]
     pub(super) fn note_writing(&mut self) {
         if std::mem::take(&mut self.is_full) {
             self.of(Kind::Read).is_stale = true;
@@ -107,14 +103,12 @@ impl Timeouts {
 }
 
 impl State {
-    #[inline]
     fn has_uploaded(&self) -> bool {
         self.timeouts.has_moved || self.writing.sent - self.timeouts.sent_before >= UPLOAD as u64
     }
 
     /// Whether an upload has moved while a reply is being waited for, so that the read timeout must
     /// start afresh.
-    #[inline]
     pub(super) fn is_upload_news(&self) -> bool {
         self.has_uploaded()
             && !self.reading.queue.is_empty()
@@ -122,7 +116,6 @@ impl State {
     }
 
     /// How long this timeout is, if it is to count now.
-    #[inline]
     fn timeout(&self, kind: Kind) -> Option<Duration> {
         let length = self.timeouts.each[kind as usize].length;
         match kind {
@@ -145,7 +138,6 @@ impl State {
     }
 
     /// For the end of a run: the timers that have had a sign of life.
-    #[inline]
     pub(super) fn take_restarts(&mut self) -> Restarts {
         let is_uploading = self.writing.is_busy || self.has_uploaded();
         let mut restarts = Restarts::default();
@@ -166,7 +158,6 @@ impl State {
 
 impl Driver<'_> {
     /// Starts and stops the timers, and acts on one that has expired.
-    #[inline]
     pub(super) fn check_timeouts(&mut self) -> bool {
         self.state.timeouts.of(Kind::Read).is_stale |= self.state.is_upload_news();
         for kind in KINDS {

@@ -248,7 +248,8 @@ impl<T> CondVar<T> {
     /// [`Loop::run`](crate::Loop::run) goes on until it has been called. If nobody serves the loop for
     /// 20 ms, another thread calls it.
     ///
-    /// Its panic goes to the [error hook](crate::Loop::set_error_hook), not to the sender.
+    /// Its panic goes to the [error hook](crate::Loop::set_error_hook), not to the sender. State that is not
+    /// `Send` goes into a [`Local`](crate::Local).
     ///
     /// ```
     /// let (sender, answer) = anyevent::condvar();

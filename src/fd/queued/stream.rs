@@ -1,7 +1,7 @@
 //! The program's stream, and the bytes that are on their way into it.
 //!
 //! A *plain* socket is a [`Handle`] around a TCP or Unix socket. The connection watches and reads it
-//! directly, and writes to it directly while nothing is queued. All else is done by polling the stream.
+//! directly, and writes to it directly while it has room. All else is done by polling the stream.
 
 use std::any::Any;
 use std::io;
@@ -146,6 +146,16 @@ impl Stream {
     ) -> Poll<Result<usize>> {
         call(&mut *self.io.0, cx, READ_FAILED, &mut |io, cx| {
             io.poll_read(cx, room).map_ok(|count| room[..count].len())
+        })
+    }
+
+    /// Makes one write on its own plain socket, which is cheaper than a poll. It wakes nobody.
+    pub(super) fn send_to(&mut self, socket: &Socket) -> Poll<Result<usize>> {
+        let rest = &self.sending[self.written..];
+        let sent = if rest.is_empty() { Poll::Pending } else { send_directly(socket, rest) };
+        sent.map_ok(|count| {
+            self.written += count;
+            count
         })
     }
 

@@ -145,7 +145,7 @@ impl Driver<'_> {
     }
 
     fn send_once(&mut self) -> bool {
-        let State { stream: Some(stream), writing, .. } = &mut *self.state else {
+        let State { stream: Some(stream), socket, writing, .. } = &mut *self.state else {
             return false;
         };
         if !writing.is_busy {
@@ -158,7 +158,13 @@ impl Driver<'_> {
         } else if writing.is_blocked {
             return false;
         }
-        let sent = self.poll_stream(|it| &mut it.writing.is_blocked, &mut Stream::poll_send);
+        // If the socket is full, a poll has its `Handle` watch for room.
+        let sent = match socket.as_ref().map_or(Poll::Pending, |socket| stream.send_to(socket)) {
+            Poll::Pending => {
+                self.poll_stream(|it| &mut it.writing.is_blocked, &mut Stream::poll_send)
+            }
+            sent => sent,
+        };
         let state = &mut *self.state;
         match sent {
             // Another thread's write has overflowed the queue meanwhile.

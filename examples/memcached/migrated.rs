@@ -34,18 +34,13 @@ impl Async {
     }
 
     pub fn set(&self, key: &str, value: &[u8]) -> impl Future<Output = Result<()>> + use<> {
-        let reply = set_request(key, value).map(|request| self.ask(request, Decoder::line()));
+        let reply = set_request(key, value).map(|request| self.0.request(request, Decoder::line()));
         async { expect(&reply?.await?, "STORED") }
     }
 
     pub fn get(&self, key: &str) -> impl Future<Output = Result<Option<Vec<u8>>>> + use<> {
-        let reply = get_request(key).map(|request| self.ask(request.into(), whole_value()));
+        let reply = get_request(key).map(|request| self.0.request(request, whole_value()));
         async { reply?.await? }
-    }
-
-    fn ask<T: Send + 'static>(&self, request: Vec<u8>, reply: Decoder<T>) -> CondVar<T> {
-        self.0.push_write(request);
-        self.0.read(reply)
     }
 }
 

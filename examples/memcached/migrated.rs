@@ -1,7 +1,7 @@
 //! Steps two and three: the same client for blocking code, and then for async code.
 
 use anyevent::fd::{Decoder, Queued};
-use anyevent::{CondVar, Result, capture, net};
+use anyevent::{Result, capture, net};
 
 use super::callbacks::{
     self, TRAILER, expect, get_request, set_request, value_length, without_trailer,

@@ -13,7 +13,11 @@ on_some_hosts!(
     its_failure_is_heard,
     a_callback_can_wait_for_the_end,
 );
-tests!(it_is_sent_though_the_thread_never_waits_again, it_is_sent_before_any_wait);
+tests!(
+    it_is_sent_though_the_thread_never_waits_again,
+    it_is_sent_before_any_wait,
+    its_own_write_is_sent_before_any_wait
+);
 
 /// Runs `action` in the callback of a connection that has been waiting, and has been called before.
 async fn from_a_callback<R: Send + 'static>(
@@ -134,17 +138,33 @@ fn it_is_sent_though_the_thread_never_waits_again() -> Result<()> {
     Ok(peer.read_exact(&mut [0])?)
 }
 
+const WAITS: [fn(CondVar<()>) -> Result<()>; 4] = [
+    CondVar::recv,
+    |heard| Wait::new().isolated().recv(heard),
+    |heard| Wait::new().on_helper().recv(heard),
+    futures::executor::block_on,
+];
+
 fn it_is_sent_before_any_wait() -> Result<()> {
-    let waits: [fn(CondVar<()>) -> Result<()>; 4] = [
-        CondVar::recv,
-        |heard| Wait::new().isolated().recv(heard),
-        |heard| Wait::new().on_helper().recv(heard),
-        futures::executor::block_on,
-    ];
-    for wait in waits {
+    for wait in WAITS {
         let ((other, mut peer), (sender, heard)) = (link_and_peer(), condvar());
         std::thread::spawn(move || peer.read_exact(&mut [0]).map(|()| sender.send(())));
         natively(move |_| (other.push_write("?"), wait(heard)).1)??;
+    }
+    Ok(())
+}
+
+fn its_own_write_is_sent_before_any_wait() -> Result<()> {
+    for wait in WAITS {
+        let ((link, mut peer), (sender, heard)) = (link_and_peer(), condvar());
+        peer.write_all(b"\n")?;
+        std::thread::spawn(move || peer.read_exact(&mut [0]).map(|()| sender.send(())));
+        capture(|done| {
+            link.push_read_line(move |link, _| {
+                link.push_write("?");
+                done.complete(wait(heard));
+            });
+        })?;
     }
     Ok(())
 }

@@ -12,6 +12,8 @@ on_some_hosts!(
     an_end_that_nothing_listens_for_is_silent,
     the_end_frees_the_callbacks_that_cannot_come,
     a_reset_frees_every_callback,
+    an_end_in_both_directions_frees_every_callback,
+    a_callback_can_wait_for_its_close_to_be_seen,
     a_stream_over_on_read_ends,
     writes_keep_their_callbacks_after_the_end,
     a_late_on_error_hears_once,
@@ -80,6 +82,30 @@ async fn a_reset_frees_every_callback(rig: Rig) -> Result<()> {
     link.resume();
     drop(link);
     fails(rig.get(all_dropped).await, ErrorKind::Abandoned, &[]);
+    Ok(())
+}
+
+async fn an_end_in_both_directions_frees_every_callback(rig: Rig) -> Result<()> {
+    let ((link, _), (sender, all_dropped)) = (link_and_peer(), condvar::<()>());
+    let [a, b] = [sender.clone(), sender].map(|sender| (link.clone(), sender));
+    link.on_error(move |_, _| _ = &a);
+    link.on_drain(move |_| _ = &b);
+    link.on_end(Queued::push_shutdown);
+    fails(rig.get(all_dropped).await, ErrorKind::Abandoned, &[]);
+    assert!(rig.get(link.messages(Decoder::line()).next()).await.is_none());
+    Ok(())
+}
+
+async fn a_callback_can_wait_for_its_close_to_be_seen(rig: Rig) -> Result<()> {
+    let ((link, peer), (done, rest)) = (linked_pair(), condvar());
+    let watcher = peer.clone();
+    link.push_read_line(move |link, _| {
+        link.close();
+        done.complete(watcher.read(Decoder::to_end()).recv());
+    });
+    rig.settle().await?;
+    peer.push_write("\n");
+    assert_eq!(rig.get(rest).await?, b"");
     Ok(())
 }
 

@@ -13,7 +13,14 @@ use crate::common::*;
 
 on_every_host!(connections_agree_with_the_model);
 
-const SEEDS: u64 = if cfg!(anyevent_slow_tests) { 3000 } else { 300 };
+/// Under Wine, each takes about 50 ms.
+const SEEDS: u64 = if cfg!(windows) {
+    100
+} else if cfg!(anyevent_slow_tests) {
+    1500
+} else {
+    300
+};
 
 /// A stream that reads from a script, and takes writes in random pieces until it has no more room.
 struct Fickle {

@@ -12,6 +12,7 @@ tests!(
     threads_share_it,
     threads_get_the_replies_to_their_own_requests,
     threads_share_its_messages,
+    a_thread_can_end_it_while_others_use_it,
     a_pending_stream_outlives_its_loop,
     a_take_ends_with_its_loop,
     an_idle_one_outlives_its_loop,
@@ -128,6 +129,32 @@ fn threads_share_its_messages() -> Result<()> {
         let mut all = shares.concat();
         all.sort_unstable();
         assert!(all.into_iter().eq(0..20_000));
+    }
+    Ok(())
+}
+
+/// Every call gets its own reply or an error, and none hangs.
+fn a_thread_can_end_it_while_others_use_it() -> Result<()> {
+    let runtime = multi_thread(2);
+    for round in 0..120 {
+        let link = if round % 2 == 0 { echoed() } else { runtime.block_on(async { echoed() }) };
+        let answered = Count::default();
+        let client = |id: usize| {
+            for n in 0.. {
+                match link.request(format!("{id} {n}\n"), Decoder::line()).recv() {
+                    Ok(reply) => assert_eq!(reply, format!("{id} {n}").as_bytes()),
+                    Err(error) => return assert_eq!(error.kind(), ErrorKind::Cancelled),
+                }
+                if answered.bump() == 1 + round / 4 {
+                    if round % 4 < 2 { link.close() } else { drop(link.take_io().recv().unwrap()) }
+                }
+            }
+        };
+        std::thread::scope(|scope| {
+            (0..3).for_each(|id| _ = scope.spawn(move || client(id)));
+            let unasked = await_value(link.messages(Decoder::line()).next());
+            fails(unasked.unwrap().unwrap(), ErrorKind::Cancelled, &[]);
+        });
     }
     Ok(())
 }

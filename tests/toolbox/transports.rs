@@ -1,6 +1,8 @@
 //! What a queued connection does to the socket beneath it, and learns from that socket.
 
-use std::io::{Read, Write};
+#[cfg(unix)]
+use std::io::Read;
+use std::io::Write;
 use std::net::TcpStream;
 
 use anyevent::fd::{Decoder, Handle, Queued};
@@ -162,13 +164,12 @@ fn a_close_with_nothing_at_risk_leaves_a_shared_socket_open() -> Result<()> {
 fn a_drop_sends_all_though_no_descriptor_is_free() -> Result<()> {
     let pairs = wrappers().map(|wrap| {
         let (ours, peer) = stream_pair();
-        let link = wrap(Handle::new(ours).unwrap());
-        link.push_write(pattern(3_000_000));
-        (link, peer)
+        (wrap(Handle::new(ours).unwrap()), peer)
     });
     let mut taken = Vec::new();
     for (link, mut peer) in pairs {
         taken.push(exhaust_descriptors());
+        link.push_write(pattern(3_000_000));
         drop(link);
         let mut bytes = Vec::new();
         peer.read_to_end(&mut bytes)?;

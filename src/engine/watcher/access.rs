@@ -207,6 +207,11 @@ impl WatcherRef {
         self.with(|state, index| state.slots[index].has(flag::WITHDRAWN)).unwrap_or(true)
     }
 
+    /// Frees the watcher, and lets go of its descriptor even while its callback runs.
+    pub(crate) fn remove(&self) {
+        self.with(State::remove);
+    }
+
     /// Stops the watcher from inside its last event.
     pub(crate) fn finish(&self) {
         self.with(State::halt);

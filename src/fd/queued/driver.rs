@@ -1,5 +1,6 @@
 //! A *run*: the steps that a connection takes on its loop, until it must wait.
 
+use std::mem::take;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -210,9 +211,20 @@ impl<'a> Driver<'a> {
         let state = &mut *self.state;
         let is_waiting = state.is_waiting();
         if state.phase == Phase::Open && !is_waiting {
-            let is_over = state.reading.failure.is_some() && !state.takes_writes();
-            if is_over || state.is_unreferenced() {
+            let writes_are_over = !state.takes_writes();
+            if (writes_are_over && state.reading.failure.is_some()) || state.is_unreferenced() {
                 state.cancel();
+                return true;
+            }
+            // After a clean end it stays open, so that a late read or `on_end` hears of that end.
+            let has_callbacks = state.on_error.is_set() || state.writing.on_drain.is_set();
+            if writes_are_over
+                && has_callbacks
+                && state.input.is_finished()
+                && !state.reading.is_paused
+            {
+                let callbacks = (take(&mut state.on_error), take(&mut state.writing.on_drain));
+                self.discard(Some(callbacks));
                 return true;
             }
         }

@@ -122,7 +122,7 @@ impl Link {
         state.unblock();
         (state.is_watching, state.keeps_alive) = (false, false);
         if let Some(watcher) = state.watcher.take() {
-            state.unlocked(move || watcher.stop());
+            state.unlocked(move || watcher.remove());
         }
     }
 

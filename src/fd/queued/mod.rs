@@ -104,7 +104,9 @@ impl Queued {
     pub fn new(io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Result<Self> {
         let link =
             Arc::new(Link::new(Stream::new(Box::new(io)), host::current()?, Location::caller()));
-        link.watcher(link.lock())?;
+        // A close must be able to send the rest even if no descriptor is free by then. If this fails,
+        // so does the first call that has to wait.
+        let _ = link.watcher(link.lock())?.core().open();
         Ok(Self { link, is_counted: true })
     }
 

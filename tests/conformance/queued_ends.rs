@@ -18,6 +18,7 @@ on_some_hosts!(
     writes_keep_their_callbacks_after_the_end,
     a_late_on_error_hears_once,
     a_close_sends_all_to_a_peer_that_is_still_sending,
+    a_peer_that_never_stops_is_cut_off_after_the_linger_time,
     a_decoder_can_use_its_connection,
 );
 
@@ -179,6 +180,17 @@ async fn a_close_sends_all_to_a_peer_that_is_still_sending(rig: Rig) -> Result<(
         });
         assert!(rig.get(got).await?? == pattern(SIZE / 2));
     }
+    Ok(())
+}
+
+async fn a_peer_that_never_stops_is_cut_off_after_the_linger_time(rig: Rig) -> Result<()> {
+    let ((ours, mut peer), start) = (tcp_pair(), Instant::now());
+    let link = Queued::new(Handle::new(ours)?)?;
+    link.set_linger(ms(50));
+    link.push_write("too large\n");
+    drop(link);
+    rig.get(background::run(move || while peer.write_all(&[0; 10_000]).is_ok() {})).await?;
+    assert!(start.elapsed() >= ms(50));
     Ok(())
 }
 

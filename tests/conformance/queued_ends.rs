@@ -87,13 +87,22 @@ async fn a_reset_frees_every_callback(rig: Rig) -> Result<()> {
 }
 
 async fn an_end_in_both_directions_frees_every_callback(rig: Rig) -> Result<()> {
-    let ((link, _), (sender, all_dropped)) = (link_and_peer(), condvar::<()>());
-    let [a, b] = [sender.clone(), sender].map(|sender| (link.clone(), sender));
-    link.on_error(move |_, _| _ = &a);
-    link.on_drain(move |_| _ = &b);
-    link.on_end(Queued::push_shutdown);
-    fails(rig.get(all_dropped).await, ErrorKind::Abandoned, &[]);
-    assert!(rig.get(link.messages(Decoder::line()).next()).await.is_none());
+    for is_in_a_callback in [true, false] {
+        let ((link, _), (sender, all_dropped)) = (link_and_peer(), condvar::<()>());
+        let [a, b] = [sender.clone(), sender].map(|sender| (link.clone(), sender));
+        link.on_error(move |_, _| _ = &a);
+        if is_in_a_callback {
+            link.on_drain(move |_| _ = &b);
+            link.on_end(Queued::push_shutdown);
+        } else {
+            drop(b);
+            rig.get(capture_async(|done| link.on_end(move |_| done.send(())))).await?;
+            rig.settle().await?;
+            link.push_shutdown();
+        }
+        fails(rig.get(all_dropped).await, ErrorKind::Abandoned, &[]);
+        assert!(rig.get(link.messages(Decoder::line()).next()).await.is_none());
+    }
     Ok(())
 }
 

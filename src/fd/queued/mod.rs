@@ -141,6 +141,8 @@ impl Queued {
         let mut state = self.link.lock();
         if state.takes_writes() {
             (state.writing.wants_shutdown, state.writing.is_busy) = (true, true);
+            // If reading is over too, a run has callbacks to drop.
+            state.is_dirty = true;
             self.link.send_now(state);
         }
     }

@@ -19,7 +19,8 @@ impl Link {
             // The run does it when its callback returns or waits.
             return self.schedule(state);
         }
-        state.unlocked(|| self.step_now(&self.last_home(), |driver| driver.close()));
+        let home = self.home_in(&state);
+        state.unlocked(|| self.step_now(&home, |driver| driver.close()));
         if state.phase > Phase::Closing && !state.owes_calls() {
             self.retire(state);
         } else {
@@ -31,13 +32,13 @@ impl Link {
     /// Lets go of the watchers and callbacks of a connection that has no stream, and owes no call. A later
     /// read starts a watcher again.
     pub(super) fn retire(&self, mut state: Locked<'_>) {
-        let drop_listeners = state.reading.take_listeners();
+        let (home, drop_listeners) = (self.home_in(&state), state.reading.take_listeners());
         let on_drain = std::mem::take(&mut state.writing.on_drain);
         let on_error = (state.phase == Phase::Closed)
             .then(|| (std::mem::take(&mut state.on_error), std::mem::take(&mut state.servers)));
         self.stop_watchers(&mut state);
         drop(state);
-        self.last_home().guarded("a callback's `Drop`", || {
+        home.guarded("a callback's `Drop`", || {
             drop_listeners();
             drop((on_drain, on_error));
         });

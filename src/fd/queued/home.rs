@@ -171,7 +171,7 @@ impl Link {
             (Arc::downgrade(self), Fallback::default(), sleep(UNSERVED_AFTER));
         let mut serve = move |cx: &mut Context<'_>| -> Result<()> {
             let Some(link) = link.upgrade() else { return Ok(()) };
-            let home = link.last_home();
+            let home = link.home_in(&link.lock());
             fallback.serve(cx, Some(&home))?;
             while is_read && home.is_pinned_elsewhere() && Pin::new(&mut pause).poll(cx)?.is_ready()
             {

@@ -21,14 +21,15 @@ pub(super) struct Messages<T> {
     connection: Queued,
     /// Its entry in `Reading::streams`. It has none once it has ended.
     key: Option<usize>,
-    decoding: Decoding<T>,
+    consumer: Consumer<T>,
     /// While it is pending on another loop than the connection's.
     server: Option<Watcher>,
     fallback: Fallback,
     budget: Budget,
 }
 
-struct Decoding<T> {
+/// The part of the stream that takes messages from the locked connection.
+struct Consumer<T> {
     decoder: Decoder<T>,
     /// What the decoder had been shown when it last asked for more.
     tried: Option<Mark>,
@@ -53,7 +54,7 @@ impl State {
     }
 }
 
-impl<T> Decoding<T> {
+impl<T> Consumer<T> {
     fn take_message(&mut self, state: &mut Locked<'_>) -> Poll<Option<Result<T>>> {
         loop {
             if let Some(failure) = &state.reading.failure {
@@ -94,17 +95,17 @@ impl<T> Decoding<T> {
 impl<T> Messages<T> {
     pub(super) fn new(connection: Queued, decoder: Decoder<T>, site: Site) -> Self {
         let key = Some(connection.link.lock().reading.streams.insert(None));
-        let (decoding, (fallback, budget)) =
-            (Decoding { decoder, tried: None, site }, Default::default());
-        Self { connection, key, decoding, server: None, fallback, budget }
+        let (consumer, (fallback, budget)) =
+            (Consumer { decoder, tried: None, site }, Default::default());
+        Self { connection, key, consumer, server: None, fallback, budget }
     }
 
     fn poll_message(&mut self, key: usize, waker: &Waker) -> Poll<Option<Result<T>>> {
         let (link, waker) = (&self.connection.link, waker.clone());
         let mut state = link.lock();
-        let poll = self.decoding.take_message(&mut state);
+        let poll = self.consumer.take_message(&mut state);
         // The old waker, or the new one if it is not needed, is dropped after the lock.
-        let mut entry = Some((waker, self.decoding.tried));
+        let mut entry = Some((waker, self.consumer.tried));
         let unused = if poll.is_pending() { None } else { entry.take() };
         if let Some(registered) = state.reading.streams.get_mut(key) {
             std::mem::swap(registered, &mut entry);
@@ -144,7 +145,7 @@ impl<T> Stream for Messages<T> {
                 let Err(error) = this.fallback.serve(cx, Some(&link.home())) else {
                     return Poll::Pending;
                 };
-                Some(Err(error.with_location(this.decoding.site)))
+                Some(Err(error.with_location(this.consumer.site)))
             }
         };
         this.budget.spend();

@@ -18,6 +18,7 @@ mod timeouts;
 mod writes;
 
 use std::fmt;
+use std::mem::replace;
 use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,11 +29,11 @@ use futures_io::{AsyncRead, AsyncWrite};
 pub use decoder::Decoder;
 use messages::Messages;
 use reads::Read;
-use state::{Link, Notice, OnError, Phase, Standing, State};
+use state::{Link, Phase, Standing, State};
 use stream::Stream;
 use timeouts::Kind;
 
-use crate::bridge::{CondVar, Sender, condvar};
+use crate::bridge::{CondVar, Sender, condvar, finished_job};
 use crate::error::{Error, ErrorKind, Result};
 use crate::host;
 
@@ -276,14 +277,12 @@ impl Queued {
         decoder: Decoder<T>,
     ) -> CondVar<T> {
         let (bytes, (sender, reply)) = (bytes.into(), self.condvar());
-        let refused = sender.clone();
         let read = self.one_read(decoder, move |_, result| sender.complete(result));
         let mut state = self.link.lock();
         let refusal = (!state.takes_writes()).then(|| state.refusal());
         if let Some(error) = state.reading.failure.clone().or(refusal) {
             drop(state);
-            refused.complete(Err(error.with_location(Location::caller())));
-            return reply;
+            return finished_job(Err(error.with_location(Location::caller())));
         }
         state.write(&bytes, Location::caller());
         state.reading.queue.push_back(read);
@@ -369,7 +368,7 @@ impl Queued {
                 callback(link, message);
             }
         });
-        self.set(|state| &mut state.reading.on_read, Standing::Set(read));
+        self.set_callback(|state| replace(&mut state.reading.on_read, Standing::Set(read)));
     }
 
     /// As [`on_read`](Self::on_read), whose place it takes, without a copy or an allocation. `callback` sees
@@ -395,7 +394,8 @@ impl Queued {
     /// ```
     #[track_caller]
     pub fn on_bytes(&self, callback: impl FnMut(&Queued, &[u8]) -> usize + Send + 'static) {
-        self.set(|state| &mut state.reading.on_read, Standing::Set(Read::of_bytes(callback)));
+        let read = Read::of_bytes(callback);
+        self.set_callback(|state| replace(&mut state.reading.on_read, Standing::Set(read)));
     }
 
     /// Takes the callback of [`on_read`](Self::on_read) or [`on_bytes`](Self::on_bytes) away, so that bytes
@@ -416,10 +416,9 @@ impl Queued {
     /// Calls `callback` whenever the queue of writes has become empty, and once if it is empty now. See
     /// [`on_read`](Self::on_read) for an example.
     pub fn on_drain(&self, callback: impl FnMut(&Queued) + Send + 'static) {
-        self.link.keep_serving_from_here();
-        self.change(|State { writing, .. }| {
+        self.set_callback(|State { writing, .. }| {
             writing.owes_drain = writing.failure.is_none();
-            std::mem::replace(&mut writing.on_drain, Standing::Set(Box::new(callback)))
+            replace(&mut writing.on_drain, Standing::Set(Box::new(callback)))
         });
     }
 
@@ -428,17 +427,14 @@ impl Queued {
     /// instead. Without `on_end`, nobody is told of a clean end. See [`on_read`](Self::on_read) for an example.
     #[doc(alias = "on_eof")]
     pub fn on_end(&self, callback: impl FnOnce(&Queued) + Send + 'static) {
-        self.set::<Option<Notice>>(|state| &mut state.reading.on_end, Some(Box::new(callback)));
+        self.set_callback(|state| state.reading.on_end.replace(Box::new(callback)));
     }
 
     /// Calls `callback` when reading fails, and when writing does. It also gets a failure that came before
     /// any `on_error` was set. Without it, a failure that no read or flush gets goes to the loop's error
     /// hook. See [`on_read`](Self::on_read) for an example.
     pub fn on_error(&self, callback: impl FnMut(&Queued, Error) + Send + 'static) {
-        self.set::<Standing<OnError>>(
-            |state| &mut state.on_error,
-            Standing::Set(Box::new(callback)),
-        );
+        self.set_callback(|state| replace(&mut state.on_error, Standing::Set(Box::new(callback))));
     }
 
     /// Calls `callback` each time that the peer has sent nothing for `period`, as a heartbeat needs. Unlike
@@ -457,10 +453,9 @@ impl Queued {
     /// ```
     #[doc(alias = "on_rtimeout", alias = "on_read_timeout", alias = "heartbeat")]
     pub fn on_silence(&self, period: Duration, callback: impl FnMut(&Queued) + Send + 'static) {
-        self.link.keep_serving_from_here();
-        self.change(|state| {
+        self.set_callback(|state| {
             state.timeouts.set(Kind::Silence, Some(period));
-            std::mem::replace(&mut state.reading.on_silence, Standing::Set(Box::new(callback)))
+            replace(&mut state.reading.on_silence, Standing::Set(Box::new(callback)))
         });
     }
 
@@ -639,9 +634,10 @@ impl Queued {
         })
     }
 
-    fn set<F>(&self, place: fn(&mut State) -> &mut F, callback: F) {
+    /// As `change`, for a callback that stays set. `set` returns the old one.
+    fn set_callback<R>(&self, set: impl FnOnce(&mut State) -> R) {
         self.link.keep_serving_from_here();
-        self.change(|state| std::mem::replace(place(state), callback));
+        self.change(set);
     }
 
     /// What `change` returns is dropped after the lock has been released.

@@ -164,6 +164,11 @@ impl Link {
         self.home.lock().clone()
     }
 
+    /// As `last_home`, without its process-wide lock for as long as the connection has a watcher.
+    pub(super) fn home_in(&self, state: &State) -> Arc<Core> {
+        state.watcher.as_ref().map_or_else(|| self.last_home(), |watcher| watcher.core().clone())
+    }
+
     /// Returns the old loop, which is to be dropped after `_locked`.
     pub(super) fn replace_home(&self, _locked: &mut State, home: Arc<Core>) -> Arc<Core> {
         let _no_fork = HOMES.lock();

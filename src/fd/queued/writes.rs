@@ -126,12 +126,12 @@ impl Link {
     /// Unlocks `state`, and sends what can be sent here and now, unless another thread serves the loop.
     /// It calls nobody back, and leaves the rest to a run.
     pub(super) fn send_now<'a>(self: &'a Arc<Self>, mut state: Locked<'a>) {
-        let mut has_flushes = false;
         if state.writing.is_busy && !state.writing.is_blocked && !state.is_running {
             state.unlocked(|| self.step_now(&self.home(), |driver| driver.send()));
-            has_flushes = !state.notices.is_empty();
+            // It may have finished what a `flush` waits for.
+            state.is_dirty |= !state.notices.is_empty();
         }
-        let is_unfinished = state.writing.is_busy || state.writing.is_drain_due() || has_flushes;
+        let is_unfinished = state.writing.is_busy || state.writing.is_drain_due();
         if is_unfinished || state.is_dirty || state.is_upload_news() {
             self.schedule(state);
         }

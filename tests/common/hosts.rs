@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyevent::host::{AsyncIo, Smol};
+use anyevent::test_util::VirtualClock;
 use anyevent::{Loop, Result, Source, Timer, await_value, capture_async, postpone};
 use futures::future::LocalBoxFuture;
 use tokio::runtime::{Builder, Runtime};
@@ -96,6 +97,14 @@ impl Rig {
         action: impl FnOnce() -> Result<R> + Send + 'static,
     ) -> Result<R> {
         self.get(capture_async(|done| postpone(move || done.complete(action())))).await
+    }
+
+    /// Lets `time` pass on a paused clock. Timers that are about to start do so first, and those that
+    /// fall due have their effects before this returns.
+    pub async fn pass(self, clock: &VirtualClock, time: std::time::Duration) -> Result<()> {
+        self.settle().await.and(self.settle().await)?;
+        clock.advance(time);
+        self.settle().await.and(self.settle().await)
     }
 
     /// Waits until every event that the loop knows of has been delivered. Windows tells it of a socket or

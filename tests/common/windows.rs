@@ -1,6 +1,5 @@
 //! What the tests ask of Windows. See `unix.rs`.
 
-use std::net::TcpListener;
 pub use std::net::TcpStream as LocalStream;
 use std::os::windows::io::{AsRawHandle, FromRawHandle, HandleOrNull, OwnedHandle};
 use std::ptr::{null, null_mut};
@@ -27,9 +26,7 @@ pub const SYSTEMS_OWN: usize = 20;
 
 /// Its buffers are about as small as a Unix socket's, and do not grow.
 pub fn stream_pair() -> (LocalStream, LocalStream) {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let left = LocalStream::connect(listener.local_addr().unwrap()).unwrap();
-    let pair = (left, listener.accept().unwrap().0);
+    let pair = super::tcp_pair();
     for stream in [&pair.0, &pair.1] {
         let options = socket2::SockRef::from(stream);
         options.set_tcp_nodelay(true).unwrap();

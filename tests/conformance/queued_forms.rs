@@ -143,24 +143,17 @@ async fn a_stream_comes_after_reads_and_before_on_read(rig: Rig) -> Result<()> {
     Ok(())
 }
 
-/// Lets `time` pass for the connections of the current loop.
-async fn pass(rig: Rig, clock: &test_util::VirtualClock, time: Duration) -> Result<()> {
-    rig.settle().await.and(rig.settle().await)?;
-    clock.advance(time);
-    rig.settle().await.and(rig.settle().await)
-}
-
 async fn a_stream_times_out_only_while_it_is_pending(rig: Rig) -> Result<()> {
     let ((link, peer), clock) = (linked_pair(), test_util::VirtualClock::pause(&Loop::current()?));
     let mut lines = link.messages(Decoder::line());
     link.set_read_timeout(Some(secs(10)));
     for _ in 0..2 {
-        pass(rig, &clock, HOUR).await?;
+        rig.pass(&clock, HOUR).await?;
         peer.push_write("in time\n");
         assert_eq!(rig.get(lines.next()).await.unwrap()?, b"in time");
     }
     assert!(lines.next().now_or_never().is_none());
-    pass(rig, &clock, secs(10)).await?;
+    rig.pass(&clock, secs(10)).await?;
     fails(rig.get(lines.next()).await.unwrap(), ErrorKind::TimedOut, &["nothing was read"]);
     Ok(())
 }
@@ -256,14 +249,14 @@ async fn silence_calls_back_and_fails_nothing(rig: Rig) -> Result<()> {
         link.push_write(format!("ping {}\n", counter.bump()));
     });
     for (time, expected) in [(9, 0), (1, 1), (9, 1), (1, 2), (9, 2)] {
-        pass(rig, &clock, secs(time)).await?;
+        rig.pass(&clock, secs(time)).await?;
         assert_eq!(calls.get(), expected);
     }
     peer.push_write("pong\n");
     assert_eq!(rig.get(link.read(Decoder::line())).await?, b"pong");
-    pass(rig, &clock, secs(9)).await?;
+    rig.pass(&clock, secs(9)).await?;
     link.pause();
-    pass(rig, &clock, HOUR).await?;
+    rig.pass(&clock, HOUR).await?;
     assert_eq!(calls.get(), 2);
 
     // The fatal timeout counts on through the heartbeats.
@@ -271,7 +264,7 @@ async fn silence_calls_back_and_fails_nothing(rig: Rig) -> Result<()> {
     link.set_read_timeout(Some(secs(25)));
     let reply = link.read(Decoder::line());
     for time in [10, 10, 5] {
-        pass(rig, &clock, secs(time)).await?;
+        rig.pass(&clock, secs(time)).await?;
     }
     fails(rig.get(reply).await, ErrorKind::TimedOut, &[]);
     rig.settle().await?;

@@ -237,25 +237,20 @@ async fn limits_hold(rig: Rig) -> Result<()> {
 
 async fn a_read_times_out_after_silence(rig: Rig) -> Result<()> {
     let ((link, peer), clock) = (linked_pair(), test_util::VirtualClock::pause(&Loop::current()?));
-    let pass = async |time| {
-        rig.settle().await.and(rig.settle().await)?;
-        clock.advance(time);
-        rig.settle().await.and(rig.settle().await)
-    };
     link.set_read_timeout(Some(secs(10)));
-    pass(HOUR).await?;
+    rig.pass(&clock, HOUR).await?;
     let line = link.read(Decoder::line());
     for sent in 1..=3 {
-        pass(secs(9)).await?;
+        rig.pass(&clock, secs(9)).await?;
         peer.push_write("x");
         while link.unread().len() < sent {
             rig.settle().await?;
         }
     }
-    pass(secs(9)).await?;
+    rig.pass(&clock, secs(9)).await?;
     link.push_write("a write is no sign of life");
     assert!(!line.is_ready());
-    pass(secs(1)).await?;
+    rig.pass(&clock, secs(1)).await?;
     fails(rig.get(line).await, ErrorKind::TimedOut, &["nothing was read for 10s"]);
     Ok(())
 }

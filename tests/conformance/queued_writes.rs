@@ -1,7 +1,7 @@
 //! The writes of a queued connection, and its end.
 
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::Shutdown;
 
 use anyevent::fd::{Decoder, Handle, Queued};
 
@@ -149,9 +149,8 @@ async fn a_drop_cancels_reads_and_sends_the_rest(rig: Rig) -> Result<()> {
 }
 
 async fn a_drop_sends_all_to_a_peer_that_answers(_: Rig) -> Result<()> {
-    let listener = TcpListener::bind("127.0.0.1:0")?;
-    let link = Queued::new(Handle::new(TcpStream::connect(listener.local_addr()?)?)?)?;
-    let (peer, _) = listener.accept()?;
+    let (ours, peer) = tcp_pair();
+    let link = Queued::new(Handle::new(ours)?)?;
     link.push_write(vec![7; 8 * LARGE]);
     drop(link);
     let echo = std::thread::spawn(move || std::io::copy(&mut &peer, &mut &peer));

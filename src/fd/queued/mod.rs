@@ -33,7 +33,7 @@ use state::{Link, Phase, Standing, State};
 use stream::Stream;
 use timeouts::Kind;
 
-use crate::bridge::{CondVar, Sender, condvar, finished_job};
+use crate::bridge::{CondVar, Sender, condvar};
 use crate::error::{Error, ErrorKind, Result};
 use crate::host;
 
@@ -282,7 +282,10 @@ impl Queued {
         let refusal = (!state.takes_writes()).then(|| state.refusal());
         if let Some(error) = state.reading.failure.clone().or(refusal) {
             drop(state);
-            return finished_job(Err(error.with_location(Location::caller())));
+            // `read` has the first sender, and will never be called.
+            let (sender, refused) = self.condvar();
+            sender.complete(Err(error.with_location(Location::caller())));
+            return refused;
         }
         state.write(&bytes, Location::caller());
         state.reading.queue.push_back(read);

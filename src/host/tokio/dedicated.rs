@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::runtime::{Builder, Handle, Runtime, worker_index};
+use tokio::runtime::{Builder, Handle, Runtime};
 
 use super::ambient::{self, ambient};
 use super::block_on::try_block_on;
@@ -19,6 +19,7 @@ use super::helper::{HelperRuntime, build};
 use super::hold::{Hold, Released, hold};
 use super::hosting::Hosting;
 use super::spawn::keep;
+use super::worker::worker_index;
 use crate::engine::thread::{self, How, Scope};
 use crate::engine::{Core, Loop};
 use crate::error::{Error, ErrorKind, Result};

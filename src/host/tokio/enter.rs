@@ -4,7 +4,7 @@ use std::any::Any;
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
-use tokio::runtime::{self, Handle};
+use tokio::runtime::Handle;
 use tokio::task::coop::unconstrained;
 
 use super::ambient::{Entry, Guard, ambient, check_thread, has_threads};
@@ -14,6 +14,7 @@ use super::hosting::Hosting;
 use super::loops::loop_of;
 use super::scheduler::is_crowded;
 use super::spawn::spawn;
+use super::worker::worker_index;
 use crate::engine::{BatchGuard, Core, thread};
 use crate::error::{Error, ErrorKind, Result, panic_message};
 
@@ -78,7 +79,7 @@ fn is_usable(current: &Handle, for_future: bool, blocking: bool) -> bool {
         return if entry.named { is_part() } else { has_threads(current) };
     } else if !has_threads(current) {
         // Unless this thread is its running scheduler, nobody may be driving it.
-        if blocking || runtime::worker_index().is_none() {
+        if blocking || worker_index().is_none() {
             return false;
         }
     } else if blocking && is_crowded() {

@@ -3,9 +3,10 @@
 
 use std::cell::Cell;
 
-use tokio::runtime::{self, Handle, Id};
+use tokio::runtime::{Handle, Id};
 
 use super::ambient::{ambient, has_threads};
+use super::worker::worker_index;
 use crate::error::{Error, Result};
 use crate::fork::Global;
 use crate::sys::fork::{self, Process};
@@ -29,7 +30,7 @@ at_load!(fork::before_each(note_runtimes));
 
 fn note_runtimes() {
     let (current, ambient) = (Process::current(), ambient());
-    let is_worker = runtime::worker_index().is_some() && ambient.as_ref().is_some_and(has_threads);
+    let is_worker = worker_index().is_some() && ambient.as_ref().is_some_and(has_threads);
     WORKER_IN.set(WORKER_IN.get().or(is_worker.then_some(current)));
     let entered = [Handle::try_current().ok().map(|it| it.id()), ambient.map(|it| it.id())];
     let at_forks = &mut KNOWN.lock().at_forks;

@@ -13,6 +13,7 @@ mod loops;
 mod scheduler;
 mod spawn;
 mod wakers;
+mod worker;
 mod yields;
 
 pub(crate) use ambient::is_thread_ending;

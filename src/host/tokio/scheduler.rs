@@ -7,13 +7,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll, Waker};
 
-use tokio::runtime::{self, Handle};
+use tokio::runtime::Handle;
 use tokio::task;
 
 use super::ambient::{ambient, has_threads};
 use super::forks::{is_inherited, is_parents_worker};
 use super::loops::existing_loop;
 use super::spawn::{keep, spawn};
+use super::worker::worker_index;
 use crate::engine::Core;
 use crate::error::discard_panic;
 
@@ -37,7 +38,7 @@ pub(crate) struct Scheduler {
 impl Scheduler {
     #[inline]
     pub(crate) fn current() -> Option<Self> {
-        let (index, runtime) = (runtime::worker_index()?, ambient()?);
+        let (index, runtime) = (worker_index()?, ambient()?);
         // The program may have entered another runtime, so its flavor proves nothing. A current-thread
         // scheduler has the index 0, and only there does `block_on` poll outside a task.
         let may_be_worker = || has_threads(&runtime) && task::try_id().is_some() && !REFUSED.get();

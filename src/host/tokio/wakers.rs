@@ -10,12 +10,13 @@ use std::panic::Location;
 use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
 
-use tokio::runtime::{Builder, Handle, worker_index};
+use tokio::runtime::{Builder, Handle};
 
 use super::ambient::{Entry, ambient, has_threads};
 use super::hosting::Hosting;
 use super::loops::existing_loop;
 use super::spawn::spawn;
+use super::worker::worker_index;
 use crate::engine::{After, Core, Handler, Options, Watcher};
 use crate::error::Result;
 use crate::fork::{Global, get_or_init};

@@ -10,27 +10,37 @@ use std::task::{Context, RawWaker, RawWakerVTable, Waker};
 
 thread_local! {
     static IS_TAKEN: Cell<bool> = const { Cell::new(false) };
-    /// The innermost poll had yielded when a poll inside it offered the marker.
+    static IS_WOKEN: Cell<bool> = const { Cell::new(false) };
+    /// The innermost poll had yielded when code inside it offered the marker.
     static HAS_YIELDED: Cell<bool> = const { Cell::new(false) };
 }
 
-static MARKER: RawWakerVTable = RawWakerVTable::new(take, |_| {}, |_| {}, |_| {});
+static MARKER: RawWakerVTable = RawWakerVTable::new(take, |_| {}, |_| IS_WOKEN.set(true), |_| {});
 
 fn take(_: *const ()) -> RawWaker {
     IS_TAKEN.set(true);
     RawWaker::new(null(), &MARKER)
 }
 
-/// Returns whether the list has grown since the last offer.
-fn offer_marker() -> bool {
+/// Offers the marker, and returns whether tokio has added it to the list.
+fn is_taken() -> bool {
     // SAFETY: the functions never use the pointer, and may run on any thread.
     let marker = unsafe { Waker::new(null(), &MARKER) };
-    let is_taken = || {
-        let _ = pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(&marker));
-        IS_TAKEN.replace(false)
-    };
+    let _ = pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(&marker));
+    IS_TAKEN.replace(false)
+}
+
+/// Returns whether the list has grown since the last offer.
+fn offer_marker() -> bool {
     // A tokio that took every offer would make each poll look like a yield.
     is_taken() && !is_taken()
+}
+
+/// Where no scheduler runs there is no list, and tokio wakes the marker at once.
+pub(super) fn is_on_a_scheduler() -> bool {
+    IS_WOKEN.set(false);
+    HAS_YIELDED.set(offer_marker() | HAS_YIELDED.get());
+    !IS_WOKEN.get()
 }
 
 /// Runs `poll`, and returns whether it has yielded. Calls of this inside it do not count.

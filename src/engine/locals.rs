@@ -58,7 +58,8 @@ pub(crate) fn attachment_to(hosted: &Arc<Core>) -> Option<Arc<Attachment>> {
 /// Attaches the thread's own loop now, if it has ever had a local watcher.
 pub(crate) fn attach_if_used(hosted: &Arc<Core>) -> Result<()> {
     let own = thread::with(|context| context.own().filter(|_| context.isolated().is_none()));
-    own.filter(|own| own.has_had_locals()).map_or(Ok(()), |own| attach(own, hosted))
+    own.filter(|own| own.has_had_locals() && !Arc::ptr_eq(own, hosted))
+        .map_or(Ok(()), |own| attach(own, hosted))
 }
 
 fn attach(own: Arc<Core>, hosted: &Arc<Core>) -> Result<()> {

@@ -34,6 +34,24 @@ pub struct Driver {
     turns: Option<HostedTurns>,
     /// The own loops of the threads on which its callbacks have started local watchers.
     locals: Vec<(Arc<Attachment>, HostedTurns)>,
+    /// It serves a loop for a while only, so dropping it closes nothing.
+    is_secondary: bool,
+}
+
+/// For the GLib host, whose callbacks may re-enter it.
+#[cfg(all(unix, feature = "glib"))]
+impl Driver {
+    pub(super) fn secondary(core: Arc<Core>, host: Arc<Box<dyn Host>>) -> Result<Self> {
+        Ok(Self {
+            turns: Some(HostedTurns::new(core, host)?),
+            locals: Vec::new(),
+            is_secondary: true,
+        })
+    }
+
+    pub(super) fn parts(&self) -> Option<(Arc<Core>, Arc<Box<dyn Host>>)> {
+        self.turns.as_ref().map(|turns| (turns.core.clone(), turns.host.clone()))
+    }
 }
 
 impl Driver {
@@ -50,7 +68,10 @@ impl Driver {
     fn take_turns(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Some(turns) = &mut self.turns else { return Poll::Ready(()) };
         let server = LocalServer::new(&turns.core);
-        let mut result = turns.poll(cx);
+        // The driver beneath cannot serve this thread's local watchers meanwhile.
+        let takes_locals = self.is_secondary && self.locals.is_empty();
+        let attached = if takes_locals { locals::attach_if_used(&turns.core) } else { Ok(()) };
+        let mut result = attached.and_then(|()| turns.poll(cx));
         if let Some(new) = locals::attachment_to(&turns.core)
             && !self.locals.iter().any(|(known, _)| Arc::ptr_eq(&known.own, &new.own))
             && !new.is_done()
@@ -126,7 +147,9 @@ impl Future for Driver {
 
 impl Drop for Driver {
     fn drop(&mut self) {
-        self.close(None);
+        if !self.is_secondary {
+            self.close(None);
+        }
     }
 }
 
@@ -146,7 +169,7 @@ impl Loop {
         let host: Arc<Box<dyn Host>> = Arc::new(Box::new(host));
         let event_loop = Self::hosted(host.name(), host.clone(), runtime)?;
         let turns = HostedTurns::new(event_loop.core().clone(), host.clone())?;
-        let driver = Driver { turns: Some(turns), locals: Vec::new() };
+        let driver = Driver { turns: Some(turns), locals: Vec::new(), is_secondary: false };
         ask(&**host, || host.spawn(driver))?;
         if let Some(closed) = event_loop.core().closed() {
             return Err(closed.with_location(Location::caller()));

@@ -1,5 +1,6 @@
 //! What a runtime implements to host a loop.
 
+use std::any::Any;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -56,7 +57,7 @@ pub type Tasks = Pin<Box<dyn Future<Output = ()>>>;
 /// # }
 /// # anyevent::Result::<()>::Ok(())
 /// ```
-pub trait Host: Send + Sync + 'static {
+pub trait Host: Any + Send + Sync {
     /// What [`Loop::host_name`](crate::Loop::host_name) returns.
     fn name(&self) -> &'static str;
 
@@ -92,4 +93,10 @@ pub trait Sleeper: Send {
     /// Ready once the deadline has passed. It is called only while one is set, and not again after
     /// `Ready` until another is.
     fn poll_deadline(&mut self, cx: &mut Context<'_>) -> Poll<()>;
+
+    /// Wakes the task once the host has nothing more urgent to do. It is called after a turn that leaves
+    /// only [`Idle`](crate::Idle) watchers to fire. A host without priorities wakes it at once.
+    fn wake_when_idle(&mut self, cx: &mut Context<'_>) {
+        cx.waker().wake_by_ref();
+    }
 }

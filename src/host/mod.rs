@@ -20,7 +20,7 @@
 mod async_io;
 mod detect;
 mod driver;
-#[cfg(all(unix, feature = "glib"))]
+#[cfg_attr(not(all(unix, feature = "glib")), path = "no_glib.rs")]
 mod glib;
 mod interface;
 #[cfg(feature = "smol")]
@@ -33,6 +33,7 @@ mod turns;
 pub use self::async_io::AsyncIo;
 #[cfg(all(unix, feature = "glib"))]
 pub use self::glib::Glib;
+pub(crate) use self::glib::serve_locals;
 #[cfg(feature = "smol")]
 pub use self::smol::Smol;
 #[cfg(feature = "tokio")]

@@ -96,11 +96,12 @@ impl HostedTurns {
         if std::mem::take(&mut registration.waiting) {
             registration.poll_readable(cx)?;
         }
-        let again = match self.core.drive(self.id, cx.waker())?.0 {
+        let step = self.core.drive(self.id, cx.waker())?.0;
+        let again = match step {
             Step::Again => true,
             Step::Standby => false,
             Step::Pause(deadline) => registration.poll_deadline(cx, deadline),
-            Step::Sleep(deadline) => {
+            Step::Sleep(deadline) | Step::Idle(deadline) => {
                 if registration.renewals != self.core.renewals() {
                     **registration = Registration::new(&self.core, &**self.host)?;
                 }
@@ -110,6 +111,8 @@ impl HostedTurns {
         };
         if again {
             cx.waker().wake_by_ref();
+        } else if let Step::Idle(_) = step {
+            registration.sleeper.wake_when_idle(cx);
         }
         Ok(())
     }

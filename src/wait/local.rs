@@ -69,21 +69,33 @@ pub fn with_local<F: IntoFuture>(future: F) -> impl Future<Output = Result<F::Ou
 
 struct Server {
     home: Arc<Core>,
-    turns: Option<HostedTurns>,
-    fallback: Fallback,
+    by: ServedBy,
+}
+
+enum ServedBy {
+    Turns(HostedTurns),
+    Fallback(Fallback),
+    /// The host takes the turns itself, for as long as this lives.
+    Host(#[expect(dead_code)] Box<dyn std::any::Any>),
 }
 
 impl Server {
     fn new() -> Result<Self> {
         let home = thread::home()?;
-        let turns = host_of(&*host::current()?).map(|host| HostedTurns::new(home.clone(), host));
-        Ok(Self { home, turns: turns.transpose()?, fallback: Fallback::default() })
+        let Some(host) = host_of(&*host::current()?) else {
+            return Ok(Self { home, by: ServedBy::Fallback(Fallback::default()) });
+        };
+        if let Some(source) = host::serve_locals(&host, &home)? {
+            return Ok(Self { home, by: ServedBy::Host(source) });
+        }
+        Ok(Self { by: ServedBy::Turns(HostedTurns::new(home.clone(), host)?), home })
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Result<()> {
-        match &mut self.turns {
-            Some(turns) => turns.poll(cx),
-            None => self.fallback.serve(cx, Some(&self.home)),
+        match &mut self.by {
+            ServedBy::Turns(turns) => turns.poll(cx),
+            ServedBy::Fallback(fallback) => fallback.serve(cx, Some(&self.home)),
+            ServedBy::Host(_) => Ok(()),
         }
     }
 }

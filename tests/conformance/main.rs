@@ -13,6 +13,8 @@ mod io;
 mod life;
 mod local_values;
 mod loops;
+#[cfg(all(unix, feature = "glib"))]
+mod main_context;
 mod periodic;
 mod queued_callbacks;
 mod queued_ends;

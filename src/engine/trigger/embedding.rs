@@ -81,7 +81,7 @@ impl Embedding {
         let old = live.poller.lock().clone();
         let poller = old.renewed(&live.inner)?;
         let (listen, until) = match step {
-            Step::Again => (true, NOW),
+            Step::Again | Step::Idle(_) => (true, NOW),
             Step::Sleep(time) => (true, time),
             Step::Pause(time) => (false, time),
             Step::Standby => (false, NEVER),

@@ -33,6 +33,8 @@ pub(crate) enum Step {
     Again,
     /// Sleep until the poller's descriptor is readable, this time, or a wake.
     Sleep(u64),
+    /// As `Sleep`, but come back for the idle watchers as soon as there is nothing else to do.
+    Idle(u64),
     /// Sleep until this time, whatever the descriptor says.
     Pause(u64),
     /// Another thread has the loop. Sleep until a wake.
@@ -43,6 +45,12 @@ impl State {
     /// When, on the loop's clock, there is work that no descriptor will announce.
     #[inline]
     pub(super) fn next_due(&mut self) -> u64 {
+        if self.has_idle_work() { NOW } else { self.next_event_due() }
+    }
+
+    /// As `next_due`, leaving out the idle watchers.
+    #[inline]
+    fn next_event_due(&mut self) -> u64 {
         if self.has_immediate_work() {
             NOW
         } else {
@@ -55,7 +63,8 @@ impl State {
     #[inline]
     fn next_due_if_busy(&mut self) -> Option<u64> {
         let far = self.clock.turn_start() + clock::FAR;
-        let top = (self.saw_io && !self.has_immediate_work()).then(|| self.top())??;
+        let is_busy = self.saw_io && !self.has_immediate_work() && !self.has_idle_work();
+        let top = is_busy.then(|| self.top())??;
         (top.deadline > far).then_some(top.deadline)
     }
 
@@ -67,8 +76,12 @@ impl State {
             || !self.fds.restarted.is_empty()
             || self.has_soon_timer()
             || self.has_always_ready()
-            || self.phases.idle.iter().any(|&index| !self.slots[index].has(flag::BUSY))
             || (!self.runs.is_empty() && self.a_run_is_over())
+    }
+
+    #[inline]
+    fn has_idle_work(&self) -> bool {
+        self.phases.idle.iter().any(|&index| !self.slots[index].has(flag::BUSY))
     }
 
     /// The real time until which to sleep for work that is `due`.
@@ -305,7 +318,7 @@ impl Core {
             Ok(outcome) if outcome.pause_until > state.clock.turn_start() => {
                 Step::Pause(outcome.pause_until)
             }
-            Ok(_) if !state.saw_io && state.next_due() != NOW => {
+            Ok(_) if !state.saw_io && state.next_event_due() != NOW => {
                 state = owner.prepare_locked(state);
                 Step::Sleep(NEVER)
             }
@@ -314,12 +327,12 @@ impl Core {
         state.release_ownership();
         let ran = outcome?.ran_callbacks;
         let Step::Sleep(_) = step else { return Ok((step, ran)) };
-        let due = state.next_due();
+        let due = state.next_event_due();
         match state.wake_time(due) {
             NOW => Ok((Step::Again, ran)),
             time => {
                 state.listen(id, waker, When::Before(due));
-                Ok((Step::Sleep(time), ran))
+                Ok((if state.has_idle_work() { Step::Idle(time) } else { Step::Sleep(time) }, ran))
             }
         }
     }

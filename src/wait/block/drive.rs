@@ -98,7 +98,7 @@ fn drive(
             Err(_) if core.closed().is_some() => {}
             Err(error) => return Err(error),
             Ok((Step::Standby, _)) => {}
-            Ok((Step::Again, _)) => until = NOW,
+            Ok((Step::Again | Step::Idle(_), _)) => until = NOW,
             Ok((Step::Pause(time), _)) => until = until.min(time),
             Ok((Step::Sleep(time), _)) => {
                 until = until.min(time);

@@ -278,7 +278,7 @@ impl Waiters {
         state.phase = match step {
             // Another thread has the loop, and the listener hears when that lets go.
             Step::Standby => return Ok(()),
-            Step::Again => Phase::Overdue(clock::now()),
+            Step::Again | Step::Idle(_) => Phase::Overdue(clock::now()),
             Step::Sleep(_) | Step::Pause(_) => Phase::Resting,
         };
         (state.progress, state.has_server) = (self.core.progress(), false);
@@ -286,7 +286,7 @@ impl Waiters {
             self.look_again(&mut state)?;
         }
         drop(state);
-        if matches!(step, Step::Again) {
+        if matches!(step, Step::Again | Step::Idle(_)) {
             waker.wake_by_ref();
         }
         Ok(())

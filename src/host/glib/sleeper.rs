@@ -1,4 +1,4 @@
-//! The GLib host. It uses nothing that a host outside this crate could not.
+//! The GLib sources that wake a driver: for its descriptor, its deadline and its idle watchers.
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -8,49 +8,23 @@ use std::time::{Duration, Instant};
 
 use glib::{ControlFlow, IOCondition, MainContext, Priority, Source};
 
-use crate::error::Result;
-use crate::host::{Driver, Host, Sleeper};
-
-/// Drives a loop from a GLib main context, such as a GTK application's.
-///
-/// ```
-/// use anyevent::{Loop, Source, Timer, host::Glib};
-///
-/// let context = glib::MainContext::new();
-/// let hosted = Loop::with_host(Glib::new(context.clone()))?;
-/// context.block_on(Timer::after(std::time::Duration::from_millis(1)).on(&hosted).into_future())?;
-/// # anyevent::Result::<()>::Ok(())
-/// ```
-#[derive(Clone, Debug)]
-pub struct Glib(MainContext);
-
-impl Glib {
-    /// The host for this context. The loop keeps the context alive.
-    pub fn new(context: MainContext) -> Self {
-        Self(context)
-    }
-}
-
-impl Host for Glib {
-    fn name(&self) -> &'static str {
-        "glib"
-    }
-
-    fn sleeper(&self, poller: OwnedFd) -> Result<Box<dyn Sleeper>> {
-        let (context, poller) = (self.0.clone(), Arc::new(poller));
-        Ok(Box::new(GlibSleeper { context, poller, readable: None, deadline: None, timer: None }))
-    }
-
-    fn spawn(&self, driver: Driver) -> Result<()> {
-        self.0.spawn(driver);
-        Ok(())
-    }
-}
+use super::source::{self, Work};
+use crate::host::Sleeper;
 
 /// A GLib source that fires once. It holds a waker until then.
 struct Shot(Source, Arc<Mutex<Option<Waker>>>);
 
-type Fire = Box<dyn FnMut() -> ControlFlow + Send>;
+type Fire = Box<dyn Fn() -> ControlFlow + Send + Sync>;
+
+impl Work for Fire {
+    fn is_ready(&self) -> bool {
+        true
+    }
+
+    fn dispatch(&self) -> ControlFlow {
+        self()
+    }
+}
 
 impl Shot {
     /// Starts the source in `place` if there is none, and clears it once it has fired.
@@ -88,18 +62,26 @@ impl Drop for Shot {
     }
 }
 
-struct GlibSleeper {
+pub(super) struct GlibSleeper {
     context: MainContext,
     poller: Arc<OwnedFd>,
     readable: Option<Shot>,
     deadline: Option<Instant>,
     timer: Option<Shot>,
+    idle: Option<Shot>,
+}
+
+impl GlibSleeper {
+    pub(super) fn new(context: MainContext, poller: OwnedFd) -> Self {
+        let poller = Arc::new(poller);
+        Self { context, poller, readable: None, deadline: None, timer: None, idle: None }
+    }
 }
 
 impl Sleeper for GlibSleeper {
     fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let poller = &self.poller;
-        let make = |mut fire: Fire| {
+        let make = |fire: Fire| {
             let open = poller.clone();
             let fire = move |_, _| {
                 let _while_the_source_lives = &open;
@@ -122,12 +104,22 @@ impl Sleeper for GlibSleeper {
 
     fn poll_deadline(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Some(deadline) = self.deadline else { return Poll::Pending };
+        let left = deadline.saturating_duration_since(Instant::now());
+        if left.is_zero() {
+            self.timer = None;
+            return Poll::Ready(());
+        }
         Shot::poll(&mut self.timer, &self.context, cx, |fire| {
             // GLib counts whole milliseconds in 32 bits. An early wake is harmless.
-            let millis =
-                deadline.saturating_duration_since(Instant::now()).as_nanos().div_ceil(1_000_000);
+            let millis = left.as_nanos().div_ceil(1_000_000);
             let delay = Duration::from_millis(millis.min(i32::MAX as u128) as u64);
             glib::timeout_source_new(delay, None, Priority::DEFAULT, fire)
         })
+    }
+
+    fn wake_when_idle(&mut self, cx: &mut Context<'_>) {
+        let make = |fire: Fire| source::new(Priority::DEFAULT_IDLE, Box::new(fire));
+        // One that has fired was for the turn that has just been taken.
+        while Shot::poll(&mut self.idle, &self.context, cx, make).is_ready() {}
     }
 }

@@ -24,7 +24,7 @@ use crate::sys::fd::RawFd;
 pub fn run_cmd(command: Command) -> RunCmd {
     let redirects = vec![(0, Input::null().0), (1, Sink::collect().0), (2, Sink::collect().0)];
     RunCmd {
-        plan: Plan { command, redirects, merge_stderr: false, close_others: false },
+        plan: Plan { command, redirects, merge_stderr: false, close_others: false, refusal: None },
         limits: Limits { timeout: None, max_output: 1 << 30, kill_on_drop: false, group: false },
         site: Location::caller(),
     }
@@ -33,13 +33,19 @@ pub fn run_cmd(command: Command) -> RunCmd {
 /// As [`run_cmd`], for a script that `/bin/sh` runs, or `cmd.exe` on Windows. Never build one from
 /// untrusted text.
 ///
+/// `cmd.exe` takes one line, so there a script of several fails as
+/// [`InvalidInput`](crate::ErrorKind::InvalidInput).
+///
 /// ```
 /// assert_eq!(anyevent::process::shell("echo 42").wait()?.stdout.trim_ascii(), b"42");
 /// # anyevent::Result::<()>::Ok(())
 /// ```
 #[track_caller]
 pub fn shell(script: impl AsRef<OsStr>) -> RunCmd {
-    run_cmd(sys::command::shell(script.as_ref()))
+    let (command, refusal) = sys::command::shell(script.as_ref());
+    let mut shell = run_cmd(command);
+    shell.plan.refusal = refusal;
+    shell
 }
 
 /// A command to run: await it, [`wait`](Self::wait) for it, give it a [callback](Self::on_ready) or
@@ -149,7 +155,8 @@ impl RunCmd {
     /// started, even after its own exit, for as long as the command has not completed.
     ///
     /// A terminal's Ctrl-C does not reach such a group, which also cannot read from that terminal. On
-    /// Windows the group is also a job object, and this replaces the `Command`'s creation flags.
+    /// Windows the group is also a job object, which a descendant can leave with
+    /// `CREATE_BREAKAWAY_FROM_JOB`, and this replaces the `Command`'s creation flags.
     ///
     /// ```
     /// # #[cfg(unix)] {

@@ -22,6 +22,8 @@ pub(super) struct Plan {
     pub(super) redirects: Vec<(RawFd, Redirect)>,
     pub(super) merge_stderr: bool,
     pub(super) close_others: bool,
+    /// Why the command must not be started.
+    pub(super) refusal: Option<&'static str>,
 }
 
 /// Our side of one of the child's descriptors.
@@ -68,6 +70,9 @@ impl Plan {
     }
 
     pub(super) fn launch(mut self, leads_a_group: bool) -> Result<Launched> {
+        if let Some(refusal) = self.refusal {
+            return Err(Error::new(ErrorKind::InvalidInput, refusal));
+        }
         let (program, mut pipes, mut ends) = (self.program(), Vec::new(), Vec::new());
         if self.merge_stderr {
             self.redirects.retain(|entry| entry.0 != 2);

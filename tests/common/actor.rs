@@ -55,6 +55,18 @@ fn step(text: &str) -> io::Result<()> {
         "tee" => copy(io::stdin(), &mut [&mut out, &mut io::stderr()])?,
         // It is left running, and its own steps have `, ` between them.
         "start" => drop(actor(&rest.replace(", ", "; ")).stdin(Stdio::null()).spawn()?),
+        // Acts one step in a child that is outside this process's job object.
+        #[cfg(windows)]
+        "escape" => {
+            let flag = windows_sys::Win32::System::Threading::CREATE_BREAKAWAY_FROM_JOB;
+            std::os::windows::process::CommandExt::creation_flags(&mut actor(rest), flag)
+                .status()?;
+        }
+        #[cfg(windows)]
+        "leave_console" => {
+            // SAFETY: the call takes nothing.
+            assert_ne!(unsafe { windows_sys::Win32::System::Console::FreeConsole() }, 0);
+        }
         // From here on it says which signal it has got.
         "catch" => {
             let signal = anyevent::Signal::named(rest).into_future();

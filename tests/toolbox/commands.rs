@@ -19,6 +19,9 @@ on_some_hosts!(alone:
     a_drop_leaves_no_zombie,
     a_command_can_be_killed,
     the_shell_gets_the_script_as_it_is,
+    no_line_of_a_script_is_left_out,
+    #[cfg(windows)]
+    a_descendant_may_break_away_from_a_group,
     a_failing_producer_or_consumer_fails_the_command,
 );
 
@@ -175,6 +178,29 @@ async fn a_command_can_be_killed(rig: Rig) -> Result<()> {
     process.signal(0).and_then(|()| process.kill()).and_then(|()| process.kill())?;
     assert!(!rig.get(&mut process).await?.status.success());
     process.kill()
+}
+
+async fn no_line_of_a_script_is_left_out(rig: Rig) -> Result<()> {
+    for script in ["echo 1\n", "\necho 1", "\n    echo 1\n    "] {
+        assert_eq!(rig.get(shell(script)).await?.stdout.trim_ascii(), b"1", "{script:?}");
+    }
+    if cfg!(unix) {
+        assert_eq!(rig.get(shell("echo 1\necho 2")).await?.stdout, b"1\n2\n");
+        return Ok(());
+    }
+    for script in ["echo 1\necho 2", "echo 1\r\necho 2", "echo 1\recho 2", "echo 1\x1aecho 2"] {
+        let (sink, mut chunks) = Sink::stream()?;
+        fails(rig.get(shell(script).stdout(sink)).await, ErrorKind::InvalidInput, &["one line"]);
+        assert!(rig.get(chunks.next()).await.unwrap().is_err());
+    }
+    Ok(())
+}
+
+#[cfg(windows)]
+async fn a_descendant_may_break_away_from_a_group(rig: Rig) -> Result<()> {
+    let output = rig.get(act("escape say outside").process_group()).await?;
+    assert_eq!((output.status.code(), &output.stdout[..]), (Some(0), &b"outside\n"[..]));
+    Ok(())
 }
 
 async fn the_shell_gets_the_script_as_it_is(rig: Rig) -> Result<()> {

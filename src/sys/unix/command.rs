@@ -18,10 +18,11 @@ pub(crate) const NULL_DEVICE: &str = "/dev/null";
 /// The highest of a command's descriptors that can be set.
 pub(crate) const LAST_NUMBER: RawFd = RawFd::MAX;
 
-pub(crate) fn shell(script: &OsStr) -> Command {
+/// Also returns why the shell could not run all of the script, which is never so here.
+pub(crate) fn shell(script: &OsStr) -> (Command, Option<&'static str>) {
     let mut command = Command::new("/bin/sh");
     command.args([OsStr::new("-c"), OsStr::new("--"), script]);
-    command
+    (command, None)
 }
 
 pub(crate) fn is_open(number: RawFd) -> bool {

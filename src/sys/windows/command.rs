@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::{io, ptr};
 
 use windows_sys::Win32::System::Diagnostics::ToolHelp as snapshot;
-use windows_sys::Win32::System::JobObjects::{AssignProcessToJobObject, CreateJobObjectW};
+use windows_sys::Win32::System::JobObjects as jobs;
 use windows_sys::Win32::System::Threading as api;
 
 use super::children::Inbox;
@@ -22,13 +22,27 @@ pub(crate) const NULL_DEVICE: &str = r"\\.\NUL";
 /// The highest of a command's descriptors that can be set.
 pub(crate) const LAST_NUMBER: RawFd = 2;
 
-pub(crate) fn shell(script: &OsStr) -> Command {
+/// Also returns why the shell could not run all of the script, if that is so.
+pub(crate) fn shell(script: &OsStr) -> (Command, Option<&'static str>) {
+    let script = script.as_encoded_bytes().trim_ascii_start();
+    // A blank at the end of the line itself is a part of it.
+    let end = script.trim_ascii_end().len();
+    let end = end + script[end..].iter().take_while(|byte| b" \t".contains(byte)).count();
+    // cmd.exe stops reading at a line feed or a Ctrl-Z, and drops each carriage return.
+    let has_lines = script[..end].iter().any(|byte| b"\n\r\x1a".contains(byte));
+    // SAFETY: only ASCII characters have been taken off the ends.
+    let script = unsafe { OsStr::from_encoded_bytes_unchecked(&script[..end]) };
     // `/S` takes off exactly the outer quotes, and `/D` skips the registry's start-up commands.
     let mut line = OsString::from("/D /S /C \"");
     line.extend([script, OsStr::new("\"")]);
     let mut command = Command::new("cmd.exe");
     command.raw_arg(line);
-    command
+    (
+        command,
+        has_lines.then_some(
+            "cmd.exe runs only one line: join the commands with `&`, or run a batch file",
+        ),
+    )
 }
 
 /// A program without a console has null handles.
@@ -56,8 +70,6 @@ pub(crate) fn spawn(
     _close_others: bool,
     leads_a_group: bool,
 ) -> io::Result<Arc<Inbox>> {
-    // SAFETY: null pointers ask for the defaults, and the handle is new.
-    let new_job = || unsafe { adopt(CreateJobObjectW(ptr::null(), ptr::null())) };
     let job = leads_a_group.then(new_job).transpose()?;
     if leads_a_group {
         // Suspended, so that it starts nothing before it is in the job.
@@ -74,10 +86,24 @@ pub(crate) fn spawn(
     if let Some(job) = &job {
         // SAFETY: both handles are open.
         let joined =
-            unsafe { AssignProcessToJobObject(job.as_raw_handle(), child.as_raw_handle()) };
+            unsafe { jobs::AssignProcessToJobObject(job.as_raw_handle(), child.as_raw_handle()) };
         check(joined).and_then(|()| resume(&child)).inspect_err(|_| _ = child.kill())?;
     }
     Ok(Inbox::of_new_child(child, job))
+}
+
+/// As on Unix, a process may leave its group if it asks to.
+fn new_job() -> io::Result<OwnedHandle> {
+    let mut limits = jobs::JOBOBJECT_EXTENDED_LIMIT_INFORMATION::default();
+    limits.BasicLimitInformation.LimitFlags = jobs::JOB_OBJECT_LIMIT_BREAKAWAY_OK;
+    let (class, size) = (jobs::JobObjectExtendedLimitInformation, size_of_val(&limits) as u32);
+    // SAFETY: null pointers ask for the defaults, the handle is new, and `limits` is what that class of
+    // information reads.
+    unsafe {
+        let job = adopt(jobs::CreateJobObjectW(ptr::null(), ptr::null()))?;
+        let limits = (&raw const limits).cast();
+        check(jobs::SetInformationJobObject(job.as_raw_handle(), class, limits, size)).map(|()| job)
+    }
 }
 
 /// std keeps the handle of the first thread to itself, so that has to be looked for.

@@ -87,7 +87,8 @@ impl Process {
     /// Sends it a signal, or its [group](super::RunCmd::process_group) if it has one, unless it has ended.
     ///
     /// Windows has no signals to send. There 9 and 15 both end the process, 21 sends Ctrl-Break to a
-    /// group, and any other fails as [`Unsupported`](crate::ErrorKind::Unsupported).
+    /// group on this process's console, and anything else fails as
+    /// [`Unsupported`](crate::ErrorKind::Unsupported). A new process takes a moment to join the console.
     #[track_caller]
     pub fn signal(&self, signal: i32) -> Result<()> {
         let site = Location::caller();

@@ -14,7 +14,8 @@ tests!(other_signals_are_refused);
 lone_tests!(
     an_iterator_listens_between_its_items,
     without_a_watcher_it_ends_the_process,
-    ctrl_break_reaches_a_group
+    ctrl_break_reaches_a_group,
+    ctrl_break_is_refused_for_a_group_on_no_console_of_ours,
 );
 
 async fn each_reaches_its_watchers_on_every_loop(rig: Rig) -> Result<()> {
@@ -109,4 +110,17 @@ fn ctrl_break_reaches_a_group() -> Result<()> {
     assert_eq!(lines.next().unwrap()??, b"21\n");
     assert!(process.wait()?.status.success());
     Ok(())
+}
+
+fn ctrl_break_is_refused_for_a_group_on_no_console_of_ours() -> Result<()> {
+    let (sink, chunks) = process::Sink::stream()?;
+    let command = act("leave_console; say ready; sleep 100000").stdout(sink);
+    let process = command.process_group().kill_on_drop().spawn()?;
+    assert_eq!(blocking_iter(chunks).next().unwrap()??, b"ready\n");
+    fails(process.signal(SIGBREAK), ErrorKind::Unsupported, &["signal 21", "console"]);
+
+    // A group that has ended needs no signal, whether or not the loop has seen that.
+    let ended = act("exit 0").process_group().spawn()?;
+    eventually(|| !is_unreaped(ended.pid()));
+    ended.signal(SIGBREAK)
 }

@@ -8,15 +8,14 @@ use std::{io, ptr};
 
 use windows_sys::Wdk::System::Threading::{NtQueryInformationProcess, ProcessBasicInformation};
 use windows_sys::Win32::Foundation::{RtlNtStatusToDosError, WAIT_OBJECT_0};
-use windows_sys::Win32::System::Console::{CTRL_BREAK_EVENT, GenerateConsoleCtrlEvent};
-use windows_sys::Win32::System::JobObjects::TerminateJobObject;
+use windows_sys::Win32::System::JobObjects as jobs;
 use windows_sys::Win32::System::Threading as api;
 
 use super::errors::{adopt, check, not_a_child};
 use super::event::Event;
-use super::pool;
 use super::private_fd::PrivateFd;
 use super::signal::{BREAK, KILL, TERM};
+use super::{console, pool};
 
 /// What a process has in place of an exit code.
 const STILL_ACTIVE: u32 = 259;
@@ -116,16 +115,15 @@ impl Inbox {
 
     /// As `signal`, for the process group that the child was started to lead.
     pub(crate) fn signal_group(&self, signal: i32) -> io::Result<bool> {
-        // SAFETY: the calls take only numbers and an open handle. The process's handle keeps its id from
-        // being used again.
-        let sent = unsafe {
-            match (signal, &self.job) {
-                (KILL | TERM, Some(job)) => TerminateJobObject(job.as_raw_handle(), KILLED),
-                (BREAK, Some(_)) => GenerateConsoleCtrlEvent(CTRL_BREAK_EVENT, self.pid),
-                _ => return Ok(false),
+        match (signal, &self.job) {
+            // SAFETY: the handle is open.
+            (KILL | TERM, Some(job)) => {
+                check(unsafe { jobs::TerminateJobObject(job.as_raw_handle(), KILLED) })?
             }
-        };
-        check(sent).map(|()| true)
+            (BREAK, Some(job)) => console::send_break(job, self.pid)?,
+            _ => return Ok(false),
+        }
+        Ok(true)
     }
 
     pub(crate) fn exit(&self) -> Option<Report> {

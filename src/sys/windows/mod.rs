@@ -5,6 +5,7 @@
 
 pub(crate) mod children;
 pub(crate) mod command;
+mod console;
 pub(crate) mod errors;
 mod event;
 pub(crate) mod fd;

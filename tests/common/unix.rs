@@ -99,3 +99,8 @@ pub fn terminal() -> (File, File) {
         (File::from_raw_fd(master), File::from_raw_fd(slave))
     }
 }
+
+/// How much of it this process has used.
+pub fn processor_time() -> std::time::Duration {
+    rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime).try_into().unwrap()
+}

@@ -132,3 +132,15 @@ pub fn sleep_on(inner: &anyevent::Loop, timeout: std::time::Duration) {
     // SAFETY: the handle is open.
     assert_ne!(unsafe { WaitForSingleObject(handle, timeout.as_millis() as u32 + 1) }, u32::MAX);
 }
+
+pub fn processor_time() -> std::time::Duration {
+    use windows_sys::Win32::System::Threading::{GetCurrentProcess, GetProcessTimes};
+    let [mut began, mut ended, mut kernel, mut user] = Default::default();
+    // SAFETY: the handle is always valid, and the rest are places for the results.
+    let is_known = unsafe {
+        GetProcessTimes(GetCurrentProcess(), &mut began, &mut ended, &mut kernel, &mut user)
+    };
+    assert_ne!(is_known, 0);
+    let ticks = u64::from(kernel.dwLowDateTime) + u64::from(user.dwLowDateTime);
+    std::time::Duration::from_nanos(100 * ticks)
+}

@@ -22,7 +22,7 @@ on_every_host!(
     what_has_been_read_already_is_no_event,
     an_unread_stream_does_not_spin,
 );
-on_every_host!(alone: a_reused_number_gets_no_stale_event);
+on_every_host!(alone: a_reused_number_gets_no_stale_event, an_urgent_byte_is_no_event_and_is_kept);
 
 async fn readiness_is_level_triggered(rig: Rig) -> Result<()> {
     let (mut log, (ours, mut theirs)) = (Log::new(), socket_pair());
@@ -183,6 +183,32 @@ async fn an_unread_stream_does_not_spin(rig: Rig) -> Result<()> {
     let polls_unasked = rig.blocking && rig.on == On::Smol;
     assert!(Loop::current()?.iteration() - before < if polls_unasked { 3000 } else { 20 });
     assert_eq!(rig.get((&mut writable).take(3).count()).await, 3);
+    Ok(())
+}
+
+async fn an_urgent_byte_is_no_event_and_is_kept(rig: Rig) -> Result<()> {
+    let (mut log, (ours, mut theirs)) = (Log::new(), tcp_pair());
+    ours.set_nonblocking(true)?;
+    let (ours, write) = (Arc::new(ours), log.writer());
+    let reader = ours.clone();
+    let _reader = Io::readable(ours.clone()).watch(move |_| {
+        let mut byte = [0];
+        write((&*reader).read(&mut byte).map(|count| byte[..count].to_vec()).ok());
+    })?;
+    for (byte, is_taken) in [(1, true), (2, false)] {
+        socket2::SockRef::from(&theirs).send_out_of_band(b"!")?;
+        rig.event(Timer::after(ms(20))).await?;
+        let before = processor_time();
+        rig.event(Timer::after(ms(500))).await?;
+        let used = processor_time() - before;
+        assert!(used < ms(150), "the loop spins: it has used {used:?}");
+        if is_taken {
+            let mut urgent = [std::mem::MaybeUninit::new(0)];
+            assert_eq!(socket2::SockRef::from(&ours).recv_out_of_band(&mut urgent)?, 1);
+        }
+        theirs.write_all(&[byte])?;
+        assert_eq!((log.next(rig).await, log.rest(rig).await), (Some(vec![byte]), vec![]));
+    }
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 //! What a poller watches, and which of that is ready.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::os::windows::io::{BorrowedSocket, RawSocket};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -13,11 +13,15 @@ use windows_sys::Win32::Networking::WinSock as api;
 
 use super::{NOTIFIER, READ, WRITE};
 use crate::sync::lock_static;
+use crate::sys::clock;
 use crate::sys::windows::event::{Event, Waiter};
 use crate::sys::windows::fd::{self, RawFd};
 
 /// Beside `READ` and `WRITE`: the connection has failed, which not every Windows tells `WSAPoll`.
 const FAILED: u8 = 4;
+
+/// How often a socket that holds an urgent byte is checked for ordinary ones.
+const URGENT_INTERVAL: Duration = Duration::from_millis(10);
 
 /// The part of a poller that its events' wakers use, which need no lock of the poller's.
 pub(super) struct Port {
@@ -68,6 +72,9 @@ pub(super) struct Members {
     events: HashMap<RawFd, (Waiter, u8)>,
     /// Those that may be ready, each with what the port has said of it.
     candidates: BTreeMap<RawFd, u8>,
+    /// The sockets that hold an urgent byte, which is the program's to take. The port would call them
+    /// readable without end, so it is not asked about their reads, and they are candidates in every poll.
+    urgent: BTreeSet<RawFd>,
     /// Kept between polls, for its memory.
     asked: Vec<api::WSAPOLLFD>,
 }
@@ -77,8 +84,19 @@ impl Members {
         !self.sockets.is_empty()
     }
 
-    pub(super) fn has_candidates(&self, port: &Port) -> bool {
+    fn has_candidates(&self, port: &Port) -> bool {
         !self.candidates.is_empty() || !lock_static(&port.woken).is_empty()
+    }
+
+    /// The real time until which a poll may sleep on the port, if that is no later than `deadline`.
+    pub(super) fn sleep_limit(&self, port: &Port, deadline: u64) -> u64 {
+        if self.has_candidates(port) {
+            clock::NOW
+        } else if self.urgent.is_empty() {
+            deadline
+        } else {
+            deadline.min(clock::after(URGENT_INTERVAL))
+        }
     }
 
     pub(super) fn add_event(
@@ -101,8 +119,8 @@ impl Members {
         } else if let Some(event) = Event::find(fd) {
             self.add_event(port, fd, event, interest);
         } else {
-            let wanted =
-                polling::Event::new(fd as usize, interest & READ != 0, interest & WRITE != 0);
+            self.urgent.remove(&fd);
+            let wanted = wanted(fd, interest);
             if self.sockets.contains_key(&fd) {
                 port.poller.modify_with_mode(borrow(fd), wanted, PollMode::Level)?;
             } else {
@@ -121,6 +139,7 @@ impl Members {
 
     fn remove(&mut self, port: &Port, fd: RawFd) {
         self.candidates.remove(&fd);
+        self.urgent.remove(&fd);
         self.events.remove(&fd);
         if self.sockets.remove(&fd).is_some() {
             // It fails only for a socket that was closed behind our back, and that is gone already.
@@ -148,6 +167,7 @@ impl Members {
             *self.candidates.entry(event.key as RawFd).or_default() |= bits;
         }
         self.candidates.extend(lock_static(&port.woken).drain(..).map(|fd| (fd, 0)));
+        self.urgent.iter().for_each(|&fd| _ = self.candidates.entry(fd).or_default());
         let socket = |fd: &RawFd| Some(question(*fd, *self.sockets.get(fd)?));
         self.asked.clear();
         self.asked.extend(self.candidates.keys().filter_map(socket));
@@ -165,6 +185,22 @@ impl Members {
             ready.extend((bits != 0).then_some((fd, bits)));
             bits != 0
         });
+        self.note_urgent_bytes(port);
+    }
+
+    /// Takes the reads of each socket that has got an urgent byte from the port, and gives back those of
+    /// each that has lost it.
+    fn note_urgent_bytes(&mut self, port: &Port) {
+        for answer in &self.asked {
+            let (fd, is_urgent) = (answer.fd as RawFd, answer.revents & api::POLLRDBAND != 0);
+            let has_changed =
+                if is_urgent { self.urgent.insert(fd) } else { self.urgent.remove(&fd) };
+            if has_changed {
+                let wanted = wanted(fd, self.sockets[&fd] & !bit(is_urgent, READ));
+                // It fails only for a socket that was closed behind our back.
+                let _ = port.poller.modify_with_mode(borrow(fd), wanted, PollMode::Level);
+            }
+        }
     }
 
     /// For the end of a poll, whose notifier has been cleared. Returns whether the next may find something.
@@ -187,9 +223,13 @@ fn borrow<'a>(fd: RawFd) -> BorrowedSocket<'a> {
     unsafe { BorrowedSocket::borrow_raw(fd as RawSocket) }
 }
 
+fn wanted(fd: RawFd, interest: u8) -> polling::Event {
+    polling::Event::new(fd as usize, interest & READ != 0, interest & WRITE != 0)
+}
+
 fn question(fd: RawFd, interest: u8) -> api::WSAPOLLFD {
     let flag = |bit, flag| if interest & bit == 0 { 0 } else { flag };
-    let events = flag(READ, api::POLLRDNORM) | flag(WRITE, api::POLLWRNORM);
+    let events = flag(READ, api::POLLRDNORM | api::POLLRDBAND) | flag(WRITE, api::POLLWRNORM);
     api::WSAPOLLFD { fd: fd as api::SOCKET, events, revents: 0 }
 }
 

@@ -168,8 +168,8 @@ impl Inner {
         const CAPACITY: NonZeroUsize = NonZeroUsize::new(BATCH).unwrap();
         let mut list =
             state.completions.take().unwrap_or_else(|| polling::Events::with_capacity(CAPACITY));
-        let has_work = state.members.has_candidates(&self.port) || state.failure.is_some();
-        let timeout = clock::until(if has_work { clock::NOW } else { deadline });
+        let deadline = if state.failure.is_some() { clock::NOW } else { deadline };
+        let timeout = clock::until(state.members.sleep_limit(&self.port, deadline));
         state.is_on_port = true;
         drop(state);
         list.clear();

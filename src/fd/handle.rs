@@ -23,7 +23,7 @@ use crate::sys::poller::{READ, WRITE};
 ///
 /// Closing it gives the reader of a socket or a pipe its end. A write
 /// that nobody can read is an error, and raises no `SIGPIPE`. A pty's master ends when its other side is
-/// closed. On Linux, a FIFO that has had no writer yet has not ended.
+/// closed. A FIFO that has had no writer yet has not ended.
 ///
 /// ```
 /// use anyevent::{await_value, fd::Handle};
@@ -51,6 +51,8 @@ pub struct Handle<T> {
     polled: Polled<T>,
     /// Until a call says otherwise.
     is_socket: bool,
+    /// It may be a FIFO whose first writer has yet to come.
+    may_lack_a_writer: bool,
 }
 
 impl<T: AsFd + Send + Sync + 'static> Handle<T> {
@@ -59,7 +61,8 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
     #[track_caller]
     pub fn new(io: T) -> Result<Self> {
         super::set_nonblocking(&io, true)?;
-        Ok(Self { polled: Polled::new(fd::number(&io), io, None), is_socket: true })
+        let polled = Polled::new(fd::number(&io), io, None);
+        Ok(Self { polled, is_socket: true, may_lack_a_writer: true })
     }
 
     /// Fails a waiting call as `TimedOut` once nothing has been read or written for this long. The
@@ -110,7 +113,13 @@ impl<T: AsFd + Send + Sync + 'static> AsyncRead for Handle<T> {
         cx: &mut Context<'_>,
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
-        self.get_mut().polled.poll_io(cx, READ, |io| fd::read(io, buffer))
+        let Self { polled, may_lack_a_writer, .. } = self.get_mut();
+        polled.poll_io(cx, READ, |io| {
+            if !buffer.is_empty() {
+                fd::check_writer(io, may_lack_a_writer)?;
+            }
+            fd::read(io, buffer)
+        })
     }
 }
 
@@ -123,7 +132,7 @@ impl<T: AsFd + Send + Sync + 'static> AsyncWrite for Handle<T> {
         let _ = FOUND.try_with(|found| {
             found.set(found.take().map(|first| first.or_else(|| Some(self.descriptor()))));
         });
-        let Self { polled, is_socket } = self.get_mut();
+        let Self { polled, is_socket, .. } = self.get_mut();
         polled.poll_io(cx, WRITE, |io| fd::write(io, bytes, is_socket))
     }
 

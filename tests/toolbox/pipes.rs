@@ -40,6 +40,10 @@ async fn a_fifo_without_a_writer_has_not_ended(rig: Rig) -> Result<()> {
     std::fs::write(path, "late")?;
     rig.get(handle.read_to_end(&mut read)).await?;
     assert_eq!(read, b"late");
+    assert_eq!(rig.get(handle.read(&mut [0])).await?, 0);
+    // The writing end of a pipe never becomes readable, so it must not be waited for.
+    let (_reader, writer) = std::io::pipe()?;
+    assert!(rig.get(Handle::new(writer)?.read(&mut [0])).await.is_err());
     Ok(())
 }
 

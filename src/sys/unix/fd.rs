@@ -16,7 +16,7 @@ use rustix::process::{Resource, getrlimit};
 /// A socket that is not the program's yet.
 #[cfg(feature = "net")]
 pub(crate) use super::fork::PrivateFd as PrivateSocket;
-use super::sigpipe;
+use super::{poller, sigpipe};
 
 /// Whether `SO_REUSEADDR` only lets a server have its port back at once after a restart.
 #[cfg(feature = "net")]
@@ -59,20 +59,28 @@ pub(crate) fn set_nonblocking(fd: impl AsFd, nonblocking: bool) -> io::Result<()
     Ok(fcntl_setfl(&fd, flags)?)
 }
 
-/// Reads, with the same end for every sort of file: zero bytes, and only once no more can come.
+/// Reads, with the same end for every sort of file: zero bytes. Call [`check_writer`] first.
 pub(crate) fn read(fd: impl AsFd, buffer: &mut [u8]) -> io::Result<usize> {
-    match rustix::io::read(&fd, &mut *buffer) {
-        Ok(0) if !buffer.is_empty() && awaits_a_writer(fd.as_fd()) => Err(Errno::AGAIN.into()),
+    match rustix::io::read(&fd, buffer) {
         Err(Errno::IO) if is_pty_master(fd.as_fd()) => Ok(0),
         result => Ok(result?),
     }
 }
 
-/// A FIFO reads as empty before its first writer comes. Linux reports a hang-up only after one has left.
-fn awaits_a_writer(fd: BorrowedFd<'_>) -> bool {
-    cfg!(any(target_os = "linux", target_os = "android"))
-        && is_fifo(fd)
-        && state_of(fd, PollFlags::IN).is_ok_and(|state| state != PollFlags::HUP)
+/// Fails as `WouldBlock` for a FIFO until a writer has written or left, because before its first writer
+/// it reads as if it had ended. It clears `may_lack_one` once there is no need to ask again.
+///
+/// It must come before the read, since on macOS a read takes away the sign that a writer has left.
+pub(crate) fn check_writer(fd: impl AsFd, may_lack_one: &mut bool) -> io::Result<()> {
+    if *may_lack_one
+        && is_fifo(&fd)
+        && fcntl_getfl(&fd)? & OFlags::RWMODE != OFlags::WRONLY
+        && poller::ready_now(number(&fd), poller::READ) == 0
+    {
+        return Err(Errno::AGAIN.into());
+    }
+    *may_lack_one = false;
+    Ok(())
 }
 
 pub(super) fn is_fifo(fd: impl AsFd) -> bool {

@@ -5,12 +5,11 @@ use std::io::{self, Read};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
-use rustix::event::PollFlags;
-
 use super::errors;
-use super::fd::{is_fifo, set_nonblocking, state_of};
+use super::fd::{is_fifo, number, set_nonblocking};
 use super::fork::PrivateFd;
 use super::pipe::Pipe;
+use super::poller::{READ, ready_now};
 
 /// The inner error is a FIFO that has no writer yet, with the bytes that it took to find that out.
 pub(crate) fn open_to_read(path: &Path) -> io::Result<Result<File, (Vec<u8>, Pipe)>> {
@@ -51,7 +50,7 @@ fn open(path: &Path, options: &OpenOptions) -> io::Result<Option<File>> {
 
 /// For a FIFO from [`open`] that has no writer yet: the bytes that it took to find that out.
 fn lacks_a_writer(mut file: &File) -> io::Result<Option<Vec<u8>>> {
-    if !is_fifo(file) || !state_of(file, PollFlags::IN)?.is_empty() {
+    if !is_fifo(file) || ready_now(number(file), READ) != 0 {
         return Ok(None);
     }
     let mut byte = [0];

@@ -1,6 +1,7 @@
 //! The pipes of commands.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::fd::{self, RawFd};
 /// The end that a command is to get. Until the gate is held, a fork could keep an ordinary one open.
@@ -8,7 +9,11 @@ pub(crate) use super::fork::PrivateFd as ChildEnd;
 use super::fork::PrivateFd;
 
 /// This process's end. No call on it blocks.
-pub(crate) struct Pipe(PrivateFd);
+pub(crate) struct Pipe {
+    end: PrivateFd,
+    /// It may be a FIFO whose first writer has yet to come.
+    may_lack_a_writer: AtomicBool,
+}
 
 impl Pipe {
     pub(crate) fn from_child() -> io::Result<(Self, ChildEnd)> {
@@ -22,24 +27,29 @@ impl Pipe {
     }
 
     pub(super) fn new(end: PrivateFd) -> io::Result<Self> {
-        fd::set_nonblocking(&end, true).map(|()| Self(end))
+        fd::set_nonblocking(&end, true)
+            .map(|()| Self { end, may_lack_a_writer: AtomicBool::new(true) })
     }
 
     /// What a poller knows it by.
     pub(crate) fn raw(&self) -> RawFd {
-        self.0.raw()
+        self.end.raw()
     }
 
     pub(crate) fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        fd::read(&self.0, buffer)
+        if self.may_lack_a_writer.load(Relaxed) {
+            fd::check_writer(&self.end, &mut true)?;
+            self.may_lack_a_writer.store(false, Relaxed);
+        }
+        fd::read(&self.end, buffer)
     }
 
     /// Reads into the spare capacity of `buffer`.
     pub(crate) fn read_more(&self, buffer: &mut Vec<u8>) -> io::Result<usize> {
-        fd::read_more(&self.0, buffer)
+        fd::read_more(&self.end, buffer)
     }
 
     pub(crate) fn write(&self, bytes: &[u8]) -> io::Result<usize> {
-        fd::write(&self.0, bytes, &mut false)
+        fd::write(&self.end, bytes, &mut false)
     }
 }

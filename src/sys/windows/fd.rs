@@ -71,6 +71,11 @@ pub(crate) fn set_nonblocking(socket: impl AsFd, nonblocking: bool) -> io::Resul
         .map(drop)
 }
 
+/// Only Unix has FIFOs, which can lack a writer.
+pub(crate) fn check_writer(_: impl AsFd, _may_lack_one: &mut bool) -> io::Result<()> {
+    Ok(())
+}
+
 pub(crate) fn read(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<usize> {
     let length = buffer.len().min(i32::MAX as usize) as i32;
     // SAFETY: the buffer has room for `length` bytes.

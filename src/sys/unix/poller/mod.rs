@@ -56,6 +56,10 @@ fn borrow<'a>(fd: RawFd) -> BorrowedFd<'a> {
 
 /// Which of `interest` a watched descriptor is ready for at this moment.
 pub(crate) fn ready_now(fd: RawFd, interest: u8) -> u8 {
+    #[cfg(all(not(anyevent_loom), any(anyevent_portable, not(target_os = "linux"))))]
+    if let Some(ready) = select::ready_now(fd, interest) {
+        return ready;
+    }
     let ready = |(bit, flag): (u8, PollFlags)| {
         // macOS cannot `poll` a device, and calls it invalid.
         let holds = |state: PollFlags| !(state - PollFlags::NVAL).is_empty();

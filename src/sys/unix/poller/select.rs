@@ -29,6 +29,15 @@ pub(super) fn is_needed(file: &Stat) -> bool {
     }
 }
 
+/// Which of `interest` a file is ready for, if only `select` can tell. macOS's `poll` misses what its
+/// kqueue does.
+pub(super) fn ready_now(fd: RawFd, interest: u8) -> Option<u8> {
+    rustix::fs::fstat(super::borrow(fd)).ok().filter(is_needed)?;
+    let asked = Interests::from([(fd, interest)]);
+    let ready = rustix::io::retry_on_intr(|| ready(&asked, Some(&Timespec::default()))).ok()?;
+    Some(ready.get(&fd).copied().unwrap_or(0))
+}
+
 pub(super) struct Selector {
     state: Mutex<State>,
     poller: Arc<Notifier>,

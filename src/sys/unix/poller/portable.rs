@@ -7,12 +7,14 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 
 use polling::{Event, PollMode};
+use rustix::event::PollFlags;
 use rustix::fs::FileType;
 
 use super::select::{self, Selector};
 use super::{NOTIFIER, READ, WRITE, Watch, borrow};
 use crate::sync::Mutex;
 use crate::sys::clock::{self, LONGEST};
+use crate::sys::fd::{is_fifo, state_of};
 use crate::sys::fork::Process;
 use crate::sys::interest::BATCH;
 use crate::sys::notifier::Notifier;
@@ -86,7 +88,15 @@ impl Poller {
             (0, _) => return queue.add(fd, new),
             _ if queue.selector.has(fd) => queue.selector.change(fd, new),
             (_, 0) => queue.poller.delete(borrow(fd))?,
-            _ => queue.poller.modify_with_mode(borrow(fd), event(fd, new), PollMode::Level)?,
+            _ => {
+                let changed =
+                    queue.poller.modify_with_mode(borrow(fd), event(fd, new), PollMode::Level);
+                if !has_lost_its_reader(fd, new & !old) {
+                    return changed.map(|()| Watch::Polled);
+                }
+                let _ = queue.poller.delete(borrow(fd));
+                queue.selector.change(fd, new);
+            }
         }
         Ok(Watch::Polled)
     }
@@ -115,6 +125,15 @@ fn event(fd: RawFd, interest: u8) -> Event {
     Event::new(fd as usize, interest & READ != 0, interest & WRITE != 0)
 }
 
+/// Whether this is a pipe that is to be watched for writing, and has no reader. The BSDs refuse to add
+/// that to a kqueue, and `polling` hides their error. Ask afterwards, since the reader may go at any time.
+fn has_lost_its_reader(fd: RawFd, interest: u8) -> bool {
+    let is_broken = |state: PollFlags| state.intersects(PollFlags::HUP | PollFlags::ERR);
+    interest & WRITE != 0
+        && is_fifo(borrow(fd))
+        && state_of(borrow(fd), PollFlags::OUT).is_ok_and(is_broken)
+}
+
 impl Queue {
     fn add(&self, fd: RawFd, interest: u8) -> io::Result<Watch> {
         let file = rustix::fs::fstat(borrow(fd))?;
@@ -126,15 +145,20 @@ impl Queue {
             // SAFETY: the engine deletes a descriptor before its watcher lets go of it.
             let added =
                 unsafe { self.poller.add_with_mode(fd, event(fd, interest), PollMode::Level) };
-            let Err(error) = added else { return Ok(Watch::Polled) };
+            let is_broken = has_lost_its_reader(fd, interest);
+            if added.is_ok() && !is_broken {
+                return Ok(Watch::Polled);
+            }
             // On kqueue, `polling` would remember the number, and refuse whichever file has it next.
             let _ = self.poller.delete(borrow(fd));
-            match error.raw_os_error() {
-                Some(libc::EPERM | libc::ENODEV | libc::EOPNOTSUPP) => {
-                    return Ok(Watch::AlwaysReady);
+            if let Some(error) = added.err().filter(|_| !is_broken) {
+                match error.raw_os_error() {
+                    Some(libc::EPERM | libc::ENODEV | libc::EOPNOTSUPP) => {
+                        return Ok(Watch::AlwaysReady);
+                    }
+                    Some(libc::EINVAL) => {}
+                    _ => return Err(error),
                 }
-                Some(libc::EINVAL) => {}
-                _ => return Err(error),
             }
         }
         self.selector.change(fd, interest);
@@ -161,6 +185,29 @@ impl AsFd for Poller {
             Some(queue) => unsafe { BorrowedFd::borrow_raw(queue.poller.as_raw_fd()) },
             // Its renewal has failed.
             None => rustix::fs::ABS,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::AsRawFd;
+
+    use super::{Events, Poller, READ, WRITE, clock};
+
+    #[test]
+    fn a_pipe_without_a_reader_is_not_left_to_the_kernels_queue() {
+        for old in [0, READ] {
+            let (poller, (reader, writer)) = (Poller::new().unwrap(), std::io::pipe().unwrap());
+            let (fd, mut events) = (writer.as_raw_fd(), Events::default());
+            poller.notifier.renew().and_then(|()| poller.renew()).unwrap();
+            if old != 0 {
+                poller.change(fd, 0, old).unwrap();
+            }
+            drop(reader);
+            poller.change(fd, old, old | WRITE).unwrap();
+            poller.wait(&mut events, clock::NOW, clock::NOW).unwrap();
+            assert_eq!(events.selected.get(&fd).map(|ready| ready & WRITE), Some(WRITE));
         }
     }
 }

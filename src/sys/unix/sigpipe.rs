@@ -2,17 +2,23 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-pub(super) use imp::send;
 use imp::suppressed;
 use rustix::io::Errno;
+use rustix::net::SendFlags;
+
+pub(super) fn send(socket: BorrowedFd<'_>, bytes: &[u8]) -> rustix::io::Result<usize> {
+    // rustix lacks this flag for Apple's systems.
+    rustix::net::send(socket, bytes, SendFlags::from_bits_retain(libc::MSG_NOSIGNAL as u32))
+}
 
 pub(super) fn write(fd: BorrowedFd<'_>, bytes: &[u8]) -> rustix::io::Result<usize> {
-    suppressed(fd, || rustix::io::write(fd, bytes), |result| *result == Err(Errno::PIPE))
+    let write = || rustix::io::write(fd, bytes);
+    suppressed(fd, write, |result| *result == Err(Errno::PIPE)).unwrap_or(Err(Errno::PIPE))
 }
 
 /// Runs `print`, which writes to standard error and fails if that is a broken pipe.
 pub(crate) fn on_stderr<E>(print: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
-    suppressed(std::io::stderr().as_fd(), print, Result::is_err)
+    suppressed(std::io::stderr().as_fd(), print, Result::is_err).unwrap_or(Ok(()))
 }
 
 /// The signal goes to the thread that writes, which can block it and take it back.
@@ -21,14 +27,12 @@ mod imp {
     use std::os::fd::BorrowedFd;
     use std::{mem, ptr};
 
-    use rustix::net::SendFlags;
-
     /// Runs `write`, which writes to the descriptor. `is_broken` says if that has raised the signal.
     pub(super) fn suppressed<R>(
         _: BorrowedFd<'_>,
         write: impl FnOnce() -> R,
         is_broken: fn(&R) -> bool,
-    ) -> R {
+    ) -> Option<R> {
         // SAFETY: all zeroes is a valid set, and the calls only fill the two in.
         let (pipe, was_blocked) = unsafe {
             let (mut pipe, mut before) = (mem::zeroed(), mem::zeroed());
@@ -45,7 +49,7 @@ mod imp {
             // SAFETY: the set is valid, and a null pointer is allowed.
             unsafe { libc::pthread_sigmask(libc::SIG_UNBLOCK, &pipe, ptr::null_mut()) };
         }
-        result
+        Some(result)
     }
 
     #[cfg(not(target_os = "openbsd"))]
@@ -67,10 +71,6 @@ mod imp {
             }
         }
     }
-
-    pub(in crate::sys) fn send(socket: BorrowedFd<'_>, bytes: &[u8]) -> rustix::io::Result<usize> {
-        rustix::net::send(socket, bytes, SendFlags::NOSIGNAL)
-    }
 }
 
 /// The signal goes to the whole process, unless the open file is marked.
@@ -78,27 +78,25 @@ mod imp {
 mod imp {
     use std::os::fd::{AsRawFd, BorrowedFd};
 
-    use rustix::net::SendFlags;
-
     const F_SETNOSIGPIPE: libc::c_int = 73;
     const F_GETNOSIGPIPE: libc::c_int = 74;
 
+    /// Returns `None`, and does not write, for a socket that is disconnected. That refuses the mark.
     pub(super) fn suppressed<R>(
         fd: BorrowedFd<'_>,
         write: impl FnOnce() -> R,
         _: fn(&R) -> bool,
-    ) -> R {
+    ) -> Option<R> {
         // SAFETY: the requests take only numbers.
         let control =
             |request, value: libc::c_int| unsafe { libc::fcntl(fd.as_raw_fd(), request, value) };
-        let was_clear = control(F_GETNOSIGPIPE, 0) == 0 && control(F_SETNOSIGPIPE, 1) == 0;
+        let was_clear = control(F_GETNOSIGPIPE, 0) == 0;
+        if was_clear && control(F_SETNOSIGPIPE, 1) != 0 {
+            return None;
+        }
         let result = write();
         // Other processes may share the open file.
         was_clear.then(|| control(F_SETNOSIGPIPE, 0));
-        result
-    }
-
-    pub(in crate::sys) fn send(socket: BorrowedFd<'_>, bytes: &[u8]) -> rustix::io::Result<usize> {
-        suppressed(socket, || rustix::net::send(socket, bytes, SendFlags::empty()), Result::is_err)
+        Some(result)
     }
 }

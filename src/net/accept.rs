@@ -52,7 +52,11 @@ impl Acceptor {
     pub(super) fn accept(&mut self, watcher: &WatcherRef) -> Option<Result<Socket>> {
         let was_pausing = std::mem::take(&mut self.is_pausing);
         self.has_stopped = false;
-        let outcome = match self.socket.accept() {
+        let accepted = {
+            let _lock = fd::lock_for_close_on_exec();
+            self.socket.accept()
+        };
+        let outcome = match accepted {
             Ok((connection, _)) => {
                 self.recover();
                 Some(Ok(connection))

@@ -16,6 +16,9 @@ use rustix::process::{Resource, getrlimit};
 /// A socket that is not the program's yet.
 #[cfg(feature = "net")]
 pub(crate) use super::fork::PrivateFd as PrivateSocket;
+use super::fork::PrivateFd;
+#[cfg(feature = "net")]
+pub(crate) use super::fork::lock_for_close_on_exec;
 use super::{poller, sigpipe};
 
 /// Whether `SO_REUSEADDR` only lets a server have its port back at once after a restart.
@@ -151,7 +154,7 @@ pub(crate) fn shut_down_writes(fd: impl AsFd) -> io::Result<()> {
 /// Only a close ends a pipe, but the descriptor's owner still needs its number. So that number becomes a
 /// pipe without a reader, and later writes fail as they do on a socket that is shut down.
 fn replace_with_broken_pipe(fd: BorrowedFd<'_>) -> io::Result<()> {
-    let (flags, (_, broken)) = (rustix::io::fcntl_getfd(fd)?, io::pipe()?);
+    let (flags, (_, broken)) = (rustix::io::fcntl_getfd(fd)?, PrivateFd::pipe()?);
     // SAFETY: the number stays open, and stays its owner's. It is never dropped here.
     let mut number = ManuallyDrop::new(unsafe { OwnedFd::from_raw_fd(fd.as_raw_fd()) });
     rustix::io::retry_on_intr(|| rustix::io::dup2(&broken, &mut number))?;

@@ -104,10 +104,10 @@ fn open() -> io::Result<(PrivateFd, Option<PrivateFd>)> {
 
 #[cfg(not(all(target_os = "linux", not(anyevent_portable))))]
 fn open() -> io::Result<(PrivateFd, Option<PrivateFd>)> {
-    let (reader, writer) = io::pipe()?;
+    let (reader, writer) = PrivateFd::pipe()?;
     rustix::io::ioctl_fionbio(&reader, true)?;
     rustix::io::ioctl_fionbio(&writer, true)?;
-    Ok((PrivateFd::adopt(reader)?, Some(PrivateFd::adopt(writer)?)))
+    Ok((reader, Some(writer)))
 }
 
 impl AsFd for Notifier {

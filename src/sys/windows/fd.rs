@@ -113,6 +113,10 @@ pub(crate) fn has_hung_up(_: impl AsFd) -> bool {
     false
 }
 
+/// A new socket is never inherited here.
+#[cfg(feature = "net")]
+pub(crate) fn lock_for_close_on_exec() -> impl Sized {}
+
 /// The standard handles have no fixed numbers that another file could take.
 #[cfg(feature = "tokio")]
 pub(crate) fn occupy_standard_numbers() -> impl Sized {}

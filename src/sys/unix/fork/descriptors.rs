@@ -26,6 +26,13 @@ pub(super) fn lock() -> GlobalGuard<Option<Numbers>> {
     OPEN.lock()
 }
 
+/// Hold the result while starting a command, and while making a socket that is no [`PrivateFd`]. macOS sets
+/// close-on-exec on a new pipe or socket in a second step, and a command that started between the two
+/// would keep it open. Elsewhere this does nothing.
+pub(crate) fn lock_for_close_on_exec() -> impl Sized {
+    cfg!(any(target_vendor = "apple", anyevent_portable)).then(lock)
+}
+
 /// Whether this number is that of a [`PrivateFd`].
 pub(crate) fn is_private(number: RawFd) -> bool {
     lock().as_ref().is_some_and(|open| open.contains_key(&number))
@@ -72,15 +79,11 @@ impl PrivateFd {
         open: impl FnOnce() -> Result<T, E>,
         is_copied: bool,
     ) -> io::Result<Self> {
-        let numbers = lock();
-        Self::insert(numbers, open().map_err(Into::into)?.into(), is_copied)
+        let mut numbers = lock();
+        Self::insert(&mut numbers, open().map_err(Into::into)?.into(), is_copied)
     }
 
-    fn insert(
-        mut numbers: GlobalGuard<Option<Numbers>>,
-        fd: OwnedFd,
-        is_copied: bool,
-    ) -> io::Result<Self> {
+    fn insert(numbers: &mut Option<Numbers>, fd: OwnedFd, is_copied: bool) -> io::Result<Self> {
         let fd = if fd.as_raw_fd() > 2 { fd } else { fd::duplicate(fd.as_raw_fd(), 3)? };
         numbers.get_or_insert_default().insert(fd.as_raw_fd(), is_copied);
         Ok(Self(AtomicU64::new(u64::from(Process::current().0) << 32 | fd.into_raw_fd() as u64)))
@@ -93,9 +96,13 @@ impl PrivateFd {
 
     /// The reading and the writing end of a new pipe.
     pub(crate) fn pipe() -> io::Result<(Self, Self)> {
-        let _no_fork = super::gate::shared();
+        let mut numbers = lock();
         let (reader, writer) = io::pipe()?;
-        Ok((Self::adopt(reader)?, Self::adopt(writer)?))
+        let [reader, writer] =
+            [reader.into(), writer.into()].map(|end| Self::insert(&mut numbers, end, true));
+        // If one end has failed, dropping the other takes the lock.
+        drop(numbers);
+        Ok((reader?, writer?))
     }
 
     /// Takes a descriptor that a fork may have copied already.

@@ -298,7 +298,7 @@ async fn attempt(address: SockAddr, prepare: &Prepare) -> io::Result<PrivateSock
                 break;
             }
             // Nothing announces room in a Unix socket's backlog.
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock && address.is_unix() => {
+            Err(error) if address.is_unix() && errors::is_backlog_full(&error, &address) => {
                 sleep(pause).await?;
                 pause = (2 * pause).min(Duration::from_millis(100));
             }

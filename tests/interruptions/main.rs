@@ -4,6 +4,8 @@
 mod common;
 
 mod back_pressure;
+#[cfg(all(unix, anyevent_portable))]
+mod bsd;
 mod chains;
 mod commands;
 #[cfg(unix)]

@@ -13,8 +13,8 @@ pub(crate) fn open() -> io::Result<PrivateFd> {
 
 /// Replaces the timer's delay, and forgets any expiry. With `None` it never becomes readable.
 pub(crate) fn set(timer: impl AsFd, delay: Option<Duration>) -> io::Result<()> {
-    // Zero would clear a timerfd. Waking early is harmless.
-    let delay = delay.map(|delay| delay.clamp(Duration::from_nanos(1), LONGEST));
+    // Waking early is harmless.
+    let delay = delay.map(|delay| delay.min(LONGEST));
     Ok(imp::set(timer.as_fd(), delay)?)
 }
 
@@ -36,6 +36,8 @@ mod imp {
     }
 
     pub(super) fn set(timer: BorrowedFd<'_>, delay: Option<Duration>) -> Result<()> {
+        // Zero would clear it.
+        let delay = delay.map(|delay| delay.max(Duration::from_nanos(1)));
         let it_value = delay.and_then(|delay| Timespec::try_from(delay).ok()).unwrap_or_default();
         let setting = Itimerspec { it_interval: Timespec::default(), it_value };
         time::timerfd_settime(timer, TimerfdTimerFlags::empty(), &setting).map(drop)
@@ -56,6 +58,9 @@ mod imp {
     }
 
     pub(super) fn set(queue: BorrowedFd<'_>, delay: Option<Duration>) -> Result<()> {
+        // rustix turns less than a millisecond into zero, so the timer would expire again and again.
+        let delay = delay
+            .map(|delay| if delay.is_zero() { delay } else { delay.max(Duration::from_millis(1)) });
         let change = |timer, flags| {
             let event =
                 Event::new(EventFilter::Timer { ident: 0, timer }, flags, std::ptr::null_mut());

@@ -14,7 +14,7 @@ use crate::wait::fiber::coroutine;
 /// static REQUEST: fiber::Local<Cell<u32>> = fiber::Local::new(|| Cell::new(0));
 ///
 /// let swap = || REQUEST.with(|request| request.replace(7));
-/// // SAFETY: the fibers borrow no thread-local.
+/// // SAFETY: the fibers use no thread-local.
 /// let (first, second) = unsafe { (fiber::spawn_unchecked(swap), fiber::spawn_unchecked(swap)) };
 /// assert_eq!((first.join()??, second.join()??), (0, 0));
 /// assert!(REQUEST.with(Cell::get).is_err());

@@ -10,7 +10,7 @@
 //! let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
 //! let task = runtime.spawn(async { 42 });
 //! // Outside a fiber this wait would freeze the very runtime that it waits for.
-//! // SAFETY: the fiber borrows no thread-local.
+//! // SAFETY: the fiber uses no thread-local.
 //! let answer = runtime.block_on(unsafe { fiber::run_unchecked(|| await_value(task)) })??;
 //! assert_eq!(answer.unwrap(), 42);
 //! # anyevent::Result::<()>::Ok(())
@@ -18,9 +18,18 @@
 //!
 //! # Safety
 //!
-//! `LocalKey::with` trusts that its closure returns before the thread ends, and a suspended fiber need
-//! not. So a fiber that waits while it borrows a thread-local must end, or be dropped, before its thread
-//! begins to end. A fiber that never does that needs no care.
+//! Code that lends through a thread-local trusts that calls on one thread end in the reverse of the order
+//! in which they began, and before the thread does. A suspended fiber keeps neither rule. So a fiber that
+//! uses no thread-local across a wait needs no care, and any other must keep these two.
+//!
+//! **It must not wait inside a call that reads or sets a scoped thread-local**, such as `with` and `set` of
+//! the `scoped-tls` crate, or an executor's `block_on`. Such a value lives on the stack of whoever has set it.
+//! If that is the code which polls the fiber, the value may be gone by the next poll. If it is the fiber,
+//! other code can borrow the value meanwhile, and the fiber later puts back a pointer that is out of date.
+//! The crate cannot see any of this.
+//!
+//! **If it waits while it borrows any other thread-local**, as inside `LocalKey::with`, it must end or be
+//! dropped before its thread begins to end.
 //!
 //! Once the crate sees that a thread is ending, it resumes none of its suspended fibers, and leaks them
 //! with all that they own. Two cases remain that it cannot prevent:
@@ -39,7 +48,7 @@
 //!   the fiber holds, the thread deadlocks; a `RefCell` panics. Release it first, or make the wait
 //!   [isolated](crate::Wait::isolated).
 //! - **Other crates' thread-locals.** All fibers of a thread share them. A guard that sets one, such
-//!   as a `tracing` span's or tokio's `EnterGuard`, or another executor's `block_on`, must not be
+//!   as a `tracing` span's or tokio's `EnterGuard`, must not be
 //!   held across a wait. Keep your own state in a [`Local`].
 //! - **Stack overflow** hits a guard page and ends the process with `SIGSEGV`. See
 //!   [`Builder::stack_size`].

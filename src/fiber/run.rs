@@ -21,16 +21,23 @@ const UNWINDING: Duration = Duration::from_secs(5);
 ///
 /// # Safety
 ///
-/// If `body` waits while it borrows a thread-local, as inside `LocalKey::with`, the fiber must end or
-/// be dropped before its thread begins to end. The [module](super#safety) says why.
+/// - `body` must not wait inside a call that reads or sets a *scoped* thread-local: one that lends a value
+///   for the length of a call, as those of the `scoped-tls` crate do. Executors and thread pools keep their
+///   context in these, so that includes a wait inside another crate's `block_on`.
+/// - If `body` waits while it borrows any other thread-local, as inside `LocalKey::with`, the fiber must end
+///   or be dropped before its thread begins to end.
+///
+/// The [module](super#safety) says why.
 #[doc(alias = "async", alias = "Coro")]
 #[track_caller]
 pub unsafe fn run_unchecked<R: 'static>(body: impl FnOnce() -> R + 'static) -> Fiber<R> {
     Builder::new().fiber(body)
 }
 
-/// [`run_unchecked`], whose contract holds here too.
-#[deprecated(note = "safe code can misuse it: call `run_unchecked`, and keep its contract")]
+/// [`run_unchecked`] without the `unsafe`, which makes it unsound. The same contract holds.
+#[deprecated(
+    note = "unsound: safe code can make it read freed memory. Call `run_unchecked`, and keep its contract"
+)]
 #[track_caller]
 pub fn run<R: 'static>(body: impl FnOnce() -> R + 'static) -> Fiber<R> {
     Builder::new().fiber(body)
@@ -43,7 +50,7 @@ pub fn run<R: 'static>(body: impl FnOnce() -> R + 'static) -> Fiber<R> {
 ///
 /// let roomy = Builder::new().stack_size(16 << 20);
 /// let hungry = || [1_u8; 2 << 20].len();
-/// // SAFETY: the fibers borrow no thread-local.
+/// // SAFETY: the fibers use no thread-local.
 /// let (large, small) = unsafe { (roomy.run_unchecked(hungry), roomy.spawn_unchecked(|| 42)) };
 /// assert_eq!((await_value(large)??, small.join()?), (2 << 20, 42));
 /// # anyevent::Result::<()>::Ok(())
@@ -77,8 +84,10 @@ impl Builder {
         self.fiber(body)
     }
 
-    /// [`Builder::run_unchecked`], whose contract holds here too.
-    #[deprecated(note = "safe code can misuse it: call `run_unchecked`, and keep its contract")]
+    /// [`Builder::run_unchecked`] without the `unsafe`, which makes it unsound. The same contract holds.
+    #[deprecated(
+        note = "unsound: safe code can make it read freed memory. Call `run_unchecked`, and keep its contract"
+    )]
     #[track_caller]
     pub fn run<R: 'static>(self, body: impl FnOnce() -> R + 'static) -> Fiber<R> {
         self.fiber(body)

@@ -28,7 +28,7 @@ use crate::wait::{UserCode, Wait};
 /// use std::time::Duration;
 ///
 /// let nap = |millis| move || Timer::after(Duration::from_millis(millis)).wait().map(|_| millis);
-/// // SAFETY: the fibers borrow no thread-local.
+/// // SAFETY: the fibers use no thread-local.
 /// let [slow, quick, other] = [20, 1, 1].map(|millis| unsafe { fiber::spawn_unchecked(nap(millis)) });
 /// other.detach();
 /// assert_eq!((quick.join()??, slow.join()??), (1, 20));
@@ -39,8 +39,10 @@ pub unsafe fn spawn_unchecked<R: 'static>(body: impl FnOnce() -> R + 'static) ->
     Builder::new().start(body)
 }
 
-/// [`spawn_unchecked`], whose contract holds here too.
-#[deprecated(note = "safe code can misuse it: call `spawn_unchecked`, and keep its contract")]
+/// [`spawn_unchecked`] without the `unsafe`, which makes it unsound. The same contract holds.
+#[deprecated(
+    note = "unsound: safe code can make it read freed memory. Call `spawn_unchecked`, and keep its contract"
+)]
 #[track_caller]
 pub fn spawn<R: 'static>(body: impl FnOnce() -> R + 'static) -> JoinHandle<R> {
     Builder::new().start(body)
@@ -60,8 +62,10 @@ impl Builder {
         self.start(body)
     }
 
-    /// [`Builder::spawn_unchecked`], whose contract holds here too.
-    #[deprecated(note = "safe code can misuse it: call `spawn_unchecked`, and keep its contract")]
+    /// [`Builder::spawn_unchecked`] without the `unsafe`, which makes it unsound. The same contract holds.
+    #[deprecated(
+        note = "unsound: safe code can make it read freed memory. Call `spawn_unchecked`, and keep its contract"
+    )]
     #[track_caller]
     pub fn spawn<R: 'static>(self, body: impl FnOnce() -> R + 'static) -> JoinHandle<R> {
         self.start(body)

@@ -166,10 +166,10 @@ fn no_thread_can_be_started() -> Result<()> {
         ErrorKind::Io,
         &["thread"],
     );
-    fails(
-        await_value(async { tokio::time::sleep(ms(1)).await }),
-        ErrorKind::Panicked,
-        &["helper tokio runtime"],
-    );
+    let panics = count_panics();
+    let slept = await_value(async { tokio::time::sleep(ms(1)).await });
+    // The sleep panics for want of a runtime. Before version 1.55, so has tokio's attempt to start one.
+    let kind = if panics.get() > 1 { ErrorKind::Panicked } else { ErrorKind::Io };
+    fails(slept, kind, &["helper tokio runtime", "os error 11"]);
     Ok(())
 }

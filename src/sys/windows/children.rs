@@ -116,8 +116,8 @@ impl Inbox {
     /// As `signal`, for the process group that the child was started to lead.
     pub(crate) fn signal_group(&self, signal: i32) -> io::Result<bool> {
         match (signal, &self.job) {
-            // SAFETY: the handle is open.
             (KILL | TERM, Some(job)) => {
+                // SAFETY: the handle is open.
                 check(unsafe { jobs::TerminateJobObject(job.as_raw_handle(), KILLED) })?
             }
             (BREAK, Some(job)) => console::send_break(job, self.pid)?,

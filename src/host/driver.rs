@@ -49,8 +49,8 @@ impl Driver {
         })
     }
 
-    pub(super) fn parts(&self) -> Option<(Arc<Core>, Arc<Box<dyn Host>>)> {
-        self.turns.as_ref().map(|turns| (turns.core.clone(), turns.host.clone()))
+    pub(super) fn turns(&self) -> Option<&HostedTurns> {
+        self.turns.as_ref()
     }
 }
 

@@ -23,7 +23,7 @@ type Polled = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// Returns the source, unless the driver has ended already.
 pub(super) fn spawn(context: &MainContext, driver: Driver) -> Option<Source> {
-    let (core, host) = driver.parts()?;
+    let (core, host) = driver.turns().map(|turns| (turns.core.clone(), turns.host.clone()))?;
     let waker = Arc::new(TaskWaker { context: context.clone(), is_woken: AtomicBool::new(true) });
     let task = Task { core, host, waker, driver: Mutex::new(Some(Box::pin(driver))) };
     let source = source::new(Priority::DEFAULT, Box::new(task));

@@ -59,8 +59,11 @@ fn iterate_until(context: &MainContext, is_done: impl Fn() -> bool) {
     }
 }
 
-/// Each way in which a loop has work without end. It lasts as long as the result.
-fn endless_work() -> [fn() -> Result<Box<dyn Send>>; 4] {
+/// Starts some work, which lasts as long as the result.
+type Start = fn() -> Result<Box<dyn Send>>;
+
+/// Each way in which a loop has work without end.
+fn endless_work() -> [Start; 4] {
     [
         || Ok(Box::new(Idle::new().watch(drop)?)),
         || Ok(Box::new(Timer::every(Duration::from_nanos(1)).watch(drop)?)),

@@ -102,5 +102,9 @@ pub fn terminal() -> (File, File) {
 
 /// How much of it this process has used.
 pub fn processor_time() -> std::time::Duration {
-    rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime).try_into().unwrap()
+    // Not through rustix, whose way of finding the clock crashes under valgrind.
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` is a place for the result.
+    assert_eq!(unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) }, 0);
+    std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }

@@ -68,7 +68,7 @@ impl Driver {
     fn take_turns(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Some(turns) = &mut self.turns else { return Poll::Ready(()) };
         let server = LocalServer::new(&turns.core);
-        // The driver beneath cannot serve this thread's local watchers meanwhile.
+        // A secondary driver may run inside a callback of the driver that has this thread's local watchers.
         let takes_locals = self.is_secondary && self.locals.is_empty();
         let attached = if takes_locals { locals::attach_if_used(&turns.core) } else { Ok(()) };
         let mut result = attached.and_then(|()| turns.poll(cx));

@@ -76,6 +76,8 @@ fn watchers_that_can_do_without_one_do() -> Result<()> {
     let clock = VirtualClock::pause(&current);
     clock.set_auto_advance(true);
     Periodic::every(HOUR, ZERO).wait()?;
+    // The full hour may have come before the `Stat` has polled.
+    Timer::after(HOUR).wait()?;
     assert!(change.next().now_or_never().flatten().unwrap().current().is_some());
     Ok(())
 }

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::fmt;
 use std::io;
 use std::pin::Pin;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -52,7 +53,7 @@ pub struct Handle<T> {
     /// Until a call says otherwise.
     is_socket: bool,
     /// It may be a FIFO whose first writer has yet to come.
-    may_lack_a_writer: bool,
+    may_lack_a_writer: AtomicBool,
 }
 
 impl<T: AsFd + Send + Sync + 'static> Handle<T> {
@@ -62,7 +63,7 @@ impl<T: AsFd + Send + Sync + 'static> Handle<T> {
     pub fn new(io: T) -> Result<Self> {
         super::set_nonblocking(&io, true)?;
         let polled = Polled::new(fd::number(&io), io, None);
-        Ok(Self { polled, is_socket: true, may_lack_a_writer: true })
+        Ok(Self { polled, is_socket: true, may_lack_a_writer: AtomicBool::new(true) })
     }
 
     /// Fails a waiting call as `TimedOut` once nothing has been read or written for this long. The

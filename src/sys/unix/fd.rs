@@ -6,6 +6,7 @@ pub(crate) use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::fd::{AsRawFd, FromRawFd};
 /// The stream of a [`socket_pair`].
 pub(crate) use std::os::unix::net::UnixStream as LocalStream;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FileType, OFlags, fcntl_getfl, fcntl_setfl};
@@ -74,15 +75,15 @@ pub(crate) fn read(fd: impl AsFd, buffer: &mut [u8]) -> io::Result<usize> {
 /// it reads as if it had ended. It clears `may_lack_one` once there is no need to ask again.
 ///
 /// It must come before the read, since on macOS a read takes away the sign that a writer has left.
-pub(crate) fn check_writer(fd: impl AsFd, may_lack_one: &mut bool) -> io::Result<()> {
-    if *may_lack_one
+pub(crate) fn check_writer(fd: impl AsFd, may_lack_one: &AtomicBool) -> io::Result<()> {
+    if may_lack_one.load(Relaxed)
         && is_fifo(&fd)
         && fcntl_getfl(&fd)? & OFlags::RWMODE != OFlags::WRONLY
         && poller::ready_now(number(&fd), poller::READ) == 0
     {
         return Err(Errno::AGAIN.into());
     }
-    *may_lack_one = false;
+    may_lack_one.store(false, Relaxed);
     Ok(())
 }
 

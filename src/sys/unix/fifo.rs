@@ -15,7 +15,7 @@ use super::poller::{READ, ready_now};
 pub(crate) fn open_to_read(path: &Path) -> io::Result<Result<File, (Vec<u8>, Pipe)>> {
     let file = open(path, OpenOptions::new().read(true))?.ok_or_else(errors::bad_descriptor)?;
     match lacks_a_writer(&file)? {
-        Some(read) => Ok(Err((read, Pipe::new(PrivateFd::adopt(file)?)?))),
+        Some(read) => Ok(Err((read, Pipe::awaiting_a_writer(PrivateFd::adopt(file)?)?))),
         None => blocking(file).map(Ok),
     }
 }

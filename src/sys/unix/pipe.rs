@@ -1,7 +1,7 @@
 //! The pipes of commands.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 
 use super::fd::{self, RawFd};
 /// The end that a command is to get. Until the gate is held, a fork could keep an ordinary one open.
@@ -11,7 +11,7 @@ use super::fork::PrivateFd;
 /// This process's end. No call on it blocks.
 pub(crate) struct Pipe {
     end: PrivateFd,
-    /// It may be a FIFO whose first writer has yet to come.
+    /// It is a FIFO whose first writer has yet to come.
     may_lack_a_writer: AtomicBool,
 }
 
@@ -28,7 +28,12 @@ impl Pipe {
 
     pub(super) fn new(end: PrivateFd) -> io::Result<Self> {
         fd::set_nonblocking(&end, true)
-            .map(|()| Self { end, may_lack_a_writer: AtomicBool::new(true) })
+            .map(|()| Self { end, may_lack_a_writer: AtomicBool::new(false) })
+    }
+
+    /// For the reading end of a FIFO that has had no writer yet.
+    pub(super) fn awaiting_a_writer(end: PrivateFd) -> io::Result<Self> {
+        Ok(Self { may_lack_a_writer: AtomicBool::new(true), ..Self::new(end)? })
     }
 
     /// What a poller knows it by.
@@ -37,10 +42,7 @@ impl Pipe {
     }
 
     pub(crate) fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.may_lack_a_writer.load(Relaxed) {
-            fd::check_writer(&self.end, &mut true)?;
-            self.may_lack_a_writer.store(false, Relaxed);
-        }
+        fd::check_writer(&self.end, &self.may_lack_a_writer)?;
         fd::read(&self.end, buffer)
     }
 

@@ -7,6 +7,7 @@ use std::os::windows::io::AsRawSocket;
 pub(crate) use std::os::windows::io::AsSocket as AsFd;
 #[cfg(feature = "net")]
 pub(crate) use std::os::windows::io::OwnedSocket as OwnedFd;
+use std::sync::atomic::AtomicBool;
 
 use windows_sys::Win32::Networking::WinSock as api;
 
@@ -72,7 +73,7 @@ pub(crate) fn set_nonblocking(socket: impl AsFd, nonblocking: bool) -> io::Resul
 }
 
 /// Only Unix has FIFOs, which can lack a writer.
-pub(crate) fn check_writer(_: impl AsFd, _may_lack_one: &mut bool) -> io::Result<()> {
+pub(crate) fn check_writer(_: impl AsFd, _may_lack_one: &AtomicBool) -> io::Result<()> {
     Ok(())
 }
 

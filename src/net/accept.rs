@@ -52,11 +52,7 @@ impl Acceptor {
     pub(super) fn accept(&mut self, watcher: &WatcherRef) -> Option<Result<Socket>> {
         let was_pausing = std::mem::take(&mut self.is_pausing);
         self.has_stopped = false;
-        let accepted = {
-            let _lock = fd::lock_for_close_on_exec();
-            self.socket.accept()
-        };
-        let outcome = match accepted {
+        let outcome = match fd::with_close_on_exec_lock(|| self.socket.accept()) {
             Ok((connection, _)) => {
                 self.recover();
                 Some(Ok(connection))

@@ -22,6 +22,7 @@ use crate::source::Io;
 use crate::source::following::{first_event, sleep, within};
 use crate::sys::errors;
 use crate::sys::fd::{AsFd, OwnedFd, PrivateSocket, try_clone};
+use crate::sys::socket::is_backlog_full;
 use crate::wait::await_value;
 
 /// Connects to a host, as [`resolve`](super::resolve) understands it, over TCP.
@@ -298,7 +299,7 @@ async fn attempt(address: SockAddr, prepare: &Prepare) -> io::Result<PrivateSock
                 break;
             }
             // Nothing announces room in a Unix socket's backlog.
-            Err(error) if address.is_unix() && errors::is_backlog_full(&error, &address) => {
+            Err(error) if address.is_unix() && is_backlog_full(&error, &address) => {
                 sleep(pause).await?;
                 pause = (2 * pause).min(Duration::from_millis(100));
             }

@@ -18,7 +18,7 @@ use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fd::{self, Handle};
 use crate::source::following::Following;
 use crate::source::{Io, Source};
-use crate::sys::fd::{AsFd, OwnedFd, PrivateSocket, REUSES_ADDRESSES, lend_descriptor};
+use crate::sys::fd::{AsFd, OwnedFd, REUSES_ADDRESSES, lend_descriptor, with_close_on_exec_lock};
 
 /// A listening socket, whose connections are `S`. Clones share it, also between loops.
 ///
@@ -90,8 +90,8 @@ impl<S: From<OwnedFd> + AsFd + Send + Sync + 'static> Listener<S> {
         name: &dyn std::fmt::Display,
     ) -> Result<Self> {
         let listening = address.and_then(|address| {
-            let socket = PrivateSocket::open(|| Socket::new(address.domain(), Type::STREAM, None))?;
-            let socket = Socket::from(socket.into_owned()?);
+            let socket =
+                with_close_on_exec_lock(|| Socket::new(address.domain(), Type::STREAM, None))?;
             socket.set_reuse_address(REUSES_ADDRESSES && !address.is_unix())?;
             socket.bind(&address)?;
             socket.listen(i32::MAX).map(|()| socket)

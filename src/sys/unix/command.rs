@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::children::Inbox;
 use super::fd::{closes_on_exec, duplicate, hide_from_exec};
-use super::fork::{is_private, lock_for_close_on_exec};
+use super::fork::{is_private, with_close_on_exec_lock};
 
 pub(crate) const NULL_DEVICE: &str = "/dev/null";
 
@@ -82,9 +82,7 @@ pub(crate) fn spawn(
         // SAFETY: the hook makes only async-signal-safe calls, and allocates nothing.
         unsafe { command.pre_exec(arrange) };
     }
-    let lock = lock_for_close_on_exec();
-    let spawned = command.spawn();
-    drop(lock);
+    let spawned = with_close_on_exec_lock(|| command.spawn());
     // This closes our copies.
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     spawned.map(|child| Inbox::of_new_child(child.id()))

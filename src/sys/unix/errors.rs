@@ -39,24 +39,6 @@ pub(crate) fn is_connecting(error: &Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EINPROGRESS | libc::EINTR))
 }
 
-/// Whether a `connect` to the Unix socket at `address` has failed for want of room in its backlog.
-#[cfg(feature = "net")]
-pub(crate) fn is_backlog_full(error: &Error, address: &socket2::SockAddr) -> bool {
-    use socket2::{Domain, Socket, Type};
-    const REFUSES: bool =
-        cfg!(any(anyevent_portable, not(any(target_os = "linux", target_os = "android"))));
-    // macOS and the BSDs refuse, as they do for a path whose socket has been closed. A connect from a socket
-    // of another type tells the two apart, since only an open socket has a type to differ from.
-    let is_open = || {
-        let probe = Socket::new(Domain::UNIX, Type::DGRAM, None).and_then(|it| it.connect(address));
-        probe.is_err_and(|error| error.raw_os_error() == Some(libc::EPROTOTYPE))
-    };
-    match error.raw_os_error() {
-        Some(libc::ECONNREFUSED) => REFUSES && is_open(),
-        code => code == Some(libc::EAGAIN),
-    }
-}
-
 /// Whether `accept` has passed on the error of one new connection, as Linux does. See accept(2).
 #[cfg(feature = "net")]
 pub(crate) fn is_network_error(error: &Error) -> bool {

@@ -19,7 +19,7 @@ use rustix::process::{Resource, getrlimit};
 pub(crate) use super::fork::PrivateFd as PrivateSocket;
 use super::fork::PrivateFd;
 #[cfg(feature = "net")]
-pub(crate) use super::fork::lock_for_close_on_exec;
+pub(crate) use super::fork::with_close_on_exec_lock;
 use super::{poller, sigpipe};
 
 /// Whether `SO_REUSEADDR` only lets a server have its port back at once after a restart.

@@ -1,4 +1,4 @@
-//! Calls on a connected stream socket.
+//! Calls on a stream socket.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -62,4 +62,24 @@ pub(crate) fn backlog(_socket: &dyn AsFd) -> Option<usize> {
     }
     #[cfg(not(any(target_os = "linux", target_os = "android")))]
     None
+}
+
+/// Whether a `connect` to the Unix socket at `address` has failed for want of room in its backlog.
+#[cfg(feature = "net")]
+pub(crate) fn is_backlog_full(error: &io::Error, address: &socket2::SockAddr) -> bool {
+    use socket2::{Domain, Socket, Type};
+    const REFUSES: bool =
+        cfg!(any(anyevent_portable, not(any(target_os = "linux", target_os = "android"))));
+    // macOS and the BSDs refuse, as they do for a path whose socket has been closed. A connect from a socket
+    // of another type tells the two apart, since only an open socket has a type to differ from.
+    let is_open = || {
+        let probe =
+            super::fd::with_close_on_exec_lock(|| Socket::new(Domain::UNIX, Type::DGRAM, None));
+        let probe = probe.and_then(|it| it.connect(address));
+        probe.is_err_and(|error| error.raw_os_error() == Some(libc::EPROTOTYPE))
+    };
+    match error.raw_os_error() {
+        Some(libc::ECONNREFUSED) => REFUSES && is_open(),
+        code => code == Some(libc::EAGAIN),
+    }
 }

@@ -27,12 +27,6 @@ pub(super) fn is(error: &Error, code: u32) -> bool {
     error.raw_os_error() == Some(code as i32)
 }
 
-/// It is about Unix sockets, which the crate does not connect to here.
-#[cfg(feature = "net")]
-pub(crate) fn is_backlog_full(_: &Error, _: &socket2::SockAddr) -> bool {
-    false
-}
-
 pub(crate) fn bad_descriptor() -> Error {
     Error::from_raw_os_error(ERROR_INVALID_HANDLE as i32)
 }

@@ -116,7 +116,9 @@ pub(crate) fn has_hung_up(_: impl AsFd) -> bool {
 
 /// A new socket is never inherited here.
 #[cfg(feature = "net")]
-pub(crate) fn lock_for_close_on_exec() -> impl Sized {}
+pub(crate) fn with_close_on_exec_lock<R>(action: impl FnOnce() -> R) -> R {
+    action()
+}
 
 /// The standard handles have no fixed numbers that another file could take.
 #[cfg(feature = "tokio")]

@@ -41,3 +41,9 @@ pub(crate) fn set_nodelay(socket: &dyn AsFd) -> bool {
 pub(crate) fn backlog(_: &dyn AsFd) -> Option<usize> {
     None
 }
+
+/// It is about Unix sockets, which the crate does not connect to here.
+#[cfg(feature = "net")]
+pub(crate) fn is_backlog_full(_: &io::Error, _: &socket2::SockAddr) -> bool {
+    false
+}

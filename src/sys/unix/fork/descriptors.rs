@@ -26,11 +26,12 @@ pub(super) fn lock() -> GlobalGuard<Option<Numbers>> {
     OPEN.lock()
 }
 
-/// Hold the result while starting a command, and while making a socket that is no [`PrivateFd`]. macOS sets
-/// close-on-exec on a new pipe or socket in a second step, and a command that started between the two
-/// would keep it open. Elsewhere this does nothing.
-pub(crate) fn lock_for_close_on_exec() -> impl Sized {
-    cfg!(any(target_vendor = "apple", anyevent_portable)).then(lock)
+/// Runs `action`, which starts a command or makes a socket that is no [`PrivateFd`]. On macOS it overlaps
+/// no other such action, and the opening of no `PrivateFd`. That system sets close-on-exec on a new pipe or
+/// socket in a second step, and a command that started between the two would keep it open.
+pub(crate) fn with_close_on_exec_lock<R>(action: impl FnOnce() -> R) -> R {
+    let _lock = cfg!(any(target_vendor = "apple", anyevent_portable)).then(lock);
+    action()
 }
 
 /// Whether this number is that of a [`PrivateFd`].

@@ -11,7 +11,7 @@ mod global;
 mod handlers;
 mod locks;
 
-pub(crate) use descriptors::{PrivateFd, is_private, lock_for_close_on_exec};
+pub(crate) use descriptors::{PrivateFd, is_private, with_close_on_exec_lock};
 pub(crate) use generation::Process;
 pub(crate) use global::{Global, get_or_init};
 #[cfg(feature = "tokio")]

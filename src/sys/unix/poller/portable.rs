@@ -91,7 +91,7 @@ impl Poller {
             _ => {
                 let changed =
                     queue.poller.modify_with_mode(borrow(fd), event(fd, new), PollMode::Level);
-                if !has_lost_its_reader(fd, new & !old) {
+                if !(new & !old & WRITE != 0 && is_fifo(borrow(fd)) && has_lost_its_reader(fd)) {
                     return changed.map(|()| Watch::Polled);
                 }
                 let _ = queue.poller.delete(borrow(fd));
@@ -125,27 +125,26 @@ fn event(fd: RawFd, interest: u8) -> Event {
     Event::new(fd as usize, interest & READ != 0, interest & WRITE != 0)
 }
 
-/// Whether this is a pipe that is to be watched for writing, and has no reader. The BSDs refuse to add
-/// that to a kqueue, and `polling` hides their error. Ask afterwards, since the reader may go at any time.
-fn has_lost_its_reader(fd: RawFd, interest: u8) -> bool {
-    let is_broken = |state: PollFlags| state.intersects(PollFlags::HUP | PollFlags::ERR);
-    interest & WRITE != 0
-        && is_fifo(borrow(fd))
-        && state_of(borrow(fd), PollFlags::OUT).is_ok_and(is_broken)
+/// For a pipe that is to be watched for writing. The BSDs refuse to add one without a reader to a kqueue,
+/// and `polling` hides their error. Ask after adding it, since the reader may go at any time.
+fn has_lost_its_reader(pipe: RawFd) -> bool {
+    let state = state_of(borrow(pipe), PollFlags::OUT);
+    state.is_ok_and(|state| state.intersects(PollFlags::HUP | PollFlags::ERR))
 }
 
 impl Queue {
     fn add(&self, fd: RawFd, interest: u8) -> io::Result<Watch> {
         let file = rustix::fs::fstat(borrow(fd))?;
+        let kind = FileType::from_raw_mode(file.st_mode);
         // kqueue accepts a regular file, and then stays silent at its end.
-        if FileType::from_raw_mode(file.st_mode).is_file() {
+        if kind.is_file() {
             return Ok(Watch::AlwaysReady);
         }
         if !select::is_needed(&file) {
             // SAFETY: the engine deletes a descriptor before its watcher lets go of it.
             let added =
                 unsafe { self.poller.add_with_mode(fd, event(fd, interest), PollMode::Level) };
-            let is_broken = has_lost_its_reader(fd, interest);
+            let is_broken = interest & WRITE != 0 && kind.is_fifo() && has_lost_its_reader(fd);
             if added.is_ok() && !is_broken {
                 return Ok(Watch::Polled);
             }

@@ -188,8 +188,8 @@ impl Members {
         self.note_urgent_bytes(port);
     }
 
-    /// Takes the reads of each socket that has got an urgent byte from the port, and gives back those of
-    /// each that has lost it.
+    /// Stops asking the port whether a socket is readable once `WSAPoll` has found an urgent byte in it, and
+    /// asks again once the program has taken that byte.
     fn note_urgent_bytes(&mut self, port: &Port) {
         for answer in &self.asked {
             let (fd, is_urgent) = (answer.fd as RawFd, answer.revents & api::POLLRDBAND != 0);

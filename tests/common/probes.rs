@@ -90,11 +90,16 @@ pub fn count_panics() -> Count {
     panics
 }
 
+/// Counts the events of `source`.
+pub fn counted(source: impl Source) -> Result<(Watcher, Count)> {
+    let events = Count::default();
+    let counter = events.clone();
+    Ok((source.watch(move |_| _ = counter.bump())?, events))
+}
+
 /// Counts the ticks of a one-millisecond timer.
 pub fn ticker() -> Result<(Watcher, Count)> {
-    let ticks = Count::default();
-    let counter = ticks.clone();
-    Ok((Timer::every(Duration::from_millis(1)).watch(move |_| _ = counter.bump())?, ticks))
+    counted(Timer::every(Duration::from_millis(1)))
 }
 
 pub fn socket_pair() -> (Arc<LocalStream>, LocalStream) {

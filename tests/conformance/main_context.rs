@@ -43,12 +43,6 @@ fn always_ready(context: &MainContext, priority: Priority) -> (glib::Source, Cou
     (source, calls)
 }
 
-fn counted(source: impl Source) -> Result<(Watcher, Count)> {
-    let calls = Count::default();
-    let counter = calls.clone();
-    Ok((source.watch(move |_| _ = counter.bump())?, calls))
-}
-
 fn iterate(context: &MainContext, times: usize) {
     (0..times).for_each(|_| _ = context.iteration(false));
 }
@@ -63,9 +57,17 @@ fn iterate_until(context: &MainContext, is_done: impl Fn() -> bool) {
 type Start = fn() -> Result<Box<dyn Send>>;
 
 /// Each way in which a loop has work without end.
-fn endless_work() -> [Start; 4] {
+fn endless_work() -> [Start; 5] {
     [
         || Ok(Box::new(Idle::new().watch(drop)?)),
+        || {
+            let inner = Loop::new()?;
+            Ok(Box::new((
+                Idle::new().on(&inner).watch(drop)?,
+                Embed::new(&inner).watch(drop)?,
+                inner,
+            )))
+        },
         || Ok(Box::new(Timer::every(Duration::from_nanos(1)).watch(drop)?)),
         || {
             let (ours, mut theirs) = socket_pair();

@@ -78,8 +78,12 @@ fn step(text: &str) -> io::Result<()> {
             let wait = anyevent::Wait::new().cancel_on(anyevent::Signal::named(rest));
             let mut rows = wait.blocking_iter(futures::stream::repeat(()));
             rows.next().transpose()?;
+            #[cfg(windows)]
+            let await_handlers = super::follow_console_handlers();
             writeln!(out, "ready")?;
             io::stdin().read_to_end(&mut Vec::new())?;
+            #[cfg(windows)]
+            await_handlers();
             writeln!(out, "alive")?;
         }
         _ => panic!("there is no step {text:?}"),

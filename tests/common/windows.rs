@@ -144,3 +144,26 @@ pub fn processor_time() -> std::time::Duration {
     let ticks = u64::from(kernel.dwLowDateTime) + u64::from(user.dwLowDateTime);
     std::time::Duration::from_nanos(100 * ticks)
 }
+
+/// The result blocks until every handler has seen the next console event. They run on a thread of their
+/// own, which may start long after another process on the console has had the same event.
+pub fn follow_console_handlers() -> impl FnOnce() {
+    use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+    use windows_sys::Win32::System::Threading::{INFINITE, THREAD_SYNCHRONIZE};
+    static THREAD: AtomicU32 = AtomicU32::new(0);
+    extern "system" fn note_thread(_: u32) -> i32 {
+        THREAD.store(thread_id(), SeqCst);
+        0
+    }
+    // SAFETY: the handler is never unloaded.
+    assert_ne!(unsafe { SetConsoleCtrlHandler(Some(note_thread), 1) }, 0);
+    || {
+        super::eventually(|| THREAD.load(SeqCst) != 0);
+        // SAFETY: the handle is new. There is none if the thread has ended, and the wait then fails at once.
+        unsafe {
+            let thread = OpenThread(THREAD_SYNCHRONIZE, 0, THREAD.load(SeqCst));
+            WaitForSingleObject(thread, INFINITE);
+            drop(HandleOrNull::from_raw_handle(thread));
+        }
+    }
+}

@@ -72,9 +72,7 @@ fn an_iterator_listens_between_its_items() -> Result<()> {
     await_value(ours)??;
     drop(child.stdin.take());
     assert_eq!(lines.collect::<Vec<_>>(), ["alive"]);
-    // If the child's Ctrl-C comes only after the drop, the system's handler ends it. Wine's exits with 0.
-    let code = child.wait()?.code().unwrap() as u32;
-    assert!([0xC000_013A, 0].contains(&code), "{code:#x}");
+    assert_eq!(child.wait()?.code(), Some(0xC000_013A_u32 as i32));
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! Calls on a connected stream socket.
+//! Calls on a stream socket.
 
 use std::io;
 use std::os::windows::io::AsRawSocket;

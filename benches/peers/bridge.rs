@@ -1,10 +1,10 @@
-//! A callback's result, brought to blocking code.
+//! A callback's results, brought to blocking code.
 
 use std::hint::black_box;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use anyevent::{Source, Timer, capture};
+use anyevent::{Source, Timer, WhenFull, blocking_iter, capture, capture_stream};
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::oneshot;
 
@@ -73,4 +73,25 @@ pub fn remote_pollster([calls, ..]: Sizes) -> Outcome {
         requests.send(done).unwrap();
         pollster::block_on(result).unwrap()
     })
+}
+
+/// How many items there is room for between the producers and their reader.
+const ROOM: usize = 4;
+
+fn produce([items, threads, _]: Sizes, emit: impl Fn(usize) + Clone + Send + 'static) {
+    for emit in vec![emit; threads] {
+        std::thread::spawn(move || (0..items / threads).for_each(|_| emit(1)));
+    }
+}
+
+pub fn producers_ours(sizes: Sizes) -> Outcome {
+    let start = Instant::now();
+    let stream = capture_stream(ROOM, WhenFull::Block, |it| produce(sizes, it.callback()));
+    (blocking_iter(stream).map(|item| item.unwrap().unwrap()).sum(), vec![each(start, sizes[0])])
+}
+
+pub fn producers_std(sizes: Sizes) -> Outcome {
+    let (start, (sender, items)) = (Instant::now(), mpsc::sync_channel(ROOM));
+    produce(sizes, move |item| sender.send(item).unwrap());
+    (items.into_iter().sum(), vec![each(start, sizes[0])])
 }

@@ -1,6 +1,6 @@
 //! Each workload on this crate and on its peers, in one interleaved run.
 //!
-//! `cargo bench --features full -- [WORKLOAD...] [--rounds N] [--quick] [--chart FILE]`
+//! `cargo bench --features full --bench peers -- [WORKLOAD...] [--rounds N] [--quick] [--chart FILE]`
 //!
 //! Every sample is a fresh process: this program with `--run WORKLOAD CONTESTANT`, or a C peer.
 
@@ -10,6 +10,8 @@ mod bridge;
 mod chart;
 #[cfg(unix)]
 mod churn;
+#[cfg(unix)]
+mod cores;
 #[cfg(unix)]
 mod hosts;
 #[cfg(unix)]

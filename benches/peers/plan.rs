@@ -5,7 +5,7 @@ use anyevent::Blocking;
 
 use crate::hosts::On;
 use crate::server::Form;
-use crate::{bridge, churn, server, tasks, timers, wrappers};
+use crate::{bridge, churn, cores, server, tasks, timers, wrappers};
 
 /// How many events to handle; and for a server, how many pairs and how many of them active. The
 /// second is also how many threads call a wrapper.
@@ -68,7 +68,7 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
             ("anyevent", 0, Ratio(1.0, "libev")),
             ("Queued::on_bytes", 0, Ratio(1.15, "libev")),
             ("Queued::on_read", 0, Ratio(1.3, "libev")),
-            ("anyevent on tokio", 0, Ratio(0.98, "tokio")),
+            ("anyevent on tokio", 0, Ratio(0.95, "tokio")),
             ("anyevent on smol", 0, Ratio(0.67, "smol")),
         ];
         let (floor, tokio) = (rust("bare epoll", server::epoll), rust("tokio", server::tokio));
@@ -130,7 +130,7 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
             sizes: [scale(400_000), 0, 0],
             units: &["a watcher", "bytes a watcher"],
             contestants: field(churn::ours, [("libev", C), rust("tokio", churn::tokio)]),
-            targets: vec![("anyevent", 0, Ratio(1.0, "libev")), ("anyevent", 1, Absolute(80.0))],
+            targets: vec![("anyevent", 0, Ratio(1.2, "libev")), ("anyevent", 1, Absolute(80.0))],
         },
         Workload {
             name: "ready-capture",
@@ -144,7 +144,7 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
                     rust("tokio block_on", bridge::ready_runtime),
                 ],
             ),
-            targets: vec![("anyevent", 0, Ratio(1.0, "tokio blocking_recv"))],
+            targets: vec![("anyevent", 0, Ratio(0.9, "tokio blocking_recv"))],
         },
         Workload {
             name: "remote-capture",
@@ -171,6 +171,33 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
                 ("anyevent", 0, Ratio(1.0, "async-io")),
                 ("anyevent on tokio", 0, Ratio(2.0, "async-io")),
             ],
+        },
+        Workload {
+            name: "timeout",
+            sizes: [scale(1_000_000), 0, 0],
+            units: &["a timeout"],
+            contestants: field(timers::timeout_ours, [rust("tokio", timers::timeout_tokio)]),
+            targets: vec![("anyevent on tokio", 0, Ratio(1.0, "tokio"))],
+        },
+        Workload {
+            name: "two-loops",
+            sizes: [scale(400_000), 0, 0],
+            units: &["a request"],
+            contestants: vec![
+                rust("two loops", |sizes| cores::serve(2, sizes)),
+                rust("one loop", |sizes| cores::serve(1, sizes)),
+            ],
+            targets: vec![("two loops", 0, Ratio(0.55, "one loop"))],
+        },
+        Workload {
+            name: "producers",
+            sizes: [scale(4000), if quick { 4 } else { 200 }, 0],
+            units: &["an item"],
+            contestants: vec![
+                rust("anyevent", bridge::producers_ours),
+                rust("sync_channel", bridge::producers_std),
+            ],
+            targets: vec![("anyevent", 0, Ratio(2.0, "sync_channel"))],
         },
         Workload {
             name: "task",

@@ -1,5 +1,6 @@
-//! How late a short timer fires, and what it costs to reset one among very many.
+//! How late a short timer fires, what a timeout costs, and what it costs to put off one among very many.
 
+use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use anyevent::{Source, Timer, condvar, postpone};
@@ -35,6 +36,32 @@ pub fn late_async_io([count, ..]: Sizes) -> Outcome {
 
 pub fn late_tokio([count, ..]: Sizes) -> Outcome {
     runtime().block_on(lateness(count, async || tokio::time::sleep(SHORT).await))
+}
+
+/// Starts a timer, polls it once and drops it. An earlier one is pending, as in any busy program.
+/// Without that, tokio would wake its driver for each.
+async fn timeouts<F: IntoFuture>(count: usize, timer: impl Fn(Duration) -> F) -> Outcome {
+    let mut earlier = pin!(timer(HOUR / 2).into_future());
+    assert!(futures::poll!(earlier.as_mut()).is_pending());
+    let (mut pending, mut start) = (0, Instant::now());
+    for round in 0..count {
+        pending += usize::from(futures::poll!(pin!(timer(HOUR).into_future())).is_pending());
+        if round == 0 {
+            // Each side's driver gets a turn.
+            let _ = timer(Duration::from_millis(5)).await;
+            start = Instant::now();
+        }
+    }
+    (pending, vec![each(start, count)])
+}
+
+pub fn timeout_ours(on: On, [count, ..]: Sizes) -> Outcome {
+    let work = timeouts(count, Timer::after);
+    if on == On::Native { anyevent::await_value(work).unwrap() } else { on.run(work) }
+}
+
+pub fn timeout_tokio([count, ..]: Sizes) -> Outcome {
+    runtime().block_on(timeouts(count, tokio::time::sleep))
 }
 
 fn scattered() -> Duration {

@@ -220,11 +220,11 @@ pub fn workloads(quick: bool) -> Vec<Workload> {
         Workload {
             name: "reset",
             sizes: [scale(1_000_000), 0, 0],
-            units: &["a reset"],
+            units: &["a timer put off"],
             contestants: field(
-                timers::reset_ours,
+                timers::touch_ours,
                 [
-                    rust("anyevent, outside a callback", timers::reset_outside),
+                    rust("anyevent, with reset", timers::reset_ours),
                     ("libev", C),
                     ("libuv", C),
                     rust("tokio", timers::reset_tokio),

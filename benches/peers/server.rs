@@ -74,7 +74,7 @@ pub fn ours(on: On, sizes: Sizes) -> Outcome {
             let (done, timeout) =
                 (done.clone(), Timer::after(HOUR).watch(|_| unreachable!()).unwrap());
             Io::readable(socket).stopped().watch(move |_| {
-                timeout.reset(HOUR).unwrap();
+                timeout.touch(HOUR);
                 if traffic.read_and_serve(socket) {
                     done.send(());
                 }

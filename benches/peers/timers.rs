@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use anyevent::{Source, Timer, condvar, postpone};
+use anyevent::{Source, Timer, WatcherRef, condvar, postpone};
 use futures::FutureExt;
 
 use crate::hosts::On;
@@ -68,26 +68,30 @@ fn scattered() -> Duration {
     HOUR + Duration::from_millis(below(3_600_000) as u64)
 }
 
-/// A callback makes the resets, as a server's would.
-pub fn reset_ours(on: On, [count, ..]: Sizes) -> Outcome {
-    reset(on, count, |resets| postpone(resets).unwrap())
+/// A callback makes the touches, as a server's would.
+pub fn touch_ours(on: On, [count, ..]: Sizes) -> Outcome {
+    put_off(on, count, WatcherRef::touch)
 }
 
-/// Here each reset has to read the clock.
-pub fn reset_outside([count, ..]: Sizes) -> Outcome {
-    reset(On::Native, count, |resets| resets())
+pub fn reset_ours([count, ..]: Sizes) -> Outcome {
+    put_off(On::Native, count, |timer, delay| timer.reset(delay).unwrap())
 }
 
-/// One turn follows the resets, so that any work which they put off is counted.
-fn reset(on: On, count: usize, call: fn(Box<dyn FnOnce() + Send>)) -> Outcome {
+/// One turn follows, so that any work which has been left for it is counted.
+fn put_off(
+    on: On,
+    count: usize,
+    restart: impl Fn(&WatcherRef, Duration) + Send + 'static,
+) -> Outcome {
     on.run(async {
         let timers = (0..count).map(|_| Timer::after(scattered()).watch(drop).unwrap());
         let (timers, (done, turned)) = (&*Vec::leak(timers.collect()), condvar());
-        call(Box::new(move || {
+        let restart_all = move || {
             let start = Instant::now();
-            (0..count).for_each(|_| timers[below(count)].reset(scattered()).unwrap());
+            (0..count).for_each(|_| restart(&timers[below(count)], scattered()));
             postpone(move || done.send(each(start, count))).unwrap();
-        }));
+        };
+        postpone(restart_all).unwrap();
         let time = on.finish(turned).await;
         (timers.iter().filter(|timer| timer.is_active()).count(), vec![time])
     })

@@ -47,6 +47,7 @@ impl State {
         self.process = Process::current();
         (self.needs_renewal, self.is_unopened, self.prepared) = (true, true, false);
         self.forget_other_threads();
+        self.apply_touches();
         for index in self.slots.matching(|_| true) {
             let slot = &self.slots[index];
             let is_live = slot.has(flag::ACTIVE | flag::PENDING | flag::DEFERRED);

@@ -93,8 +93,7 @@ impl<T: Send + Sync + 'static> Polled<T> {
         this.budget.spend();
         this.silence.0 = None;
         if let (Some(silence), Some(timeout)) = (&other.silence.0, *timeout) {
-            // It fails only if the loop has closed, which that direction finds out for itself.
-            let _ = silence.watcher().reset(timeout);
+            silence.watcher().touch(timeout);
         }
         Poll::Ready(result)
     }

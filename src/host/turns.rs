@@ -8,7 +8,7 @@ use super::interface::{Host, Sleeper};
 use crate::engine::{Core, Step};
 use crate::error::{Error, ErrorKind, Result};
 use crate::fork::PerProcess;
-use crate::sys::clock::{self, FAR, NEVER};
+use crate::sys::clock::{self, NEVER};
 
 /// Runs a host's code, which panics where ours would return an error.
 #[track_caller]
@@ -59,9 +59,10 @@ impl Registration {
     }
 
     fn poll_deadline(&mut self, cx: &mut Context<'_>, deadline: u64) -> bool {
-        // Busy servers move the deadline at every turn. A timer that is far off is left alone.
+        // Busy servers put the deadline off at every turn. One needless turn is cheaper than setting the
+        // host's timer for each.
         let later = deadline > self.deadline && deadline != NEVER;
-        if deadline != self.deadline && !(later && self.deadline > clock::now() + FAR) {
+        if deadline != self.deadline && !(later && self.deadline > clock::now()) {
             let instant = clock::to_instant(deadline);
             self.deadline = if instant.is_some() { deadline } else { NEVER };
             self.sleeper.set_deadline(instant);

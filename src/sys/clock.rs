@@ -10,9 +10,6 @@ pub(crate) const NOW: u64 = 0;
 /// A deadline that never passes. Arithmetic saturates to it.
 pub(crate) const NEVER: u64 = u64::MAX;
 
-/// A span so long that one needless wake-up after it does not matter.
-pub(crate) const FAR: u64 = 10_000_000_000;
-
 /// The longest timeout to ask for, since some systems count milliseconds in 31 bits.
 pub(super) const LONGEST: Duration = Duration::from_secs(1 << 21);
 

@@ -12,8 +12,13 @@ on_every_host!(
     zero_is_the_next_turn_and_max_is_never,
     a_repeating_timer_neither_drifts_nor_bursts,
     a_timer_can_be_reset_and_repeated_again,
-    far_resets_from_a_callback_are_neither_early_nor_lost,
-    the_last_change_after_a_far_reset_holds,
+    touches_from_a_callback_are_neither_early_nor_lost,
+    the_last_change_after_a_touch_holds,
+    a_touch_takes_back_an_event_of_the_same_turn,
+    a_touch_restarts_a_timer_that_has_fired,
+    a_touch_of_anything_but_a_timer_does_nothing,
+    a_touch_from_another_thread_wakes_the_loop,
+    a_reset_counts_from_its_call_however_long_the_delay,
     a_day_passes_in_no_time,
     a_zero_interval_is_an_error,
     now_is_the_start_of_the_batch,
@@ -178,17 +183,18 @@ fn deadline(timer: &WatcherRef) -> (Instant, Instant) {
     (before + left, Instant::now() + left)
 }
 
-async fn far_resets_from_a_callback_are_neither_early_nor_lost(rig: Rig) -> Result<()> {
+async fn touches_from_a_callback_are_neither_early_nor_lost(rig: Rig) -> Result<()> {
     // More than one batch of them, half brought forward and half put off.
     let start = |n: u32| Timer::after(HOUR * (1 + n % 2 * 2)).watch(drop);
     let timers = (0..150).map(start).collect::<Result<Vec<_>>>()?;
     let resets = rig.inside(move || {
         let reset = |timer: Watcher| {
             let called = Instant::now();
-            timer.reset(2 * HOUR).map(|()| (timer, called))
+            timer.touch(2 * HOUR);
+            (timer, called)
         };
         std::thread::sleep(ms(2));
-        timers.into_iter().map(reset).collect::<Result<Vec<_>>>()
+        Ok(timers.into_iter().map(reset).collect::<Vec<_>>())
     });
     let resets = resets.await?;
     rig.settle().await?;
@@ -208,20 +214,21 @@ async fn far_resets_from_a_callback_are_neither_early_nor_lost(rig: Rig) -> Resu
     Ok(())
 }
 
-async fn the_last_change_after_a_far_reset_holds(rig: Rig) -> Result<()> {
+async fn the_last_change_after_a_touch_holds(rig: Rig) -> Result<()> {
     let mut log = Log::new();
     let [stopped, near, first, twice] = ["stopped", "near", "first", "twice"]
         .map(|name| Timer::after(9 * HOUR).watch(log.says(name)).unwrap());
     let (second, current) = (log.says("second"), Loop::current()?);
     let changes = rig.inside(move || {
-        [&stopped, &near, &twice].into_iter().try_for_each(|timer| timer.reset(HOUR))?;
+        [&stopped, &near, &twice].into_iter().for_each(|timer| timer.touch(HOUR));
         stopped.stop();
-        twice.reset(3 * HOUR)?;
+        twice.touch(3 * HOUR);
         assert!(twice.remaining() > Some(2 * HOUR) && twice.remaining() <= Some(3 * HOUR));
-        near.reset(HOUR).and_then(|()| near.reset(ms(1)))?;
-        first.reset(2 * HOUR)?;
+        near.touch(HOUR);
+        near.reset(ms(1))?;
+        first.touch(2 * HOUR);
         let second = Timer::after(2 * HOUR).watch(second)?;
-        twice.reset(4 * HOUR)?;
+        twice.touch(4 * HOUR);
         Ok((VirtualClock::pause(&current), [stopped, near, first, second, twice]))
     });
     let (clock, _timers) = changes.await?;
@@ -230,5 +237,78 @@ async fn the_last_change_after_a_far_reset_holds(rig: Rig) -> Result<()> {
     assert!(log.rest(rig).await.is_empty());
     clock.advance(HOUR);
     assert_eq!(log.next(rig).await, "twice");
+    Ok(())
+}
+
+async fn a_touch_takes_back_an_event_of_the_same_turn(rig: Rig) -> Result<()> {
+    let (clock, mut log) = (VirtualClock::pause(&Loop::current()?), Log::new());
+    let start = |name| Timer::after(secs(1)).priority(-1).watch(log.says(name));
+    let (timeout, _other) = (start("timeout")?, start("other")?);
+    let mut ticks = Timer::after(secs(1)).priority(-1).stream()?;
+    let both = [WatcherRef::clone(&timeout), ticks.watcher().clone()];
+    // It is no timer, so nothing but the touched timers' own events makes the loop look at them.
+    let _sign_of_life = Check::new().watch(move |event| {
+        if both[0].is_pending() {
+            event.watcher().stop();
+            both.iter().for_each(|timer| timer.touch(secs(5)));
+        }
+    })?;
+    clock.advance(secs(1));
+    assert_eq!(log.rest(rig).await, ["other"]);
+    assert!(ticks.next().now_or_never().is_none());
+    clock.advance(secs(5));
+    assert_eq!(log.rest(rig).await, ["timeout"]);
+    assert!(!rig.get(ticks.next_event()).await?.is_fed());
+    Ok(())
+}
+
+async fn a_touch_restarts_a_timer_that_has_fired(rig: Rig) -> Result<()> {
+    let (mut log, mut count) = (Log::new(), 0);
+    let write = log.writer();
+    let again = Timer::after(ZERO).watch(move |event| {
+        count += 1;
+        write(count);
+        (count < 3).then(|| event.watcher().touch(ms(1)));
+    });
+    again?.detach();
+    assert_eq!(log.take(rig, 3).await, [1, 2, 3]);
+    Ok(())
+}
+
+async fn a_touch_of_anything_but_a_timer_does_nothing(rig: Rig) -> Result<()> {
+    let gone = WatcherRef::clone(&*Timer::after(HOUR).watch(drop)?);
+    let successor = Timer::after(HOUR).stopped().watch(drop)?;
+    let idle = Idle::new().stopped().watch(drop)?;
+    let (sender, fired) = condvar();
+    let spent = Timer::after(ZERO).once(move |_| sender.send(()))?;
+    rig.get(fired).await?;
+    let touched = rig.inside(move || {
+        [&gone, &idle, &spent].into_iter().for_each(|it| it.touch(HOUR));
+        Ok([successor, idle, spent])
+    });
+    assert!(touched.await?.iter().all(|watcher| !watcher.is_active()));
+    Ok(())
+}
+
+async fn a_touch_from_another_thread_wakes_the_loop(rig: Rig) -> Result<()> {
+    let mut timeout = Timer::after(HOUR).stream()?;
+    rig.settle().await?;
+    let (remote, start) = (timeout.watcher().clone(), Instant::now());
+    std::thread::spawn(move || remote.touch(ms(5)));
+    rig.get(timeout.next_event()).await?;
+    assert!(start.elapsed() >= ms(5));
+    Ok(())
+}
+
+async fn a_reset_counts_from_its_call_however_long_the_delay(rig: Rig) -> Result<()> {
+    let timer = Timer::after(HOUR).watch(drop)?;
+    let reset = rig.inside(move || {
+        timer.reset(HOUR)?;
+        let returned = Instant::now();
+        std::thread::sleep(ms(2));
+        Ok((timer, returned))
+    });
+    let (timer, returned) = reset.await?;
+    assert!(deadline(&timer).0 <= returned + HOUR);
     Ok(())
 }

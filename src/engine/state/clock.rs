@@ -58,11 +58,6 @@ impl Clock {
         self.simulated.as_ref().map_or_else(clock::now, |simulated| simulated.now())
     }
 
-    #[inline]
-    pub(in crate::engine) fn is_real(&self) -> bool {
-        self.simulated.is_none()
-    }
-
     pub(crate) fn wall(&self) -> SystemTime {
         let simulated = self.simulated.as_ref();
         simulated.map_or_else(SystemTime::now, |simulated| simulated.wall_at(simulated.now()))

@@ -95,6 +95,14 @@ impl Core {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn lock(&self) -> Locked<'_> {
+        let mut state = self.lock_leaving_touches();
+        state.apply_touches();
+        state
+    }
+
+    /// For a caller that looks at no timer.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(in crate::engine) fn lock_leaving_touches(&self) -> Locked<'_> {
         let mut guard = self.state.lock();
         if guard.process.has_forked() {
             guard.after_fork();
@@ -185,9 +193,7 @@ impl Core {
 
     /// Reads or changes the clock.
     pub(crate) fn with_clock<R>(&self, action: impl FnOnce(&mut Clock) -> R) -> R {
-        let mut state = self.lock();
-        state.date_resets();
-        action(&mut state.clock)
+        action(&mut self.lock().clock)
     }
 
     /// How many polls have begun.

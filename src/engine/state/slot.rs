@@ -154,6 +154,16 @@ impl Slot {
         self.flags & any_of != 0
     }
 
+    /// Brings it into the cache. It may lie across two lines.
+    #[inline]
+    pub(in crate::engine) fn fetch(&self) {
+        std::hint::black_box((
+            self.callback.is_some(),
+            matches!(self.data, Data::Vacant),
+            self.flags,
+        ));
+    }
+
     #[inline]
     pub(in crate::engine) fn set(&mut self, flags: u16, on: bool) {
         self.flags = if on { self.flags | flags } else { self.flags & !flags };
@@ -222,6 +232,13 @@ impl Slots {
     #[inline]
     pub(in crate::engine) fn find(&self, key: Key) -> Option<u32> {
         (self.key(key.index()) == key).then_some(key.index())
+    }
+
+    /// As `find`, for a watcher that can still be started.
+    #[inline]
+    pub(in crate::engine) fn find_usable(&self, key: Key) -> Option<u32> {
+        self.find(key)
+            .filter(|&index| self[index].callback.is_some() || self[index].has(flag::RUNNING))
     }
 
     /// Every watcher, without the parts of compound ones.

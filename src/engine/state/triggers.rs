@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::key::List;
+use super::key::{Key, List};
 use crate::sys::counter::Listener;
 use crate::sys::fd::RawFd;
 
@@ -25,9 +25,8 @@ pub(in crate::engine) struct Timers {
     /// Timers that were brought forward. In a large heap each move misses the cache, and the misses
     /// of a batch overlap. A slot in here may have been stopped or reused since.
     pub(in crate::engine) advanced: Vec<u32>,
-    /// Far resets from a callback, which count from the next reading of the clock. Each `deadline` is
-    /// still a delay. One whose `order` is not its timer's has been overtaken.
-    pub(in crate::engine) undated: Vec<HeapEntry>,
+    /// Touches that have yet to take effect, each with its delay.
+    pub(in crate::engine) touched: Vec<(Key, u64)>,
     pub(in crate::engine) intervals: HashMap<u32, u64>,
     pub(in crate::engine) starts: u32,
 }

@@ -6,7 +6,7 @@
 use std::hint::black_box;
 use std::io;
 
-use crate::engine::state::{Callback, Data, FdEntry, State, flag, ready};
+use crate::engine::state::{Callback, Data, FdEntry, Slot, State, flag, ready};
 use crate::error::Error;
 use crate::sys::clock::NOW;
 use crate::sys::errors;
@@ -209,7 +209,7 @@ impl State {
         let entries = || events.iter().filter_map(|(fd, _)| self.fds.table.get(fd as usize));
         entries().for_each(|entry| _ = black_box((entry.watchers.len(), entry.outdated_poll)));
         let slots = || entries().filter_map(|entry| Some(&self.slots[*entry.watchers.first()?]));
-        slots().for_each(|slot| _ = black_box((slot.callback.is_some(), slot.flags)));
+        slots().for_each(Slot::fetch);
         slots().filter_map(|slot| slot.callback.as_ref()).for_each(Callback::fetch);
     }
 

@@ -3,13 +3,19 @@
 //! A heap entry may be *earlier* than its timer's deadline: putting a timer off, as a timeout does
 //! at each sign of life, only writes the slot. The entry is corrected if it ever reaches the top.
 //! An entry is *later* only while its timer is listed in `advanced`, which is worked off before
-//! anybody looks at the top. So is `undated`, whose timers still have their old deadlines.
+//! anybody looks at the top.
+//!
+//! A callback's touches only join `touched`. They take effect together, with one reading of the clock,
+//! before anything else can see their timers: at the next `Core::lock`, before a timer's callback, and
+//! at the end of the turn.
 
-use crate::engine::state::{Data, HeapEntry, NONE, Repeat, State, Timers, flag, ready};
+use crate::engine::state::{
+    Data, HeapEntry, Key, NONE, Repeat, State, Timers, WatcherKind, flag, ready,
+};
 use crate::engine::thread;
-use crate::sys::clock::{FAR, NEVER, NOW};
+use crate::sys::clock::{NEVER, NOW};
 
-/// The most that `Timers::advanced` holds, and `Timers::undated`.
+/// The most that `Timers::advanced` holds, and `Timers::touched`.
 const BATCH: usize = 64;
 
 /// When a timer fires first.
@@ -63,33 +69,7 @@ impl State {
         if delay == 0 && self.timers.heap.first().is_none() {
             return NOW;
         }
-        // First, so that equal delays end in the order in which they began.
-        self.date_resets();
         self.clock.now().saturating_add(delay)
-    }
-
-    /// Gives the timers in `undated` their deadlines.
-    #[inline]
-    pub(in crate::engine) fn date_resets(&mut self) {
-        if !self.timers.undated.is_empty() {
-            self.date_each_reset();
-        }
-    }
-
-    fn date_each_reset(&mut self) {
-        let (now, mut undated) = (self.clock.now(), std::mem::take(&mut self.timers.undated));
-        for HeapEntry { deadline: delay, order: then, index } in undated.drain(..) {
-            let (new, slot) = (now.saturating_add(delay), &mut self.slots[index]);
-            if slot.has(flag::ACTIVE)
-                && let Data::Timer { deadline, order, .. } = &mut slot.data
-                && *order == then
-                && new < std::mem::replace(deadline, new)
-            {
-                self.note_advanced(index);
-                self.wake_for(new);
-            }
-        }
-        self.timers.undated = undated;
     }
 
     /// Sets the deadline of a timer, which is `linked` if it has one already.
@@ -144,8 +124,7 @@ impl State {
 
     /// The top of the heap, which no timer is due before.
     #[inline]
-    pub(in crate::engine) fn top(&mut self) -> Option<HeapEntry> {
-        self.date_resets();
+    fn top(&mut self) -> Option<HeapEntry> {
         if !self.timers.advanced.is_empty() {
             self.raise_advanced();
         }
@@ -240,43 +219,59 @@ impl State {
     }
 
     /// Starts a timer afresh, to fire after `delay`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(in crate::engine) fn restart_timer(&mut self, index: u32, delay: u64) {
+        let deadline = self.deadline_after(delay);
+        self.restart_timer_at(index, deadline);
+    }
+
+    fn restart_timer_at(&mut self, index: u32, deadline: u64) {
         self.unqueue(index);
-        let is_dated_soon = delay >= FAR && self.is_in_a_callback() && self.clock.is_real();
-        let Self { timers, slots, .. } = self;
-        let linked = slots[index].has(flag::ACTIVE);
-        slots[index].set(flag::WITHDRAWN, true);
-        match &mut slots[index].data {
-            Data::Timer { deadline, order, .. } if is_dated_soon && linked && *deadline != NOW => {
-                timers.starts = timers.starts.wrapping_add(1);
-                *order = timers.starts;
-                timers.undated.push(HeapEntry { deadline: delay, order: *order, index });
-                if timers.undated.len() == BATCH {
-                    self.date_each_reset();
-                }
-            }
-            _ => {
-                let deadline = self.deadline_after(delay);
-                self.schedule(index, deadline, linked);
-            }
-        }
+        let linked = self.slots[index].has(flag::ACTIVE);
+        self.slots[index].set(flag::WITHDRAWN, true);
+        self.schedule(index, deadline, linked);
         if !linked {
             self.mark_active(index);
         }
     }
 
-    /// Whether the caller will come to `leave_turn`.
+    /// As `restart_timer`, if `key` turns out to be a timer's.
     #[inline]
-    fn is_in_a_callback(&self) -> bool {
-        self.depth > 0 && self.ownership.owner == Some(thread::key())
+    pub(in crate::engine) fn touch(&mut self, key: Key, delay: u64) {
+        self.timers.touched.push((key, delay));
+        // Only a callback is sure to be followed by `leave_turn`.
+        let is_in_a_callback = self.depth > 0 && self.ownership.owner == Some(thread::key());
+        if !is_in_a_callback || self.timers.touched.len() == BATCH {
+            self.apply_each_touch();
+        }
+    }
+
+    #[inline]
+    pub(in crate::engine) fn apply_touches(&mut self) {
+        if !self.timers.touched.is_empty() {
+            self.apply_each_touch();
+        }
+    }
+
+    #[inline(never)]
+    fn apply_each_touch(&mut self) {
+        let (now, mut touched) = (self.clock.now(), std::mem::take(&mut self.timers.touched));
+        // In a loop this tight the cache misses overlap.
+        touched.iter().for_each(|(key, _)| self.slots[key.index()].fetch());
+        for (key, delay) in touched.drain(..) {
+            let is_timer = |&index: &u32| self.slots[index].kind == WatcherKind::Timer;
+            if let Some(index) = self.slots.find_usable(key).filter(is_timer) {
+                self.restart_timer_at(index, now.saturating_add(delay));
+            }
+        }
+        self.timers.touched = touched;
     }
 
     /// Undoes one step of `depth`.
     #[inline]
     pub(in crate::engine) fn leave_turn(&mut self) {
         self.depth -= 1;
-        self.date_resets();
+        self.apply_touches();
         self.tell_stand_ins();
     }
 

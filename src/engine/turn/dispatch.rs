@@ -60,6 +60,10 @@ impl<'a> Owner<'a> {
         batch: Option<&mut BatchGuard>,
     ) -> Locked<'a> {
         let state = &mut *locked;
+        let is_timer = state.slots[index].kind == WatcherKind::Timer;
+        if is_timer && !state.timers.touched.is_empty() && state.is_put_off(index) {
+            return locked;
+        }
         let key = state.slots.key(index);
         let slot = &mut state.slots[index];
         let local = slot.has(flag::LOCAL) && slot.callback.is_some();
@@ -103,7 +107,10 @@ impl<'a> Owner<'a> {
             After::Skipped
         });
 
-        let mut state = self.core.lock();
+        let mut state = self.core.lock_leaving_touches();
+        if is_timer {
+            state.apply_touches();
+        }
         state.end_call(index, callback, local, after);
         state
     }
@@ -128,6 +135,18 @@ fn set_bits(mut mask: u16) -> impl Iterator<Item = usize> {
 }
 
 impl State {
+    /// Whether an earlier callback has touched this timer, whose event has just left the queue.
+    #[cold]
+    fn is_put_off(&mut self, index: u32) -> bool {
+        self.slots[index].set(flag::WITHDRAWN, false);
+        self.apply_touches();
+        let slot = &mut self.slots[index];
+        if slot.has(flag::WITHDRAWN) {
+            slot.ready = 0;
+        }
+        slot.has(flag::WITHDRAWN)
+    }
+
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn end_call(&mut self, index: u32, callback: Callback, local: bool, after: After) {
         self.notify_sleepers();

@@ -58,16 +58,6 @@ impl State {
         }
     }
 
-    /// A time that may be too early, but is far off. A busy server puts off its first timer in each
-    /// turn, and so would correct the heap in each. The worst that follows is one idle turn.
-    #[inline]
-    fn next_due_if_busy(&mut self) -> Option<u64> {
-        let far = self.clock.turn_start() + clock::FAR;
-        let is_busy = self.saw_io && !self.has_immediate_work() && !self.has_idle_work();
-        let top = is_busy.then(|| self.top())??;
-        (top.deadline > far).then_some(top.deadline)
-    }
-
     #[inline]
     fn has_immediate_work(&self) -> bool {
         self.queue.occupied() != 0
@@ -101,7 +91,7 @@ impl State {
         if limit == NOW || woken.load(Ordering::Acquire) || self.must_release(me) {
             return NOW;
         }
-        let due = self.next_due_if_busy().unwrap_or_else(|| self.next_due());
+        let due = self.next_due();
         let deadline = self.wake_time(due).min(limit);
         if deadline != NOW {
             self.ownership.asleep_until = due;
@@ -239,6 +229,7 @@ impl<'a> Owner<'a> {
         let (state, ran_callbacks) = self.dispatch(state, AFTER_POLL);
         let mut state = self.run_woken_tasks(state, woken);
         if !state.runs.is_empty() {
+            state.apply_touches();
             state.review_runs(poll);
         }
         state.leave_turn();

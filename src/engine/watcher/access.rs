@@ -121,10 +121,7 @@ impl WatcherRef {
     #[cfg_attr(not(debug_assertions), inline(always))]
     #[track_caller]
     pub(in crate::engine) fn find<'a>(&self, state: Locked<'a>) -> Result<(Locked<'a>, u32)> {
-        let usable = |&index: &u32| {
-            state.slots[index].callback.is_some() || state.slots[index].has(flag::RUNNING)
-        };
-        match (state.slots.find(self.key).filter(usable), &state.closed) {
+        match (state.slots.find_usable(self.key), &state.closed) {
             (Some(index), _) => Ok((state, index)),
             (None, Some(closed)) => {
                 Err(closed.clone().with_location(std::panic::Location::caller()))

@@ -263,15 +263,33 @@ impl WatcherRef {
     /// Starts a timer afresh, to fire after `delay`. A repeating one keeps its interval. A tick that is
     /// pending, or that its stream has not yielded yet, is forgotten.
     ///
-    /// Putting a timer off takes constant time. To save reading the clock, a delay of ten seconds or
-    /// more that a callback sets may count from as late as the end of that turn. See [`WatcherRef`]
-    /// for an example.
+    /// See [`WatcherRef`] for an example, and [`touch`](Self::touch) for a cheaper form.
     #[track_caller]
     #[inline]
     pub fn reset(&self, delay: Duration) -> Result<()> {
         let (mut state, index) = self.find_kind(self.core.lock(), WatcherKind::Timer)?;
         state.restart_timer(index, clock::nanos(delay));
         Ok(())
+    }
+
+    /// Puts off an idle timeout at a sign of life. It is [`reset`](Self::reset) without a result: if the
+    /// watcher is gone or is no timer, it does nothing.
+    ///
+    /// It takes constant time, and the touches of a turn's callbacks share one reading of the clock. So
+    /// inside a callback, `delay` may count from as late as the end of that turn. The timer is never
+    /// early.
+    ///
+    /// ```
+    /// # use anyevent::{Source, Timer};
+    /// # use std::time::Duration;
+    /// let idle = Timer::after(Duration::from_secs(1)).watch(|_| println!("the peer is silent"))?;
+    /// idle.touch(Duration::from_secs(60)); // at each sign of life
+    /// assert!(idle.remaining() > Some(Duration::from_secs(1)));
+    /// # anyevent::Result::<()>::Ok(())
+    /// ```
+    #[inline]
+    pub fn touch(&self, delay: Duration) {
+        self.core.lock_leaving_touches().touch(self.key, clock::nanos(delay));
     }
 
     /// Restarts a repeating timer with its interval, active or not, and stops any other timer.
@@ -315,10 +333,7 @@ impl WatcherRef {
 
     /// The time to its deadline, if it is active and has one. See [`again`](Self::again).
     pub fn remaining(&self) -> Option<Duration> {
-        self.with(|state, index| {
-            state.date_resets();
-            state.remaining(index)
-        })?
+        self.with(|state, index| state.remaining(index))?
     }
 }
 

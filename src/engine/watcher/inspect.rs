@@ -104,8 +104,7 @@ impl State {
         })
     }
 
-    pub(in crate::engine) fn inspect(&mut self) -> impl Iterator<Item = WatcherInfo> {
-        self.date_resets();
+    pub(in crate::engine) fn inspect(&self) -> impl Iterator<Item = WatcherInfo> {
         let visible = self.slots.watchers().filter(|(_, slot)| !slot.has(flag::HIDDEN));
         visible.map(|(index, slot)| WatcherInfo {
             kind: slot.kind,

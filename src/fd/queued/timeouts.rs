@@ -65,8 +65,7 @@ pub(super) struct Restarts([Option<(WatcherRef, Duration)>; 3]);
 impl Restarts {
     pub(super) fn apply(&mut self) {
         for (timer, length) in self.0.iter_mut().filter_map(Option::take) {
-            // It fails only if the loop has ended, which the connection's own watcher finds out.
-            let _ = timer.reset(length);
+            timer.touch(length);
             timer.recycle();
         }
     }

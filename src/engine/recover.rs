@@ -27,7 +27,7 @@ impl State {
 
     /// Whether all that can end the loop's sleep is a deadline or a listener's wake.
     pub(super) fn has_nothing_to_poll(&self) -> bool {
-        self.is_unopened && !self.needs_renewal && self.counters.0.is_empty()
+        self.is_unopened && !self.needs_renewal && self.counters.entries.is_empty()
     }
 
     /// Replaces the poller's kernel state. Nobody may be polling.
@@ -40,7 +40,7 @@ impl State {
         self.renewals += 1;
         self.register_all();
         // The old poller may have swallowed a notification, and hosts still watch the old descriptor.
-        self.collect_counters();
+        self.renew_counters();
         self.request_turn();
         Ok(())
     }

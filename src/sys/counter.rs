@@ -1,9 +1,12 @@
 //! A counter that a signal handler can increment, waking every loop that listens to it.
+//!
+//! An increment also puts each listener on its loop's list, so that a loop never looks at a counter that
+//! has not changed.
 
 use std::ptr;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use super::clock;
@@ -12,6 +15,8 @@ use super::notifier::Notifier;
 
 /// How long a listener in a forked child waits for a writer, whose thread may not have come along.
 const PATIENCE: Duration = Duration::from_millis(100);
+
+pub(crate) type Addresses = smallvec::SmallVec<[usize; 8]>;
 
 /// Incrementing it takes no lock and allocates nothing, so its list of listeners only ever grows.
 /// Vacant nodes are reused.
@@ -24,13 +29,29 @@ pub(crate) struct Counter {
 #[derive(Debug, Default)]
 struct Node {
     is_taken: AtomicBool,
-    /// The listener's notifier, or null.
-    notifier: AtomicPtr<Notifier>,
-    /// Notified and not yet acknowledged, so that further increments need no system call.
-    notified: AtomicBool,
-    /// How many increments may be about to use `notifier`.
+    /// From the listener's `Arc`, or null.
+    entry: AtomicPtr<Entry>,
+    /// How many increments may be about to use `entry`.
     writers: AtomicUsize,
     next: OnceLock<Arc<Node>>,
+}
+
+/// A listener's place on its loop's list.
+#[derive(Debug)]
+struct Entry {
+    list: Weak<Changed>,
+    counter: usize,
+    /// Further increments need do nothing.
+    is_listed: AtomicBool,
+    earlier: AtomicPtr<Entry>,
+}
+
+/// The counters of one loop that have been incremented since it last looked.
+#[derive(Debug)]
+pub(crate) struct Changed {
+    notifier: Arc<Notifier>,
+    /// The top of a stack, which owns one reference to each of its entries.
+    last: AtomicPtr<Entry>,
 }
 
 impl Counter {
@@ -38,15 +59,24 @@ impl Counter {
     pub(crate) fn increment(&self) {
         self.count.fetch_add(1, SeqCst);
         for node in std::iter::successors(self.first.get(), |node| node.next.get()) {
-            if node.notifier.load(SeqCst).is_null() {
+            if node.entry.load(SeqCst).is_null() {
                 continue;
             }
             node.writers.fetch_add(1, SeqCst);
-            // SAFETY: the listener keeps the notifier until the pointer is null and no writer is left.
-            if let Some(notifier) = unsafe { node.notifier.load(SeqCst).as_ref() }
-                && !node.notified.swap(true, SeqCst)
+            let pointer = node.entry.load(SeqCst);
+            // SAFETY: the listener keeps the entry and the list until the pointer is null and no writer
+            // is left. So neither is freed here.
+            if let Some(entry) = unsafe { pointer.as_ref() }
+                && !entry.is_listed.swap(true, SeqCst)
+                && let Some(list) = entry.list.upgrade()
             {
-                notifier.notify();
+                // SAFETY: the pointer is from an `Arc` that is alive.
+                unsafe { Arc::increment_strong_count(pointer) };
+                let _ = list.last.fetch_update(SeqCst, SeqCst, |earlier| {
+                    entry.earlier.store(earlier, SeqCst);
+                    Some(pointer)
+                });
+                list.notifier.notify();
             }
             node.writers.fetch_sub(1, SeqCst);
         }
@@ -56,20 +86,57 @@ impl Counter {
         self.count.load(SeqCst)
     }
 
-    pub(crate) fn listen(self: &Arc<Self>, notifier: &Arc<Notifier>) -> Listener {
+    /// What names it in [`Changed::take`].
+    pub(crate) fn address(&self) -> usize {
+        ptr::from_ref(self).addr()
+    }
+
+    pub(crate) fn listen(self: &Arc<Self>, list: &Arc<Changed>) -> Listener {
+        let entry = Arc::new(Entry {
+            list: Arc::downgrade(list),
+            counter: self.address(),
+            is_listed: AtomicBool::new(false),
+            earlier: AtomicPtr::default(),
+        });
         let mut link = &self.first;
         loop {
             let node = link.get_or_init(Arc::default);
             if !node.is_taken.swap(true, SeqCst) {
-                node.notifier.store(Arc::as_ptr(notifier).cast_mut(), SeqCst);
+                node.entry.store(Arc::as_ptr(&entry).cast_mut(), SeqCst);
                 return Listener {
                     counter: self.clone(),
                     node: node.clone(),
-                    notifier: notifier.clone(),
+                    entry,
+                    list: list.clone(),
                 };
             }
             link = &node.next;
         }
+    }
+}
+
+impl Changed {
+    pub(crate) fn new(notifier: Arc<Notifier>) -> Arc<Self> {
+        Arc::new(Self { notifier, last: AtomicPtr::default() })
+    }
+
+    /// Moves the counters' addresses to `addresses`, the latest first. Any later increment lists its
+    /// counter again.
+    pub(crate) fn take(&self, addresses: &mut Addresses) {
+        let mut pointer = self.last.swap(ptr::null_mut(), SeqCst);
+        while !pointer.is_null() {
+            // SAFETY: the stack owned this reference, and the swap has made the whole stack ours.
+            let entry = unsafe { Arc::from_raw(pointer) };
+            pointer = entry.earlier.load(SeqCst);
+            entry.is_listed.store(false, SeqCst);
+            addresses.push(entry.counter);
+        }
+    }
+}
+
+impl Drop for Changed {
+    fn drop(&mut self) {
+        self.take(&mut Addresses::new());
     }
 }
 
@@ -78,30 +145,35 @@ impl Counter {
 pub(crate) struct Listener {
     counter: Arc<Counter>,
     node: Arc<Node>,
-    notifier: Arc<Notifier>,
+    entry: Arc<Entry>,
+    list: Arc<Changed>,
 }
 
 impl Listener {
-    /// Returns the count. Any later increment notifies again.
-    pub(crate) fn acknowledge(&self) -> u64 {
-        self.node.notified.store(false, SeqCst);
-        self.counter.count()
+    pub(crate) fn counter(&self) -> &Arc<Counter> {
+        &self.counter
+    }
+
+    /// Replaces it if an increment has marked it as listed, since a fork may have cut that short.
+    pub(crate) fn renew(&mut self) {
+        if self.entry.is_listed.load(SeqCst) {
+            *self = self.counter.listen(&self.list);
+        }
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        self.node.notifier.store(ptr::null_mut(), SeqCst);
+        self.node.entry.store(ptr::null_mut(), SeqCst);
         let mut deadline = None;
         while self.node.writers.load(SeqCst) != 0 {
             if Process::is_a_fork()
                 && clock::now() > *deadline.get_or_insert(clock::after(PATIENCE))
             {
-                return std::mem::forget(self.notifier.clone());
+                return std::mem::forget((self.entry.clone(), self.list.clone()));
             }
             std::thread::yield_now();
         }
-        self.node.notified.store(false, SeqCst);
         self.node.is_taken.store(false, SeqCst);
     }
 }

@@ -25,6 +25,7 @@ mod random_jobs;
 mod random_kinds;
 mod random_reads;
 #[cfg(unix)]
+mod scale;
 mod shortages;
 #[cfg(unix)]
 mod system;

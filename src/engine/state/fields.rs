@@ -1,6 +1,5 @@
 //! Everything behind a loop's mutex.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
@@ -10,7 +9,7 @@ use super::callback::Callback;
 use super::clock::Clock;
 use super::core::Core;
 use super::event::{Live, WatcherRef};
-use super::key::List;
+use super::key::{List, Map};
 use super::ownership::Ownership;
 use super::queue::Queue;
 use super::runs::RunState;
@@ -18,6 +17,7 @@ use super::sites::Sites;
 use super::slot::{Slots, WatcherKind};
 use super::triggers::{Counters, Fds, Timers};
 use crate::error::{Error, Site};
+use crate::sys::counter::Changed;
 use crate::sys::fork::Process;
 use crate::sys::poller::{self, Events, Poller};
 
@@ -47,9 +47,9 @@ pub(in crate::engine) struct State {
     pub(in crate::engine) slots: Slots,
     pub(in crate::engine) sites: Sites,
     /// The compound watcher of each part.
-    pub(in crate::engine) owners: HashMap<u32, u32>,
+    pub(in crate::engine) owners: Map<u32, u32>,
     /// The cause of each `ready::ERROR`.
-    pub(in crate::engine) errors: HashMap<u32, Error>,
+    pub(in crate::engine) errors: Map<u32, Error>,
     /// Local callbacks that another thread has let go of.
     pub(in crate::engine) abandoned_locals: Vec<Callback>,
     /// How many watchers are active and keep `Loop::run` running.
@@ -101,6 +101,7 @@ impl State {
     pub(in crate::engine) fn new(core: Weak<Core>, poller: Arc<Poller>) -> Self {
         let mut clock = Clock::default();
         clock.start_turn();
+        let changed = Changed::new(poller.notifier().clone());
         Self {
             core,
             deferred: SmallVec::new(),
@@ -109,13 +110,13 @@ impl State {
             ownership: Ownership::default(),
             slots: Slots::new(),
             sites: Sites::default(),
-            owners: HashMap::new(),
-            errors: HashMap::new(),
+            owners: Map::default(),
+            errors: Map::default(),
             abandoned_locals: Vec::new(),
             keepalive: 0,
             timers: Timers::default(),
             fds: Fds::default(),
-            counters: Counters::default(),
+            counters: Counters { entries: Map::default(), changed },
             phases: Phases::default(),
             queue: Queue::default(),
             iteration: 0,

@@ -33,4 +33,4 @@ pub(super) use runs::RunState;
 pub use slot::WatcherKind;
 pub(crate) use slot::ready;
 pub(super) use slot::{Data, INDEX_BITS, NONE, Slot, Slots, flag};
-pub(super) use triggers::{CounterEntry, FdEntry, Heap, HeapEntry, Repeat, Timers};
+pub(super) use triggers::{CounterEntry, Counters, FdEntry, Heap, HeapEntry, Repeat, Timers};

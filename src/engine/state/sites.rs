@@ -1,14 +1,13 @@
 //! Where watchers were made.
 
-use std::collections::HashMap;
-
+use super::key::Map;
 use crate::error::Site;
 
 /// Numbers the places that make watchers, so that a slot names its own in two bytes.
 #[derive(Default)]
 pub(in crate::engine) struct Sites {
     sites: Vec<Site>,
-    numbers: HashMap<usize, u16>,
+    numbers: Map<usize, u16>,
     recent: [(usize, u16); 16],
 }
 

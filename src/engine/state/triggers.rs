@@ -1,9 +1,9 @@
 //! The tables that active watchers are linked into.
 
-use std::collections::HashMap;
+use std::sync::Arc;
 
-use super::key::{Key, List};
-use crate::sys::counter::Listener;
+use super::key::{Key, List, Map};
+use crate::sys::counter::{Changed, Listener};
 use crate::sys::fd::RawFd;
 
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -27,7 +27,7 @@ pub(in crate::engine) struct Timers {
     pub(in crate::engine) advanced: Vec<u32>,
     /// Touches that have yet to take effect, each with its delay.
     pub(in crate::engine) touched: Vec<(Key, u64)>,
-    pub(in crate::engine) intervals: HashMap<u32, u64>,
+    pub(in crate::engine) intervals: Map<u32, u64>,
     pub(in crate::engine) starts: u32,
 }
 
@@ -68,10 +68,11 @@ pub(in crate::engine) struct Fds {
 
 pub(in crate::engine) struct CounterEntry {
     pub(in crate::engine) listener: Listener,
-    pub(in crate::engine) seen: u64,
     pub(in crate::engine) members: List,
 }
 
-/// By the counter's address.
-#[derive(Default)]
-pub(in crate::engine) struct Counters(pub(in crate::engine) HashMap<usize, CounterEntry>);
+pub(in crate::engine) struct Counters {
+    /// By the counter's address.
+    pub(in crate::engine) entries: Map<usize, CounterEntry>,
+    pub(in crate::engine) changed: Arc<Changed>,
+}

@@ -2,14 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::engine::state::{CounterEntry, Data, List, State, ready};
+use crate::engine::state::{CounterEntry, Counters, Data, List, State, ready};
 use crate::error::Result;
-use crate::sys::counter::Counter;
+use crate::sys::counter::{Addresses, Counter};
 use crate::sys::notifier::Notifier;
-
-fn address(counter: &Arc<Counter>) -> usize {
-    Arc::as_ptr(counter).addr()
-}
 
 impl State {
     pub(in crate::engine) fn link_counter(
@@ -23,9 +19,10 @@ impl State {
             // Whoever sleeps elsewhere for this loop would not hear the counter.
             self.wake_observers();
         }
-        let group = self.counters.0.entry(address(counter)).or_insert_with(|| {
-            let listener = counter.listen(self.poller.notifier());
-            CounterEntry { seen: listener.acknowledge(), listener, members: List::new() }
+        let Counters { entries, changed } = &mut self.counters;
+        let group = entries.entry(counter.address()).or_insert_with(|| CounterEntry {
+            listener: counter.listen(changed),
+            members: List::new(),
         });
         self.slots.join(&mut group.members, index);
         self.catch_up(index, counter.count());
@@ -33,23 +30,39 @@ impl State {
     }
 
     pub(in crate::engine) fn unlink_counter(&mut self, index: u32, counter: &Arc<Counter>) {
-        let Some(group) = self.counters.0.get_mut(&address(counter)) else { return };
+        let Some(group) = self.counters.entries.get_mut(&counter.address()) else { return };
         self.slots.leave(&mut group.members, index);
         if group.members.is_empty() {
-            self.counters.0.remove(&address(counter));
+            self.counters.entries.remove(&counter.address());
+            // A loop that nobody serves must not grow with each wake and stop.
+            self.collect_counters();
         }
     }
 
     /// Fires the watchers of every counter that has been incremented.
     pub(in crate::engine) fn collect_counters(&mut self) {
-        let mut groups = std::mem::take(&mut self.counters.0);
-        for group in groups.values_mut() {
-            let count = group.listener.acknowledge();
-            if std::mem::replace(&mut group.seen, count) != count {
-                group.members.iter().for_each(|&index| self.catch_up(index, count));
-            }
+        let (entries, mut changed) = (std::mem::take(&mut self.counters.entries), Addresses::new());
+        self.counters.changed.take(&mut changed);
+        for address in changed.iter().rev() {
+            entries.get(address).inspect(|group| self.catch_up_all(group));
         }
-        self.counters.0 = groups;
+        self.counters.entries = entries;
+    }
+
+    /// As `collect_counters`, where an increment may not have got as far as the list.
+    pub(in crate::engine) fn renew_counters(&mut self) {
+        self.collect_counters();
+        let mut entries = std::mem::take(&mut self.counters.entries);
+        for group in entries.values_mut() {
+            group.listener.renew();
+            self.catch_up_all(group);
+        }
+        self.counters.entries = entries;
+    }
+
+    fn catch_up_all(&mut self, group: &CounterEntry) {
+        let count = group.listener.counter().count();
+        group.members.iter().for_each(|&index| self.catch_up(index, count));
     }
 
     fn catch_up(&mut self, index: u32, count: u64) {
@@ -62,7 +75,8 @@ impl State {
     }
 
     pub(in crate::engine) fn feed_counter(&mut self, counter: &Arc<Counter>) {
-        let members = self.counters.0.get(&address(counter)).map(|group| group.members.clone());
+        let members =
+            self.counters.entries.get(&counter.address()).map(|group| group.members.clone());
         for &index in &members.unwrap_or_default() {
             self.fire(self.owner_of(index), ready::FED);
         }

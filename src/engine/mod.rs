@@ -26,7 +26,7 @@ pub(crate) use attach::Attachment;
 pub use enter::EnterGuard;
 pub use event_loop::Loop;
 pub(crate) use state::{
-    After, Armed, BatchGuard, Callback, Core, Fired, Firing, HostRuntime, Key, Part, Parts, Recipe,
+    After, Armed, BatchGuard, Callback, Core, Fired, HostRuntime, Key, Mail, Part, Parts, Recipe,
     RunMode, ThreadKey, ready,
 };
 pub use state::{Break, WatcherKind, WatcherRef};
@@ -42,3 +42,4 @@ pub use watcher::handle::Watcher;
 pub use watcher::inspect::WatcherInfo;
 pub(crate) use watcher::inspect::summarize;
 pub(crate) use watcher::lifecycle::{Options, Role, Trigger};
+pub(crate) use watcher::pull::PullWatcher;

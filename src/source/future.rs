@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use futures_core::FusedFuture;
 
 use super::event::{Event, Kind, Shortcut};
-use super::mailbox::Reader;
+use super::reader::Reader;
 use crate::engine::{Core, WatcherRef, thread};
 use crate::error::{Error, ErrorKind, Result, ending};
 use crate::wait::cancel;
@@ -35,7 +35,7 @@ use crate::wait::cancel;
 #[must_use = "dropping the future cancels its watcher"]
 pub struct EventFuture<K: Kind> {
     /// Empty once it has ended.
-    reader: Option<Result<Reader<K>>>,
+    reader: Option<Result<Reader>>,
     cancelling: Option<Box<Cancelling<K>>>,
 }
 
@@ -45,24 +45,24 @@ struct Cancelling<K: Kind> {
     /// Where it is kept from one wait of an iterator or a reader to the next.
     place: Option<usize>,
     /// Its reader, while it is kept.
-    reader: Option<Reader<K>>,
+    reader: Option<Reader>,
 }
 
 impl<K: Kind> EventFuture<K> {
-    pub(super) fn new(reader: Result<Reader<K>>) -> Self {
+    pub(super) fn new(reader: Result<Reader>) -> Self {
         Self { reader: Some(reader), cancelling: None }
     }
 
     /// One that cancels a wait. It calls `start`, unless the last wait has left a watcher on `target`.
     pub(super) fn cancelling(
         target: Option<Arc<Core>>,
-        start: impl FnOnce() -> Result<(Reader<K>, Option<Shortcut<K>>)>,
+        start: impl FnOnce() -> Result<(Reader, Option<Shortcut<K>>)>,
     ) -> Self {
         let (place, old) = cancel::take_kept().unzip();
         let old = old.flatten().and_then(|old| old.downcast::<Cancelling<K>>().ok());
         let mut cancelling =
             old.unwrap_or_else(|| Box::new(Cancelling { shortcut: None, place, reader: None }));
-        let is_in_place = |reader: &Reader<K>| {
+        let is_in_place = |reader: &Reader| {
             target.is_some_and(|target| Arc::ptr_eq(&target, reader.watcher.core()))
         };
         let reader = cancelling.reader.take().filter(is_in_place).map_or_else(
@@ -120,7 +120,7 @@ impl<K: Kind> Drop for EventFuture<K> {
             && let Some(place) = cancelling.place
         {
             // The loop of an isolated wait ends with it.
-            let outlasts = |reader: &Reader<K>| {
+            let outlasts = |reader: &Reader| {
                 let private = thread::with(thread::Context::isolated);
                 private.is_none_or(|private| !Arc::ptr_eq(&private, reader.watcher.core()))
             };

@@ -5,7 +5,7 @@ use std::pin::pin;
 
 use super::event::{Event, Kind};
 use super::future::EventFuture;
-use super::mailbox::Reader;
+use super::reader::{Reader, poster};
 use super::stream::EventStream;
 use crate::engine::{After, Fired, Handler, Loop, Options, Role, Watcher, WatcherRef, locals};
 use crate::error::{Error, Result, Site};
@@ -191,9 +191,9 @@ impl<K: Kind> Setup<K> {
     }
 
     /// Starts a watcher for a future or a stream.
-    fn into_reader(mut self, site: Site) -> Result<Reader<K>> {
+    fn into_reader(mut self, site: Site) -> Result<Reader> {
         self.options.role = Role::Pull;
-        Reader::new(site, |handler| self.start_at(site, handler))
+        Ok(Reader::new(self.start_at(site, poster::<K>())?, site))
     }
 
     #[cold]

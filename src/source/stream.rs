@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::future::poll_fn;
+use std::marker::PhantomData;
 use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -9,7 +10,7 @@ use std::task::{Context, Poll, ready};
 use futures_core::{FusedStream, Stream};
 
 use super::event::{Event, Kind};
-use super::mailbox::Reader;
+use super::reader::Reader;
 use crate::engine::WatcherRef;
 use crate::error::{Error, ErrorKind, Result, ending};
 
@@ -37,16 +38,17 @@ use crate::error::{Error, ErrorKind, Result, ending};
 /// returns it.
 #[must_use = "dropping the stream cancels its watcher"]
 pub struct EventStream<K: Kind> {
-    reader: Reader<K>,
+    reader: Reader,
     /// An event has been read, and the next not yet asked for.
     holding: bool,
     /// How it ended.
     end: Option<Result<()>>,
+    kind: PhantomData<fn() -> K>,
 }
 
 impl<K: Kind> EventStream<K> {
-    pub(super) fn new(reader: Reader<K>) -> Self {
-        Self { reader, holding: false, end: None }
+    pub(super) fn new(reader: Reader) -> Self {
+        Self { reader, holding: false, end: None, kind: PhantomData }
     }
 
     /// Its watcher, to reset or stop.
@@ -96,24 +98,19 @@ impl<K: Kind> Stream for EventStream<K> {
     type Item = Event<K>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Event<K>>> {
-        let Self { reader, holding, end } = self.get_mut();
+        let Self { reader, holding, end, .. } = self.get_mut();
         if end.is_some() {
             return Poll::Ready(None);
         }
-        while end.is_none() {
-            if std::mem::take(holding) && !reader.watcher.resume() {
-                reader.watcher.stop();
+        if std::mem::take(holding) && !reader.watcher.resume() {
+            reader.watcher.stop();
+        }
+        match ready!(reader.poll(cx)).transpose() {
+            Ok(Some(event)) => {
+                *holding = true;
+                return Poll::Ready(Some(event));
             }
-            match ready!(reader.poll(cx)).transpose() {
-                Ok(Some(event)) => {
-                    *holding = true;
-                    // The end of its loop takes no event back.
-                    if !reader.watcher.is_withdrawn() || reader.watcher.core().closed().is_some() {
-                        return Poll::Ready(Some(event));
-                    }
-                }
-                ended => *end = Some(ended.map(drop).inspect_err(ending::note_failure)),
-            }
+            ended => *end = Some(ended.map(drop).inspect_err(ending::note_failure)),
         }
         reader.watcher.stop();
         reader.fallback.finish();

@@ -24,8 +24,8 @@ mod random_jobs;
 #[cfg(unix)]
 mod random_kinds;
 mod random_reads;
-#[cfg(unix)]
 mod scale;
+#[cfg(unix)]
 mod shortages;
 #[cfg(unix)]
 mod system;

@@ -54,25 +54,7 @@ pub(crate) struct Fired<'a> {
 /// What a future's poll has set up for itself and for those that follow it at once.
 pub(crate) type BatchGuard = Option<Box<dyn Any>>;
 
-/// A [`Fired`] that has been kept for the reader of a future or stream.
-pub(crate) struct Firing {
-    ready: u8,
-    recipe: Option<Arc<dyn Recipe>>,
-    live: Option<Live>,
-}
-
-impl Firing {
-    pub(crate) fn of(self, watcher: &WatcherRef) -> Fired<'_> {
-        let (Self { ready, recipe, live }, WatcherRef { core, key }) = (self, watcher);
-        Fired { core, key: *key, ready, recipe, live, error: None, batch: None }
-    }
-}
-
 impl Fired<'_> {
-    pub(crate) fn keep(&mut self) -> Firing {
-        Firing { ready: self.ready, recipe: self.recipe.take(), live: self.live.take() }
-    }
-
     pub(crate) fn is_fed(&self) -> bool {
         self.ready & ready::FED != 0
     }

@@ -9,7 +9,8 @@ use super::callback::Callback;
 use super::clock::Clock;
 use super::core::Core;
 use super::event::{Live, WatcherRef};
-use super::key::{List, Map};
+use super::key::{Key, List, Map};
+use super::mailbox::Mailbox;
 use super::ownership::Ownership;
 use super::queue::Queue;
 use super::runs::RunState;
@@ -50,6 +51,8 @@ pub(in crate::engine) struct State {
     pub(in crate::engine) owners: Map<u32, u32>,
     /// The cause of each `ready::ERROR`.
     pub(in crate::engine) errors: Map<u32, Error>,
+    /// One for each future or stream that has had an event or a poll.
+    pub(in crate::engine) mailboxes: Map<Key, Mailbox>,
     /// Local callbacks that another thread has let go of.
     pub(in crate::engine) abandoned_locals: Vec<Callback>,
     /// How many watchers are active and keep `Loop::run` running.
@@ -112,6 +115,7 @@ impl State {
             sites: Sites::default(),
             owners: Map::default(),
             errors: Map::default(),
+            mailboxes: Map::default(),
             abandoned_locals: Vec::new(),
             keepalive: 0,
             timers: Timers::default(),

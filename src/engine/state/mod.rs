@@ -1,7 +1,7 @@
 //! What does a loop store?
 //!
-//! The other folders add their operations to these types. `core`, `fields`, `slot`, `callback` and
-//! `event` refer to each other, because a loop holds callbacks that are each given a handle to it.
+//! The other folders add their operations to these types. `core`, `fields`, `slot`, `callback`, `event`
+//! and `mailbox` refer to each other, because a loop holds callbacks that are each given a handle to it.
 
 mod callback;
 mod clock;
@@ -9,6 +9,7 @@ mod core;
 mod event;
 mod fields;
 mod key;
+mod mailbox;
 mod ownership;
 mod queue;
 mod runs;
@@ -21,10 +22,11 @@ pub(crate) use self::core::{Core, HostRuntime};
 pub(crate) use callback::Callback;
 pub(super) use event::Compound;
 pub use event::WatcherRef;
-pub(crate) use event::{After, Armed, BatchGuard, Fired, Firing, Part, Parts, Recipe};
+pub(crate) use event::{After, Armed, BatchGuard, Fired, Part, Parts, Recipe};
 pub(super) use fields::{Deferred, State};
 pub(super) use key::List;
 pub(crate) use key::{Key, ThreadKey};
+pub(crate) use mailbox::{Firing, Mail};
 pub(super) use ownership::{Listener, Ownership, When};
 pub(super) use queue::{LEVELS, Queue};
 pub use runs::Break;

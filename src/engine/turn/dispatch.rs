@@ -75,12 +75,22 @@ impl<'a> Owner<'a> {
             state.ownership.withheld.push(key);
             return locked;
         }
+        slot.set(flag::WITHDRAWN, false);
+        if slot.has(flag::PULL) {
+            state.clock.task_woken();
+            if !matches!(slot.data, Data::Compound(_)) {
+                state.post_firing(index);
+                if kept != 0 {
+                    state.fire(index, kept);
+                }
+                return locked;
+            }
+        }
         let Some(mut callback) = slot.callback.take() else {
             slot.ready = 0;
             state.remove_if_done(index);
             return locked;
         };
-        slot.set(flag::WITHDRAWN, false);
         // Held from the start, because the consumer may ask for more before the callback returns.
         slot.set(if slot.has(flag::PULL) { flag::BUSY } else { flag::RUNNING }, true);
         let ready = std::mem::take(&mut slot.ready);
@@ -89,9 +99,6 @@ impl<'a> Owner<'a> {
             _ => (None, None),
         };
         let error = if ready & ready::ERROR != 0 { state.errors.remove(&index) } else { None };
-        if slot.has(flag::PULL) {
-            state.clock.task_woken();
-        }
         if kept != 0 {
             state.fire(index, kept);
         }

@@ -46,10 +46,16 @@ impl Watcher {
         self.into_detached();
     }
 
-    pub(crate) fn into_detached(self) -> WatcherRef {
+    /// Leaves the watcher's removal to the caller.
+    #[inline]
+    pub(super) fn into_ref(self) -> WatcherRef {
         let this = std::mem::ManuallyDrop::new(self);
         // SAFETY: `this` is never used or dropped, so the field moves out exactly once.
-        let watcher = unsafe { std::ptr::read(&this.0) };
+        unsafe { std::ptr::read(&this.0) }
+    }
+
+    pub(crate) fn into_detached(self) -> WatcherRef {
+        let watcher = self.into_ref();
         watcher.with(|state, index| {
             state.slots[index].set(flag::DETACHED, true);
             state.remove_if_done(index);

@@ -263,6 +263,9 @@ impl State {
         self.halt(index);
         self.clear_trigger(index);
         self.clear_callback(index);
+        if self.slots[index].has(flag::PULL) {
+            self.wake_reader(index);
+        }
         let slot = &mut self.slots[index];
         if slot.has(flag::RUNNING) {
             slot.generation = slot.generation.wrapping_add(1);

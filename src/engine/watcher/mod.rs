@@ -4,3 +4,4 @@ pub(super) mod access;
 pub(super) mod handle;
 pub(super) mod inspect;
 pub(super) mod lifecycle;
+pub(super) mod pull;

@@ -18,6 +18,7 @@ lone_tests!(
     #[cfg(unix)]
     a_ready_wait_makes_no_system_call,
     a_watcher_takes_at_most_80_bytes,
+    a_loop_gives_back_what_a_burst_took,
     yields_do_not_fill_a_frozen_scheduler,
     a_connection_holds_only_what_has_come,
     a_slow_consumer_keeps_a_relay_small,
@@ -147,6 +148,36 @@ fn a_watcher_takes_at_most_80_bytes() -> Result<()> {
     (0..COUNT).try_for_each(|_| Timer::after(HOUR).watch(drop).map(Watcher::detach))?;
     assert!((live_bytes() - before) / COUNT <= 80);
     assert_eq!(current.watchers().len(), COUNT);
+    Ok(())
+}
+
+fn a_loop_gives_back_what_a_burst_took() -> Result<()> {
+    const COUNT: usize = 100_000;
+    fn all<T: 'static>(make: impl Fn() -> Result<T>) -> Result<Box<dyn std::any::Any>> {
+        Ok(Box::new((0..COUNT).map(|_| make()).collect::<Result<Vec<_>>>()?))
+    }
+    let (current, (socket, _peer)) = (Loop::current()?, socket_pair());
+    let bursts: [&dyn Fn() -> _; 7] = [
+        &|| all(|| Timer::after(HOUR).then_every(secs(1)).watch(drop)),
+        &|| all(|| postpone(|| {})),
+        &|| all(|| Timer::after(ZERO).stream()),
+        &|| all(|| Io::writable(socket.clone()).watch(drop)),
+        &|| all(|| Wakeup::new().watch(drop)),
+        &|| all(|| Check::new().watch(drop)),
+        &|| all(|| Ok(spawn(async {}))),
+    ];
+    for (number, burst) in bursts.into_iter().enumerate() {
+        let (before, watchers) = (live_bytes(), burst()?);
+        // It is behind all the others in the loop's table.
+        let (latecomer, events) = counted(Timer::after(HOUR))?;
+        current.run_nowait()?;
+        drop(watchers);
+        let kept = live_bytes().saturating_sub(before);
+        assert!(kept < 2 << 20, "burst {number} has left {kept} bytes");
+        latecomer.reset(ZERO)?;
+        current.run()?;
+        assert_eq!(events.get(), 1);
+    }
     Ok(())
 }
 

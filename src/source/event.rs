@@ -80,12 +80,14 @@ impl<K: Kind> Event<K> {
     ) -> After {
         match fired.error.take().map_or_else(|| K::interpret(fired), Err) {
             Ok(Some(data)) => {
-                let (watcher, is_compound) = (fired.watcher(), fired.recipe.is_some());
-                // A long callback must not keep a stopped watcher's handler or descriptors.
-                (fired.recipe, fired.live) = (None, None);
-                // Deciding may have taken long, or have run the program's code.
-                if is_compound && watcher.is_withdrawn() {
-                    return After::Skipped;
+                let watcher = fired.watcher();
+                if fired.recipe.is_some() {
+                    // A long callback must not keep a stopped watcher's handler or descriptors.
+                    drop((fired.recipe.take(), fired.live.take()));
+                    // Deciding may have taken long, or have run the program's code.
+                    if watcher.is_withdrawn() {
+                        return After::Skipped;
+                    }
                 }
                 on_event(Self::new(watcher, fired.is_fed(), data))
             }

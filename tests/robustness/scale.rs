@@ -3,6 +3,7 @@
 use crate::common::*;
 
 tests!(
+    watchers_and_stale_handles_outlast_the_shrinking_of_their_loop,
     a_wake_ignores_idle_wakeups,
     wakes_from_many_threads_all_arrive,
     a_wake_survives_its_neighbours
@@ -52,5 +53,33 @@ fn a_wake_survives_its_neighbours() -> Result<()> {
     watchers[0].start()?;
     Loop::current()?.run_nowait()?;
     assert_eq!(log.unread(), [1, 3, 5, 0]);
+    Ok(())
+}
+
+fn watchers_and_stale_handles_outlast_the_shrinking_of_their_loop() -> Result<()> {
+    const COUNT: usize = 40_000;
+    let (current, fired) = (Loop::current()?, Count::default());
+    let timer = || {
+        let fired = fired.clone();
+        Timer::after(HOUR).watch(move |_| _ = fired.bump())
+    };
+    let (mut kept, mut stale) = (Vec::new(), Vec::new());
+    for round in 1..=3 {
+        let mut burst = many(COUNT, timer)?;
+        assert!(stale.iter().all(|gone: &WatcherRef| gone.kind().is_none()));
+        kept.extend((1..=100).map(|n| burst.swap_remove(COUNT - 397 * n)));
+        stale.extend(burst.iter().map(|watcher| WatcherRef::clone(watcher)));
+        // They go in a callback, each with an event in the queue.
+        postpone(move || burst.iter().for_each(|watcher| watcher.feed()))?;
+        current.run_nowait()?;
+        stale.iter().for_each(|gone| (gone.touch(ZERO), gone.feed(), gone.stop()).0);
+        assert_eq!(current.watchers().len(), 100 * round);
+
+        let before = fired.get();
+        kept.iter().try_for_each(|watcher| watcher.reset(Duration::from_nanos(1)))?;
+        current.run()?;
+        assert_eq!(fired.get() - before, 100 * round);
+    }
+    assert_eq!(fired.get(), 600);
     Ok(())
 }

@@ -15,7 +15,8 @@ use super::ownership::Ownership;
 use super::queue::Queue;
 use super::runs::RunState;
 use super::sites::Sites;
-use super::slot::{Slots, WatcherKind};
+use super::slot::WatcherKind;
+use super::slots::Slots;
 use super::triggers::{Counters, Fds, Timers};
 use crate::error::{Error, Site};
 use crate::sys::counter::Changed;
@@ -142,6 +143,29 @@ impl State {
             unreferenced: false,
             unserved: None,
             closed: None,
+        }
+    }
+
+    /// Gives back the memory that a burst of watchers has left in the tables.
+    #[cold]
+    pub(in crate::engine) fn shrink(&mut self) {
+        self.slots.shrink();
+        self.owners.shrink_to_fit();
+        self.errors.shrink_to_fit();
+        self.mailboxes.shrink_to_fit();
+        self.timers.heap.0.shrink_to_fit();
+        self.timers.soon.shrink_to_fit();
+        self.timers.intervals.shrink_to_fit();
+        self.counters.entries.shrink_to_fit();
+        let Phases { fork, prepare, check, idle } = &mut self.phases;
+        [fork, prepare, check, idle].into_iter().for_each(List::shrink_to_fit);
+        self.fds.table.iter_mut().for_each(|entry| entry.watchers.shrink_to_fit());
+        self.counters.entries.values_mut().for_each(|entry| entry.members.shrink_to_fit());
+        for level in &mut self.queue.levels {
+            if level.live == 0 {
+                level.popped += level.entries.drain(..).len() as u64;
+            }
+            level.entries.shrink_to_fit();
         }
     }
 }

@@ -15,6 +15,7 @@ mod queue;
 mod runs;
 mod sites;
 mod slot;
+mod slots;
 mod triggers;
 
 pub(super) use self::core::Locked;
@@ -34,5 +35,6 @@ pub(crate) use runs::RunMode;
 pub(super) use runs::RunState;
 pub use slot::WatcherKind;
 pub(crate) use slot::ready;
-pub(super) use slot::{Data, INDEX_BITS, NONE, Slot, Slots, flag};
+pub(super) use slot::{Data, INDEX_BITS, NONE, Slot, flag};
+pub(super) use slots::Slots;
 pub(super) use triggers::{CounterEntry, Counters, FdEntry, Heap, HeapEntry, Repeat, Timers};

@@ -1,11 +1,9 @@
-//! Where watchers live: a slab of 56-byte slots under generation-tagged keys.
+//! What a loop knows of one watcher, in 56 bytes.
 
-use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use super::callback::Callback;
 use super::event::Compound;
-use super::key::{Key, List};
 use super::triggers::Repeat;
 use crate::sys::counter::Counter;
 use crate::sys::fd::RawFd;
@@ -150,8 +148,38 @@ const _: () = assert!(size_of::<Slot>() == 56);
 
 impl Slot {
     #[inline]
+    pub(super) fn vacant(kind: WatcherKind, generation: u32) -> Self {
+        Self {
+            callback: None,
+            data: Data::Vacant,
+            generation,
+            position: NONE,
+            flags: 0,
+            site: 0,
+            ready: 0,
+            priority: 0,
+            stamp: 0,
+            kind,
+        }
+    }
+
+    /// A slot whose watcher was removed in its callback has no data, and is not free yet.
+    #[inline]
+    pub(super) fn is_free(&self) -> bool {
+        matches!(self.data, Data::Vacant) && self.flags == 0
+    }
+
+    #[inline]
     pub(in crate::engine) fn has(&self, any_of: u16) -> bool {
         self.flags & any_of != 0
+    }
+
+    /// Gives it its data, for it has none.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(in crate::engine) fn fill(&mut self, make: impl FnOnce() -> Data) {
+        debug_assert!(matches!(self.data, Data::Vacant));
+        // This builds the value in place, and spares the hot path a call to drop nothing.
+        std::mem::forget(std::mem::replace(&mut self.data, make()));
     }
 
     /// Brings it into the cache. It may lie across two lines.
@@ -167,126 +195,5 @@ impl Slot {
     #[inline]
     pub(in crate::engine) fn set(&mut self, flags: u16, on: bool) {
         self.flags = if on { self.flags | flags } else { self.flags & !flags };
-    }
-}
-
-pub(in crate::engine) struct Slots {
-    slots: Vec<Slot>,
-    vacant: u32,
-    len: usize,
-}
-
-impl Slots {
-    pub(in crate::engine) fn new() -> Self {
-        Self { slots: Vec::new(), vacant: NONE, len: 0 }
-    }
-
-    pub(in crate::engine) fn len(&self) -> usize {
-        self.len
-    }
-
-    /// Claims a slot with no data and no flags, or none if every index is taken.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(in crate::engine) fn claim(&mut self, kind: WatcherKind) -> Option<u32> {
-        let mut index = self.vacant;
-        if let Some(slot) = self.slots.get_mut(index as usize) {
-            self.vacant = slot.position;
-            slot.kind = kind;
-        } else {
-            index = u32::try_from(self.slots.len()).ok().filter(|len| len >> INDEX_BITS == 0)?;
-            self.slots.push(Slot {
-                callback: None,
-                data: Data::Vacant,
-                generation: 0,
-                position: NONE,
-                flags: 0,
-                site: 0,
-                ready: 0,
-                priority: 0,
-                stamp: 0,
-                kind,
-            });
-        }
-        self.len += 1;
-        Some(index)
-    }
-
-    /// Frees a slot that holds nothing any more.
-    #[inline]
-    pub(in crate::engine) fn release(&mut self, index: u32) {
-        let slot = &mut self.slots[index as usize];
-        debug_assert!(slot.callback.is_none() && matches!(slot.data, Data::Vacant));
-        slot.generation = slot.generation.wrapping_add(1);
-        slot.flags = 0;
-        slot.ready = 0;
-        slot.position = self.vacant;
-        self.vacant = index;
-        self.len -= 1;
-    }
-
-    #[inline]
-    pub(in crate::engine) fn key(&self, index: u32) -> Key {
-        Key::new(index, self[index].generation)
-    }
-
-    #[inline]
-    pub(in crate::engine) fn find(&self, key: Key) -> Option<u32> {
-        (self.key(key.index()) == key).then_some(key.index())
-    }
-
-    /// As `find`, for a watcher that can still be started.
-    #[inline]
-    pub(in crate::engine) fn find_usable(&self, key: Key) -> Option<u32> {
-        self.find(key)
-            .filter(|&index| self[index].callback.is_some() || self[index].has(flag::RUNNING))
-    }
-
-    /// Every watcher, without the parts of compound ones.
-    pub(in crate::engine) fn watchers(&self) -> impl Iterator<Item = (u32, &Slot)> {
-        let in_use = |slot: &Slot| !matches!(slot.data, Data::Vacant) && !slot.has(flag::PART);
-        (0..).zip(&self.slots).filter(move |(_, slot)| in_use(slot))
-    }
-
-    /// The watchers whose flags pass `test`.
-    pub(in crate::engine) fn matching(&self, test: fn(u16) -> bool) -> Vec<u32> {
-        let mut matching = Vec::new();
-        for (index, slot) in self.watchers() {
-            if test(slot.flags) {
-                matching.push(index);
-            }
-        }
-        matching
-    }
-
-    /// Appends a slot to a list that it can leave in constant time.
-    #[inline]
-    pub(in crate::engine) fn join(&mut self, list: &mut List, index: u32) {
-        self[index].position = list.len() as u32;
-        list.push(index);
-    }
-
-    #[inline]
-    pub(in crate::engine) fn leave(&mut self, list: &mut List, index: u32) {
-        let position = self[index].position;
-        list.swap_remove(position as usize);
-        if let Some(&moved) = list.get(position as usize) {
-            self[moved].position = position;
-        }
-    }
-}
-
-impl Index<u32> for Slots {
-    type Output = Slot;
-
-    #[inline]
-    fn index(&self, index: u32) -> &Slot {
-        &self.slots[index as usize]
-    }
-}
-
-impl IndexMut<u32> for Slots {
-    #[inline]
-    fn index_mut(&mut self, index: u32) -> &mut Slot {
-        &mut self.slots[index as usize]
     }
 }

@@ -27,14 +27,9 @@ pub(crate) enum First {
 }
 
 impl State {
-    /// Describes a timer for the slot `index`. An interval of zero means none.
+    /// Makes the slot `index` a timer. An interval of zero means none.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(in crate::engine) fn timer_data(
-        &mut self,
-        index: u32,
-        first: First,
-        interval: u64,
-    ) -> Data {
+    pub(in crate::engine) fn set_timer(&mut self, index: u32, first: First, interval: u64) {
         let (first, absolute) = match first {
             First::After(delay) => (delay, false),
             First::At(deadline) => (self.clock.adopt(deadline), true),
@@ -47,7 +42,13 @@ impl State {
                 Repeat::Other
             }
         };
-        Data::Timer { deadline: NEVER, first, order: 0, absolute, repeat }
+        self.slots[index].fill(|| Data::Timer {
+            deadline: NEVER,
+            first,
+            order: 0,
+            absolute,
+            repeat,
+        });
     }
 
     pub(in crate::engine) fn forget_interval(&mut self, index: u32) {

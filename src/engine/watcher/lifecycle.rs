@@ -85,13 +85,12 @@ impl State {
         let site = self.sites.number(site);
         let slot = &mut self.slots[index];
         (slot.site, slot.priority) = (site, options.priority);
-        slot.flags = match options.role {
-            Role::Callback => 0,
-            Role::Pull => flag::PULL,
-            Role::Internal => flag::HIDDEN,
-        } | if options.keepalive { flag::KEEPALIVE } else { 0 };
-        slot.set(flag::PER_PROCESS, options.per_process);
-        slot.set(flag::FUTURE, options.polls_future);
+        let flag_if = |on, flag| if on { flag } else { 0 };
+        slot.flags = flag_if(options.role == Role::Pull, flag::PULL)
+            | flag_if(options.role == Role::Internal, flag::HIDDEN)
+            | flag_if(options.keepalive, flag::KEEPALIVE)
+            | flag_if(options.per_process, flag::PER_PROCESS)
+            | flag_if(options.polls_future, flag::FUTURE);
         if self.slots.len() == 1 && !self.ownership.listeners.is_empty() {
             self.wake_listeners(&|when| when == When::Populated);
         }
@@ -101,19 +100,18 @@ impl State {
     /// Gives an inactive slot, which has none, its trigger.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn set_trigger(&mut self, index: u32, trigger: Trigger) {
-        let data = match trigger {
-            Trigger::Timer { first, interval } => self.timer_data(index, first, interval),
-            Trigger::Io { owner, fd, interest } => Data::Io { owner: Some(owner), fd, interest },
-            Trigger::Phase => Data::Phase,
-            Trigger::Manual => Data::Manual,
-            Trigger::Compound(recipe) => {
-                Data::Compound(Box::new(Compound { recipe, live: None, parts: List::new() }))
+        match trigger {
+            Trigger::Timer { first, interval } => self.set_timer(index, first, interval),
+            Trigger::Io { owner, fd, interest } => {
+                self.slots[index].fill(|| Data::Io { owner: Some(owner), fd, interest })
             }
-        };
-        let vacant = std::mem::replace(&mut self.slots[index].data, data);
-        debug_assert!(matches!(vacant, Data::Vacant));
-        // Spares the hot path a call to drop nothing.
-        std::mem::forget(vacant);
+            Trigger::Phase => self.slots[index].fill(|| Data::Phase),
+            Trigger::Manual => self.slots[index].fill(|| Data::Manual),
+            Trigger::Compound(recipe) => {
+                let compound = Compound { recipe, live: None, parts: List::new() };
+                self.slots[index].fill(|| Data::Compound(Box::new(compound)));
+            }
+        }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -278,6 +276,9 @@ impl State {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(in crate::engine) fn free(&mut self, index: u32) {
         self.slots.release(index);
+        if self.slots.is_sparse() {
+            self.shrink();
+        }
         if self.unreferenced && self.slots.len() == 0 {
             // The driver's work is over.
             self.request_turn();

@@ -190,6 +190,7 @@ impl WatcherRef {
         let site = std::panic::Location::caller();
         handler.pin(&self.core, &mut state).map_err(|error| error.with_location(site))?;
         state.clear_callback(index);
+        state.slots[index].set(flag::LOCAL, false);
         state.set_callback(index, handler.callback, handler.local);
         Ok(())
     }

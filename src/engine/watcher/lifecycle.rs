@@ -285,12 +285,14 @@ impl State {
         }
     }
 
-    /// Puts a callback into a slot that has none. A `local` one must have been counted by `pin`.
+    /// Puts a callback into a slot that has none, and is not flagged `LOCAL`. A `local` one must have been counted by `pin`.
     #[inline]
     pub(super) fn set_callback(&mut self, index: u32, callback: Callback, local: bool) {
         let slot = &mut self.slots[index];
         slot.callback = Some(callback);
-        slot.set(flag::LOCAL, local);
+        if local {
+            slot.set(flag::LOCAL, true);
+        }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]

@@ -44,8 +44,8 @@ impl<T: Send + 'static> CondVar<T> {
         let Some(core) = home_of(work) else { return callback };
         let site = self.shared.site;
         let outstanding = if matches!(work, Work::Job(_)) && !self.is_ready() {
-            let result = Arc::downgrade(&self.shared);
-            let in_a_child = move || _ = result.upgrade().inspect(|it| it.leave_to_parent());
+            let result = self.shared.clone();
+            let in_a_child = move || result.leave_to_parent();
             keep_running(&core, site, Box::new(in_a_child))
         } else {
             None

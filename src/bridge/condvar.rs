@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::FusedFuture;
 
+use super::counted::Counted;
 use super::oneshot::{Callback, Key, ORIGINAL, Oneshot, Timing};
 use crate::engine::{Core, WatcherRef};
 use crate::error::{Error, ErrorKind, Result};
@@ -34,16 +35,17 @@ pub fn condvar<T>() -> (Sender<T>, CondVar<T>) {
 /// The second is counted as the receiver.
 #[inline]
 #[track_caller]
-pub(super) fn oneshot<T>() -> (Sender<T>, Arc<Oneshot<T>>) {
-    let shared = Arc::new(Oneshot::new(Location::caller()));
-    (Sender(shared.clone()), shared)
+pub(super) fn oneshot<T>() -> (Sender<T>, Counted<Oneshot<T>>) {
+    let site = Location::caller();
+    let (sending, receiving) = Counted::pair(|| Oneshot::new(site));
+    (Sender(sending), receiving)
 }
 
 /// Gives a [`CondVar`] its result. The first result wins, and later ones are harmless.
 ///
 /// When the last clone is dropped without one, the result is [`ErrorKind::Abandoned`]. See
 /// [`condvar`] for an example.
-pub struct Sender<T>(Arc<Oneshot<T>>);
+pub struct Sender<T>(Counted<Oneshot<T>>);
 
 impl<T> Sender<T> {
     /// Sends the value, or drops it if it comes too late. See [`condvar`] for an example.
@@ -167,7 +169,7 @@ impl<T> fmt::Debug for Sender<T> {
 /// work that would have sent it goes on.
 #[doc(alias = "AnyEvent::CondVar")]
 pub struct CondVar<T> {
-    pub(super) shared: Arc<Oneshot<T>>,
+    pub(super) shared: Counted<Oneshot<T>>,
     /// Empty once it has had its result.
     pub(super) key: Option<Key>,
     pub(super) origin: Option<Arc<Origin<T>>>,
@@ -229,7 +231,7 @@ impl<T> CondVar<T> {
     }
 
     #[inline]
-    pub(super) fn receiving(shared: Arc<Oneshot<T>>) -> Self {
+    pub(super) fn receiving(shared: Counted<Oneshot<T>>) -> Self {
         let (fallback, budget) = Default::default();
         Self { shared, key: Some(ORIGINAL), origin: None, fallback, budget }
     }

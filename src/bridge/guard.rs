@@ -70,10 +70,10 @@ where
     F: IntoFuture<IntoFuture: Send + 'static, Output: Send + 'static>,
 {
     let (task, result) = start_sendable(Options::DEFAULT, future.into_future());
-    let (task, shared) = (task.map(Watcher::into_detached), Arc::downgrade(&result.shared));
+    let (task, shared) = (task.map(Watcher::into_detached), result.shared.clone());
     let guard = Guard::new(move || {
         let cancelled = Error::new(ErrorKind::Cancelled, "the task's guard was dropped");
-        shared.upgrade().inspect(|it| _ = it.complete(Err(cancelled.with_location(it.site))));
+        shared.complete(Err(cancelled.with_location(shared.site)));
         task.inspect(cancel);
     });
     (guard, result)
@@ -99,14 +99,14 @@ impl<T: Send + 'static> CondVar<T> {
     /// assert!(sender.is_closed());
     /// ```
     pub fn on_ready_guarded(self, callback: impl FnOnce(Result<T>) + Send + 'static) -> Guard {
-        let (shared, key, origin) = (Arc::downgrade(&self.shared), self.key, self.origin.clone());
+        let (shared, key, origin) = (self.shared.clone(), self.key, self.origin.clone());
         let stage = ForkMutex::new(Stage::Waiting(callback));
         let revocable = Arc::new(Revocable { stage, ended: Condvar::default() });
         let weak = Arc::downgrade(&revocable);
         self.on_ready(move |result| revocable.call(result));
         Guard::new(move || {
             let callback = weak.upgrade().and_then(|revocable| revocable.revoke());
-            let is_unwanted = shared.upgrade().zip(key).is_some_and(|(it, key)| it.cancel(key));
+            let is_unwanted = key.is_some_and(|key| shared.cancel(key));
             if let (true, Some(Origin { work: Work::Task(task), .. })) =
                 (is_unwanted, origin.as_deref())
             {

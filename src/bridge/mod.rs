@@ -8,6 +8,7 @@ mod cancel;
 mod capture;
 mod completion;
 mod condvar;
+mod counted;
 mod emitter;
 mod group;
 mod guard;

@@ -10,6 +10,7 @@ use std::task::{Poll, Waker};
 
 use slab::Slab;
 
+use super::counted::Counted;
 use crate::error::{Error, ErrorKind, Result, Site};
 use crate::fork::{ForkMutex, orphaned};
 use crate::host::guarded;
@@ -269,11 +270,8 @@ impl<T> Oneshot<T> {
 
     /// For the only receiver. Once the last sender is gone there is a result, and it needs no lock.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn try_unwrap(this: Arc<Self>) -> Result<Result<T>, Arc<Self>> {
-        if Arc::strong_count(&this) > 1 {
-            return Err(this);
-        }
-        match Arc::try_unwrap(this)?.state.into_inner().outcome {
+    pub(super) fn try_unwrap(this: Counted<Self>) -> Result<Result<T>, Counted<Self>> {
+        match Counted::try_unwrap(this)?.state.into_inner().outcome {
             Outcome::Ready(result) => Ok(result),
             _ => unreachable!("the last sender leaves a result"),
         }

@@ -19,6 +19,7 @@ lone_tests!(
     a_ready_wait_makes_no_system_call,
     a_watcher_takes_at_most_80_bytes,
     a_loop_gives_back_what_a_burst_took,
+    callbacks_that_are_given_up_do_not_fill_their_condvar,
     yields_do_not_fill_a_frozen_scheduler,
     a_connection_holds_only_what_has_come,
     a_slow_consumer_keeps_a_relay_small,
@@ -73,6 +74,14 @@ fn unserved_loops_do_not_grow() -> Result<()> {
     assert_eq!(cost(fidget)?, 0);
     // A loop that never has a turn is reported.
     Loop::current()?.run_nowait().map(drop)
+}
+
+fn callbacks_that_are_given_up_do_not_fill_their_condvar() -> Result<()> {
+    let (_sender, shutdown) = condvar::<()>();
+    let (_kept, before) = (shutdown.clone().on_ready_guarded(drop), live_bytes());
+    (0..100_000).for_each(|_| drop(shutdown.clone().on_ready_guarded(|_| unreachable!())));
+    assert!(live_bytes() < before + 10_000);
+    Ok(())
 }
 
 fn yields_do_not_fill_a_frozen_scheduler() -> Result<()> {

@@ -259,17 +259,22 @@ impl<T> CondVar<T> {
     /// sender.send(42);
     /// ```
     #[doc(alias = "cb")]
-    pub fn on_ready(mut self, callback: impl FnOnce(Result<T>) + Send + 'static) {
+    pub fn on_ready(self, callback: impl FnOnce(Result<T>) + Send + 'static) {
+        self.register(Box::new(|result, _| callback(result)));
+    }
+
+    /// Returns the callback's number, if it has to wait for the result.
+    pub(super) fn register(mut self, mut callback: Callback<T>) -> Option<u64> {
         self.fail_if_inherited();
-        let mut callback: Callback<T> = Box::new(|result, _| callback(result));
         if let Some(Origin { work, on_its_loop: Some(wrap) }) = self.origin.as_deref() {
             callback = wrap(&self, work, callback);
         }
         if let Some(key) = self.key.take() {
-            self.shared.on_ready(key, callback);
+            return self.shared.on_ready(key, callback);
         } else if let Poll::Ready(spent) = self.shared.poll(&mut None, Waker::noop()) {
             callback(spent, Timing::AtOnce);
         }
+        None
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]

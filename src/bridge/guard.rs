@@ -99,14 +99,14 @@ impl<T: Send + 'static> CondVar<T> {
     /// assert!(sender.is_closed());
     /// ```
     pub fn on_ready_guarded(self, callback: impl FnOnce(Result<T>) + Send + 'static) -> Guard {
-        let (shared, key, origin) = (self.shared.clone(), self.key, self.origin.clone());
+        let (shared, origin) = (self.shared.clone(), self.origin.clone());
         let stage = ForkMutex::new(Stage::Waiting(callback));
         let revocable = Arc::new(Revocable { stage, ended: Condvar::default() });
         let weak = Arc::downgrade(&revocable);
-        self.on_ready(move |result| revocable.call(result));
+        let number = self.register(Box::new(move |result, _| revocable.call(result)));
         Guard::new(move || {
             let callback = weak.upgrade().and_then(|revocable| revocable.revoke());
-            let is_unwanted = key.is_some_and(|key| shared.cancel(key));
+            let is_unwanted = number.is_some_and(|number| shared.cancel(number));
             if let (true, Some(Origin { work: Work::Task(task), .. })) =
                 (is_unwanted, origin.as_deref())
             {

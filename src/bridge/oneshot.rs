@@ -57,7 +57,10 @@ enum Outcome<T> {
 
 struct Extras<T> {
     wakers: Slab<Option<Waker>>,
-    callbacks: Vec<(Key, Callback<T>)>,
+    /// Each under its number, in order. One that is taken back leaves a gap for a while.
+    callbacks: Vec<(u64, Option<Callback<T>>)>,
+    gaps: usize,
+    next_number: u64,
     clone: Option<fn(&T) -> T>,
     /// A guard has taken the last receiver away.
     is_cancelled: bool,
@@ -72,7 +75,14 @@ impl<T> State<T> {
     fn extras(&mut self) -> &mut Extras<T> {
         self.extras.get_or_insert_with(|| {
             let (wakers, callbacks) = Default::default();
-            Box::new(Extras { wakers, callbacks, clone: None, is_cancelled: false })
+            Box::new(Extras {
+                wakers,
+                callbacks,
+                gaps: 0,
+                next_number: 0,
+                clone: None,
+                is_cancelled: false,
+            })
         })
     }
 
@@ -190,7 +200,9 @@ impl<T> Oneshot<T> {
         let wakers = take_wakers(state.waker.take(), &mut state.extras().wakers);
         let mut calls = Vec::new();
         for (_, callback) in std::mem::take(&mut state.extras().callbacks) {
-            calls.push((callback, state.share()));
+            if let Some(callback) = callback {
+                calls.push((callback, state.share()));
+            }
         }
         drop(state);
         for waker in wakers {
@@ -319,29 +331,38 @@ impl<T> Oneshot<T> {
         Poll::Ready(share.into_result())
     }
 
-    /// Turns a receiver into a callback.
-    pub(super) fn on_ready(&self, key: Key, callback: Callback<T>) {
+    /// Turns a receiver into a callback. Returns the number for `cancel`, unless it has been called.
+    pub(super) fn on_ready(&self, key: Key, callback: Callback<T>) -> Option<u64> {
         let Some(mut state) = self.state.lock() else {
-            return self.call(callback, Outcome::Ready(Err(self.orphaned())), Timing::AtOnce);
+            self.call(callback, Outcome::Ready(Err(self.orphaned())), Timing::AtOnce);
+            return None;
         };
-        // The key stays taken, to name the callback.
-        let waker = state.waker(key).take();
-        if state.is_empty() {
-            state.extras().callbacks.push((key, callback));
-            drop(state);
-        } else {
+        let waker = state.forget(key);
+        if !state.is_empty() {
             let share = state.share();
-            drop(state);
+            drop((state, waker));
             self.call(callback, share, Timing::AtOnce);
+            return None;
         }
-        drop(waker);
+        let extras = state.extras();
+        let number = extras.next_number;
+        extras.next_number += 1;
+        extras.callbacks.push((number, Some(callback)));
+        drop((state, waker));
+        Some(number)
     }
 
     /// Takes a callback back. Returns whether that leaves nobody who wants the result.
-    pub(super) fn cancel(&self, key: Key) -> bool {
+    pub(super) fn cancel(&self, number: u64) -> bool {
         let Some(mut state) = self.state.lock() else { return false };
-        let callbacks = &mut state.extras().callbacks;
-        let callback = callbacks.iter().position(|it| it.0 == key).map(|at| callbacks.remove(at));
+        let Extras { callbacks, gaps, .. } = state.extras();
+        let found = callbacks.binary_search_by_key(&number, |it| it.0);
+        let callback = found.ok().and_then(|at| callbacks[at].1.take());
+        *gaps += 1;
+        if 2 * *gaps > callbacks.len() {
+            callbacks.retain(|it| it.1.is_some());
+            *gaps = 0;
+        }
         state.receivers -= usize::from(callback.is_some());
         let is_last = callback.is_some() && state.receivers == 0;
         state.extras().is_cancelled |= is_last;

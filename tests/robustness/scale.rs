@@ -3,6 +3,7 @@
 use crate::common::*;
 
 tests!(
+    callbacks_of_one_condvar_are_given_up_one_by_one,
     watchers_and_stale_handles_outlast_the_shrinking_of_their_loop,
     a_wake_ignores_idle_wakeups,
     wakes_from_many_threads_all_arrive,
@@ -81,5 +82,16 @@ fn watchers_and_stale_handles_outlast_the_shrinking_of_their_loop() -> Result<()
         assert_eq!(fired.get() - before, 100 * round);
     }
     assert_eq!(fired.get(), 600);
+    Ok(())
+}
+
+fn callbacks_of_one_condvar_are_given_up_one_by_one() -> Result<()> {
+    const COUNT: usize = 600_000;
+    let ((sender, result), mut log) = (condvar(), Log::new());
+    let start = |n| result.clone().on_ready_guarded(log.says(n));
+    let mut guards: Vec<_> = (0..COUNT).map(|n| (n, start(n))).collect();
+    guards.retain(|(n, _)| n % 10_000 == 0);
+    sender.send(());
+    assert!(log.unread().into_iter().eq((0..COUNT).step_by(10_000)));
     Ok(())
 }

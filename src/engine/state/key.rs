@@ -24,7 +24,7 @@ impl Key {
 pub(in crate::engine) type List = smallvec::SmallVec<[u32; 4]>;
 
 /// Names a thread, and is never reused.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(crate) struct ThreadKey(pub(in crate::engine) NonZeroU64);
 
 /// A map whose keys are the crate's own numbers, and so need no defence against chosen collisions.

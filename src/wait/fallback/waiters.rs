@@ -9,6 +9,7 @@
 //!
 //! A future then takes a turn when it is polled. A job's callback gets a thread of the pool.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::task::{Wake, Waker};
 use std::time::Duration;
@@ -40,6 +41,8 @@ struct Waiters {
 
 struct State {
     entries: Slab<Entry>,
+    /// The entries of futures, by their thread.
+    futures: BTreeSet<(ThreadKey, usize)>,
     /// The future that was polled last.
     latest: usize,
     /// The watchdog's watcher, while there is one.
@@ -73,6 +76,10 @@ enum Phase {
 }
 
 impl State {
+    fn unlist(&mut self, entry: &Entry, key: usize) {
+        entry.thread.inspect(|&thread| _ = self.futures.remove(&(thread, key)));
+    }
+
     /// Whether the watchdog has done all that it can, and sleeps until it is asked to look again.
     fn has_woken_all(&self) -> bool {
         let limit = clock::nanos(UNSERVED_AFTER);
@@ -126,10 +133,15 @@ impl Waiter {
     pub(super) fn serve(&self, waker: &Waker, server: Server) -> Result<()> {
         let Some(Membership { waiters, key }) = self.0.get() else { return Ok(()) };
         // The old waker is dropped after the lock, because that is foreign code.
-        let mut entry = Entry { waker: Some(waker.clone()), thread: Some(thread::key()) };
+        let me = thread::key();
+        let mut entry = Entry { waker: Some(waker.clone()), thread: Some(me) };
         let progress = waiters.core.progress();
         let mut state = waiters.lock();
         std::mem::swap(&mut state.entries[*key], &mut entry);
+        if entry.thread != Some(me) {
+            state.unlist(&entry, *key);
+            state.futures.insert((me, *key));
+        }
         state.latest = *key;
         state.has_server = match server {
             Server::Nobody => false,
@@ -168,8 +180,11 @@ impl Waiter {
 
 impl Drop for Membership {
     fn drop(&mut self) {
-        let _entry = self.waiters.lock().entries.remove(self.key);
-        let state = self.waiters.lock();
+        // Declared first, so that its waker is dropped after the lock.
+        let entry;
+        let mut state = self.waiters.lock();
+        entry = state.entries.remove(self.key);
+        state.unlist(&entry, self.key);
         match (state.phase, &state.lookout) {
             (Phase::Resting | Phase::Lingering(_), _) | (_, None) => {}
             (_, Some(lookout)) if state.entries.is_empty() => lookout.recheck(),
@@ -184,6 +199,7 @@ impl Waiters {
     fn new(core: Arc<Core>) -> Self {
         let state = State {
             entries: Slab::new(),
+            futures: BTreeSet::new(),
             latest: 0,
             lookout: None,
             phase: Phase::Resting,
@@ -296,11 +312,11 @@ impl Waiters {
     /// future on that thread can take a turn.
     fn wake_one(&self, mut state: MutexGuard<'_, State>) {
         let owner = self.core.reserved_for();
-        let futures = state.entries.iter().filter(|(_, entry)| entry.thread.is_some());
+        let of_owner = |owner| state.futures.range((owner, 0)..=(owner, usize::MAX)).next_back();
         let latest = state.entries.get(state.latest).filter(|entry| entry.thread.is_some());
         let chosen = match latest {
             Some(entry) if owner.is_none() || entry.thread == owner => Some(state.latest),
-            _ => futures.max_by_key(|(_, entry)| entry.thread == owner).map(|(key, _)| key),
+            _ => owner.and_then(of_owner).or(state.futures.last()).map(|&(_, key)| key),
         };
         let waker = chosen.and_then(|key| state.entries[key].waker.take());
         drop(state);

@@ -76,7 +76,7 @@ pub(in crate::engine) mod flag {
     pub(crate) const HELD: u16 = 1 << 3;
     /// Fired while `BUSY`, and is queued when that ends.
     pub(crate) const DEFERRED: u16 = 1 << 4;
-    /// Its descriptor was ready while `BUSY`, and is left out of the poll until that ends.
+    /// Its descriptor was ready or its phase came while `BUSY`, and it is left out until that ends.
     pub(crate) const MUTED: u16 = 1 << 5;
     /// No handle owns it: it is freed once it has nothing left to do.
     pub(crate) const DETACHED: u16 = 1 << 6;

@@ -199,6 +199,12 @@ impl State {
         if slot.has(flag::RUNNING) {
             return;
         }
+        if slot.has(flag::MUTED) && matches!(slot.data, Data::Phase) {
+            slot.set(flag::MUTED, false);
+            let list = self.phases.of(slot.kind);
+            self.slots.join(list, index);
+        }
+        let slot = &mut self.slots[index];
         if slot.has(flag::DEFERRED) {
             slot.set(flag::DEFERRED, false);
             self.fire(index, 0);

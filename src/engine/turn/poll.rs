@@ -7,7 +7,7 @@ use std::task::Waker;
 use super::owner::Owner;
 use super::queue::MAX_PRIORITY;
 use super::queue::{AFTER_POLL, BEFORE_POLL};
-use crate::engine::state::{Core, Locked, State, ThreadKey, WatcherKind, When, flag, ready};
+use crate::engine::state::{Core, List, Locked, State, ThreadKey, WatcherKind, When, flag, ready};
 use crate::engine::thread;
 use crate::error::{Error, Result};
 use crate::sync::AtomicBool;
@@ -120,11 +120,15 @@ impl State {
                 }
             }
         }
-        let mut floor = self.queue.highest_priority().map_or(i8::MIN, |priority| priority + 1);
+        let (mut floor, mut unread) =
+            (self.queue.highest_priority().map_or(i8::MIN, |priority| priority + 1), List::new());
         for &index in &list {
             let slot = &self.slots[index];
             // A fork must not be missed. The other phases come again.
             if slot.has(flag::BUSY) && kind != WatcherKind::Fork {
+                if slot.has(flag::HELD) {
+                    unread.push(index);
+                }
                 continue;
             }
             if kind == WatcherKind::Idle {
@@ -134,6 +138,10 @@ impl State {
                 floor = slot.priority;
             }
             self.fire(index, ready::RECHECK);
+        }
+        for &index in &unread {
+            self.slots.leave(&mut list, index);
+            self.slots[index].set(flag::MUTED, true);
         }
         *self.phases.of(kind) = list;
     }

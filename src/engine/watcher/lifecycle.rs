@@ -184,6 +184,7 @@ impl State {
         match slot.data {
             Data::Timer { .. } => self.unschedule(index),
             Data::Counter { ref counter, .. } => self.unlink_counter(index, &counter.clone()),
+            Data::Phase if slot.has(flag::MUTED) => self.slots[index].set(flag::MUTED, false),
             Data::Phase => self.slots.leave(self.phases.of(slot.kind), index),
             Data::Compound(_) => self.disassemble(index),
             Data::Io { .. } | Data::Manual | Data::Vacant => {}

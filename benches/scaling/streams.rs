@@ -38,6 +38,7 @@ pub const CASES: &[Case] = &[
         each(n, || {
             let reads: Vec<_> = (0..n).map(|_| link.read(Decoder::line())).collect();
             drop(reads);
+            link.push_write("ping\n".repeat(n));
             Ok(n * replies([&link].into_iter())?)
         })
     }),
@@ -68,18 +69,6 @@ pub const CASES: &[Case] = &[
         // More at once would overflow the system's backlog.
         let connects = futures::stream::iter(0..n).map(|_| connect_to([address]).into_future());
         each(n, || Ok(await_value(connects.buffer_unordered(64).try_collect::<Vec<_>>())??.len()))
-    }),
-    ("Listener, accepts that wait", 100, |n| {
-        let listener = Listener::bind(([127, 0, 0, 1], 0).into())?;
-        let address = listener.local_addr()?;
-        let mut accepts: futures::stream::FuturesUnordered<_> =
-            (0..n).map(|_| listener.accept()).collect();
-        let one = |_| {
-            let _client = std::net::TcpStream::connect(address)?;
-            anyevent::Loop::current()?.run_nowait()?;
-            Ok(await_value(accepts.try_next())??.into_iter().count())
-        };
-        each(n, || (0..n).map(one).sum())
     }),
 ];
 

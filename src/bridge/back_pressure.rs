@@ -1,9 +1,11 @@
 //! How an emitter waits for room in its stream.
 
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::condvar::CondVar;
-use crate::engine::{Key, ThreadKey, thread};
+use super::condvar::{CondVar, Sender, condvar};
+use crate::engine::{Core, Key, ThreadKey, thread};
 use crate::error::{ErrorKind, Result};
 use crate::wait::{Wait, WaitMode};
 
@@ -42,8 +44,48 @@ impl Reader {
     }
 }
 
+/// The values of the emitters that wait. The reader takes each in itself, since an emitter may be in the
+/// middle of another callback, and so be unable to use its room.
+pub(super) struct Blocked<T> {
+    /// Each with its ticket, and what tells its emitter that it has been taken.
+    queue: VecDeque<(u64, T, Sender<()>)>,
+    tickets: u64,
+}
+
+impl<T> Blocked<T> {
+    pub(super) fn new() -> Self {
+        Self { queue: VecDeque::new(), tickets: 0 }
+    }
+
+    pub(super) fn join(&mut self, value: T) -> (u64, CondVar<()>) {
+        let (sender, taken) = condvar();
+        self.tickets += 1;
+        // One that holds up its whole loop goes first.
+        let at = if withheld_loop().is_some() { 0 } else { self.queue.len() };
+        self.queue.insert(at, (self.tickets, value, sender));
+        (self.tickets, taken)
+    }
+
+    pub(super) fn pop(&mut self) -> Option<(T, Sender<()>)> {
+        self.queue.pop_front().map(|(_, value, taken)| (value, taken))
+    }
+
+    /// For an emitter that waits again, and keeps its place. `None` means that its value has been taken.
+    pub(super) fn renew(&mut self, ticket: u64) -> Option<CondVar<()>> {
+        let (sender, taken) = condvar();
+        self.queue.iter_mut().find(|entry| entry.0 == ticket)?.2 = sender;
+        Some(taken)
+    }
+
+    /// Takes a value back, unless the reader has taken it.
+    pub(super) fn leave(&mut self, ticket: u64) -> Option<T> {
+        let at = self.queue.iter().position(|entry| entry.0 == ticket)?;
+        self.queue.remove(at).map(|entry| entry.1)
+    }
+}
+
 pub(super) enum Waited {
-    /// The reader has taken a value, or the stream has ended.
+    /// The value has been taken.
     Woken,
     /// The reader has been silent, and the wait may have been the reason.
     InVain,
@@ -51,11 +93,19 @@ pub(super) enum Waited {
 
 /// Each wait starts the loop's other callbacks, which may be producers that wait in their turn. So once
 /// half the depth that waits may have is used, no more are started until this one has its room.
-pub(super) fn await_room(room: CondVar<()>, reader: Reader) -> Result<Waited> {
-    let (waits, serving) = thread::with(|context| (context.waits.get(), context.serving()));
+fn withheld_loop() -> Option<Arc<Core>> {
+    let waits = thread::with(|context| context.waits.get());
     let is_deep = waits.depth >= waits.limit / 2 && WaitMode::current() != WaitMode::Suspend;
+    is_deep.then(|| thread::with(thread::Context::serving))?
+}
+
+pub(super) fn await_room(room: CondVar<()>, reader: Reader) -> Result<Waited> {
+    if reader.is_starting && reader.is_blocked_by_a_wait() {
+        return Ok(Waited::InVain);
+    }
+    let waits = thread::with(|context| context.waits.get());
     let impatient = Wait::new().timeout(PATIENCE).max_depth(waits.limit.max(waits.depth + 1));
-    let waited = match serving.filter(|_| is_deep) {
+    let waited = match withheld_loop() {
         Some(core) => core.withholding(reader.task, || impatient.recv(room)),
         None if reader.is_blocked_by_a_wait() => impatient.recv(room),
         None => room.recv(),

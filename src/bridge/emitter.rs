@@ -10,8 +10,8 @@ use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::Stream;
 
-use super::back_pressure::{Reader, Waited, await_room};
-use super::condvar::{Sender, condvar, croaked};
+use super::back_pressure::{Blocked, Reader, Waited, await_room};
+use super::condvar::{Sender, croaked};
 use crate::error::{Error, ErrorKind, Mark, Result, Site, ending};
 use crate::fork::{Replaceable, orphaned};
 use crate::host::guarded;
@@ -30,7 +30,8 @@ use crate::wait::{Budget, Fallback};
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 #[non_exhaustive]
 pub enum WhenFull {
-    /// Waits for room, while other watchers keep firing.
+    /// Waits for room, while other watchers keep firing. Emitters get their room in turn, and a value
+    /// that waits is kept if another emitter ends the stream.
     ///
     /// On the thread that has made the stream or read it last, that is in vain unless the stream has
     /// moved. So there it fails as [`Refused`](ErrorKind::Refused) after two seconds without a read, and
@@ -121,8 +122,9 @@ struct Buffer<T> {
     needs_finish: bool,
     reader: Option<Waker>,
     read_at: Reader,
-    /// Emitters that wait for room.
-    blocked: Vec<Sender<()>>,
+    reads: u64,
+    /// It is empty unless `values` is full.
+    blocked: Blocked<T>,
 }
 
 impl<T> Buffer<T> {
@@ -139,13 +141,21 @@ impl<T> Buffer<T> {
             emitters: 1,
             reader: None,
             read_at: Reader::at_the_start(),
-            blocked: Vec::new(),
+            reads: 0,
+            blocked: Blocked::new(),
         }
     }
 
     fn pop(&mut self) -> Option<(u64, T)> {
         self.panic = self.panic.map(|before| before.saturating_sub(1));
         self.values.pop_front()
+    }
+
+    /// Takes in the next value that waits. Its emitter must be told after the lock.
+    fn admit(&mut self) -> Option<Sender<()>> {
+        let (value, taken) = self.blocked.pop()?;
+        self.values.push_back((0, value));
+        Some(taken)
     }
 }
 
@@ -169,9 +179,10 @@ impl<T> Shared<T> {
         if !std::mem::replace(&mut buffer.closed, true) {
             buffer.error = error;
         }
-        let blocked = std::mem::take(&mut buffer.blocked);
+        // Their values were emitted before the end.
+        let blocked: Vec<_> = std::iter::from_fn(|| buffer.admit()).collect();
         self.wake_reader(buffer);
-        blocked.iter().for_each(|room| room.send(()));
+        blocked.iter().for_each(|taken| taken.send(()));
     }
 
     fn error(&self, kind: ErrorKind, cause: &str) -> Error {
@@ -213,41 +224,23 @@ impl<T> Emitter<T> {
     pub fn emit(&self, value: T) {
         let shared = &*self.shared;
         let mut buffer = shared.lock();
-        let (mut dropped, mut waited) = (None, Waited::Woken);
-        while !buffer.closed && buffer.values.len() >= shared.capacity {
-            let reader = buffer.read_at;
-            let is_in_vain = matches!(waited, Waited::InVain);
-            let failure = match shared.when_full {
+        let mut dropped = None;
+        if !buffer.closed && buffer.values.len() >= shared.capacity {
+            match shared.when_full {
+                WhenFull::Block => return self.wait_for_room(buffer, value),
                 WhenFull::DropNewest => return buffer.lost += 1,
                 WhenFull::DropOldest => {
                     dropped = buffer.pop();
                     let Buffer { values, lost, .. } = &mut *buffer;
                     let gap = values.front_mut().map_or(lost, |(gap, _)| gap);
                     *gap += dropped.as_ref().map_or(0, |(before, _)| before + 1);
-                    continue;
                 }
-                WhenFull::Fail => Some(shared.error(ErrorKind::Overflow, "a value was refused")),
-                WhenFull::Block
-                    if (is_in_vain || reader.is_starting) && reader.is_blocked_by_a_wait() =>
-                {
-                    Some(
-                        shared.error(
-                            ErrorKind::Refused,
-                            "an emitter cannot block its reader's thread",
-                        ),
-                    )
+                WhenFull::Fail => {
+                    drop(buffer);
+                    return shared
+                        .close(Some(shared.error(ErrorKind::Overflow, "a value was refused")));
                 }
-                WhenFull::Block if is_in_vain => break,
-                WhenFull::Block => None,
-            };
-            let (room, has_room) = condvar();
-            buffer.blocked.push(room);
-            drop(buffer);
-            match failure.map_or_else(|| await_room(has_room, reader), Err) {
-                Ok(outcome) => waited = outcome,
-                Err(error) => return shared.close(Some(error)),
             }
-            buffer = shared.lock();
         }
         // A value is dropped only after the lock.
         if buffer.closed {
@@ -256,6 +249,35 @@ impl<T> Emitter<T> {
             self.push(buffer, value)
         }
         drop(dropped);
+    }
+
+    /// Leaves `value` for the reader to take in, and waits until it has.
+    #[track_caller]
+    fn wait_for_room(&self, mut buffer: MutexGuard<'_, Buffer<T>>, value: T) {
+        let shared = &*self.shared;
+        let (ticket, mut taken) = buffer.blocked.join(value);
+        let (mut reader, mut reads) = (buffer.read_at, buffer.reads);
+        drop(buffer);
+        loop {
+            let failure = match await_room(taken, reader) {
+                Ok(Waited::Woken) => return,
+                waited => waited.err(),
+            };
+            let mut buffer = shared.lock();
+            reader = buffer.read_at;
+            if failure.is_none() && std::mem::replace(&mut reads, buffer.reads) != buffer.reads {
+                let Some(renewed) = buffer.blocked.renew(ticket) else { return };
+                taken = renewed;
+                continue;
+            }
+            let Some(value) = buffer.blocked.leave(ticket) else { return };
+            if failure.is_none() && !reader.is_blocked_by_a_wait() {
+                return self.push(buffer, value);
+            }
+            drop(buffer);
+            let cause = "an emitter cannot block its reader's thread";
+            return shared.close(failure.or_else(|| Some(shared.error(ErrorKind::Refused, cause))));
+        }
     }
 
     /// Adds a value, or hands it back if the buffer is full or the stream has ended.
@@ -413,9 +435,10 @@ impl<T, G> Stream for Emitted<T, G> {
                 Err(error) => Poll::Ready(Some(Err(error.with_location(shared.site)))),
             };
         };
-        let blocked = std::mem::take(&mut buffer.blocked);
+        buffer.reads += 1;
+        let admitted = if buffer.values.len() < shared.capacity { buffer.admit() } else { None };
         drop(buffer);
-        blocked.iter().for_each(|room| room.send(()));
+        admitted.inspect(|taken| taken.send(()));
         budget.spend();
         fallback.finish();
         Poll::Ready(item)

@@ -7,6 +7,8 @@ tests!(
     the_reader_may_be_a_task_of_the_producers_loop,
     a_reader_that_needs_a_withheld_callback_goes_on,
     a_stream_can_move_to_another_thread,
+    values_that_wait_keep_their_order_and_outlast_the_end,
+    a_slow_reader_is_no_silent_one,
     a_stream_that_stays_unread_is_refused
 );
 
@@ -116,5 +118,34 @@ fn a_reader_that_needs_a_withheld_callback_goes_on() -> Result<()> {
     }
     postpone(move || begin.send(()))?;
     assert_eq!(read.recv()??, 65);
+    Ok(())
+}
+
+fn values_that_wait_keep_their_order_and_outlast_the_end() -> Result<()> {
+    for is_clean in [true, false] {
+        let (items, emitter) = stream_and_emitter(1);
+        // Each of these waits inside the one before, and the last ends the stream.
+        for (n, emitter) in vec![emitter.clone(); 4].into_iter().enumerate() {
+            postpone(move || emitter.emit(n))?;
+        }
+        postpone(move || if is_clean { emitter.finish() } else { emitter.croak("broken") })?;
+        Loop::current()?.run()?;
+        let items = await_value(items.map(Result::ok).collect::<Vec<_>>())?;
+        let error = (!is_clean).then_some(None);
+        assert_eq!(items, Vec::from_iter((0..4).map(Some).chain(error)));
+    }
+    Ok(())
+}
+
+/// An emitter on the reader's thread gives up after two seconds without a read, but not for being far
+/// back in the queue.
+fn a_slow_reader_is_no_silent_one() -> Result<()> {
+    let (items, emitter) = stream_and_emitter(1);
+    let slowly = items.then(async |item| Timer::after(ms(500)).await.and(item));
+    let read = spawn(slowly.map(Result::unwrap).count());
+    for emit in std::iter::repeat_n(emitter.callback(), 8) {
+        postpone(move || emit(0))?;
+    }
+    assert_eq!(read.recv()?, 8);
     Ok(())
 }

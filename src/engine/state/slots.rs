@@ -14,8 +14,11 @@ pub(in crate::engine) struct Slots {
     slots: Vec<Slot>,
     /// The slots that were in use beyond the end of `slots` when that was cut.
     outliers: Map<u32, Slot>,
-    /// Stands for every slot that has been cut off. Its generation is higher than any freed watcher's.
+    /// What is read in place of a slot that has been cut off.
     cut_off: Slot,
+    /// Counts the slots that have been freed. A slot's next key takes its generation from here, so that
+    /// cutting the slot off forgets nothing.
+    generation: u32,
     vacant: u32,
     len: usize,
 }
@@ -23,7 +26,7 @@ pub(in crate::engine) struct Slots {
 impl Slots {
     pub(in crate::engine) fn new() -> Self {
         let (outliers, cut_off) = (Map::default(), Slot::vacant(WatcherKind::Task, 0));
-        Self { slots: Vec::new(), outliers, cut_off, vacant: NONE, len: 0 }
+        Self { slots: Vec::new(), outliers, cut_off, generation: 0, vacant: NONE, len: 0 }
     }
 
     pub(in crate::engine) fn len(&self) -> usize {
@@ -43,7 +46,7 @@ impl Slots {
             }
             index = u32::try_from(self.slots.len()).ok().filter(|len| len >> INDEX_BITS == 0)?;
             // Unlike `push`, this builds it in place.
-            let generation = self.cut_off.generation;
+            let generation = self.generation;
             self.slots.resize_with(index as usize + 1, || Slot::vacant(kind, generation));
         }
         self.len += 1;
@@ -62,12 +65,11 @@ impl Slots {
     pub(in crate::engine) fn release(&mut self, index: u32) {
         debug_assert!(self[index].callback.is_none() && matches!(self[index].data, Data::Vacant));
         self.len -= 1;
-        let generation = self[index].generation.wrapping_add(1);
-        self.cut_off.generation = self.cut_off.generation.max(generation);
+        self.generation = self.generation.wrapping_add(1);
         let Some(slot) = self.slots.get_mut(index as usize) else {
             return self.release_outlier(index);
         };
-        (slot.generation, slot.flags, slot.ready) = (generation, 0, 0);
+        (slot.generation, slot.flags, slot.ready) = (self.generation, 0, 0);
         slot.position = std::mem::replace(&mut self.vacant, index);
     }
 
@@ -110,8 +112,8 @@ impl Slots {
     }
 
     #[cold]
-    fn outlier(&self, index: u32) -> &Slot {
-        self.outliers.get(&index).unwrap_or(&self.cut_off)
+    fn outlier(&self, index: u32) -> Option<&Slot> {
+        self.outliers.get(&index)
     }
 
     #[cold]
@@ -126,7 +128,9 @@ impl Slots {
 
     #[inline]
     pub(in crate::engine) fn find(&self, key: Key) -> Option<u32> {
-        (self.key(key.index()) == key).then_some(key.index())
+        let index = key.index();
+        let slot = self.slots.get(index as usize).or_else(|| self.outlier(index))?;
+        (Key::new(index, slot.generation) == key).then_some(index)
     }
 
     /// As `find`, for a watcher that can still be started.
@@ -176,7 +180,7 @@ impl Index<u32> for Slots {
 
     #[inline]
     fn index(&self, index: u32) -> &Slot {
-        self.slots.get(index as usize).unwrap_or_else(|| self.outlier(index))
+        self.slots.get(index as usize).or_else(|| self.outlier(index)).unwrap_or(&self.cut_off)
     }
 }
 
@@ -187,6 +191,25 @@ impl IndexMut<u32> for Slots {
             &mut self.slots[index as usize]
         } else {
             self.outlier_mut(index)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stale_key_finds_nothing_across_a_shrink_and_a_wrap() {
+        let mut slots = Slots { generation: u32::MAX - 2, ..Slots::new() };
+        let mut stale = Vec::new();
+        for _ in 0..6 {
+            let index = slots.claim(WatcherKind::Timer).unwrap();
+            assert!(stale.iter().all(|&key| slots.find(key).is_none()));
+            stale.push(slots.key(index));
+            slots.release(index);
+            slots.shrink();
+            assert!(stale.iter().all(|&key| slots.find(key).is_none()));
         }
     }
 }

@@ -138,8 +138,8 @@ fn a_turn_ignores_unread_streams() -> Result<()> {
 }
 
 fn a_read_wakes_one_blocked_producer() -> Result<()> {
-    const THREADS: usize = 400;
-    const EACH: usize = 100;
+    const THREADS: usize = 1000;
+    const EACH: usize = 50;
     let items = capture_stream(1, WhenFull::Block, |emitter| {
         for (thread, emit) in vec![emitter.callback(); THREADS].into_iter().enumerate() {
             std::thread::spawn(move || (0..EACH).for_each(|n| emit((thread, n))));

@@ -45,7 +45,10 @@ pub const CASES: &[Case] = &[
     ("Queued, flushes", 10_000, |n| {
         let link = echoing()?;
         link.on_bytes(|_, bytes| bytes.len());
-        let flush = |_| (link.push_slice(&[0; 1000]), link.flush()).1;
+        let flush = |_| {
+            link.push_slice(&[0; 1000]);
+            link.flush()
+        };
         each(n, || Ok(await_value(try_join_all((0..n).map(flush)))??.len()))
     }),
     ("Queued, messages", 10_000, |n| {
@@ -80,7 +83,10 @@ fn read<G>(stream: Emitted<usize, G>) -> Result<usize> {
 fn echoing() -> Result<Queued> {
     let (ours, theirs) = UnixStream::pair()?;
     let peer = Queued::new(Handle::new(theirs)?)?;
-    peer.on_bytes(|peer, bytes| (peer.push_slice(bytes), bytes.len()).1);
+    peer.on_bytes(|peer, bytes| {
+        peer.push_slice(bytes);
+        bytes.len()
+    });
     peer.on_error(|_, _| {});
     peer.set_write_limit(usize::MAX);
     peer.detach();

@@ -40,7 +40,11 @@ pub const CASES: &[Case] = &[
     ("Wakeup", 10_000, |n| life(n, |_| Ok(woken()))),
     ("Wakeup, one among idle ones", 10_000, |n| {
         let wakeup = Wakeup::new();
-        among(n, |_| Ok(Wakeup::new()), || Ok(wakeup.clone()), || Ok(wakeup.wake()))
+        let wake = || {
+            wakeup.wake();
+            Ok(())
+        };
+        among(n, |_| Ok(Wakeup::new()), || Ok(wakeup.clone()), wake)
     }),
     ("Signal", 10_000, |n| life_after(n, |_| Ok(Signal::named("USR1")), raise)),
     ("Signal, one among idle ones", 1000, |n| {

@@ -41,7 +41,10 @@ fn wakes_from_many_threads_all_arrive() -> Result<()> {
             answer.send(()).unwrap();
         });
         watcher?.detach();
-        let ask = move |_| (wakeup.wake(), answers.recv()).1.ok();
+        let ask = move |_| {
+            wakeup.wake();
+            answers.recv().ok()
+        };
         threads.push(std::thread::spawn(move || (0..ROUNDS).filter_map(ask).count()));
     }
     Loop::current()?.run()?;
@@ -77,7 +80,11 @@ fn watchers_and_stale_handles_outlast_the_shrinking_of_their_loop() -> Result<()
         // They go in a callback, each with an event in the queue.
         postpone(move || burst.iter().for_each(|watcher| watcher.feed()))?;
         current.run_nowait()?;
-        stale.iter().for_each(|gone| (gone.touch(ZERO), gone.feed(), gone.stop()).0);
+        for gone in &stale {
+            gone.touch(ZERO);
+            gone.feed();
+            gone.stop();
+        }
         assert_eq!(current.watchers().len(), 100 * round);
 
         let before = fired.get();

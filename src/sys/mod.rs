@@ -3,6 +3,7 @@
 //! Each platform has a folder with the same modules, and the files beside those serve both. Nothing outside
 //! `sys/` names `libc`, `rustix` or `windows-sys`.
 
+pub(crate) mod cache;
 pub(crate) mod clock;
 pub(crate) mod counter;
 pub(crate) mod inotify;

@@ -3,6 +3,7 @@
 use std::mem::{self, MaybeUninit};
 
 use super::event::{After, Fired};
+use crate::sys::cache::prefetch;
 
 type Word = MaybeUninit<*mut ()>;
 
@@ -81,10 +82,8 @@ impl Callback {
     #[inline]
     pub(in crate::engine) fn fetch(&self) {
         if self.vtable.boxed {
-            // SAFETY: the word points to a byte that we own. It is copied, and never interpreted.
-            std::hint::black_box(unsafe {
-                self.word.assume_init().cast::<MaybeUninit<u8>>().read()
-            });
+            // SAFETY: the word is a `Box`, and so a pointer.
+            prefetch(unsafe { self.word.assume_init() });
         }
     }
 

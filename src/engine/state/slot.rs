@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::callback::Callback;
 use super::event::Compound;
 use super::triggers::Repeat;
+use crate::sys::cache::prefetch;
 use crate::sys::counter::Counter;
 use crate::sys::fd::RawFd;
 
@@ -185,11 +186,9 @@ impl Slot {
     /// Brings it into the cache. It may lie across two lines.
     #[inline]
     pub(in crate::engine) fn fetch(&self) {
-        std::hint::black_box((
-            self.callback.is_some(),
-            matches!(self.data, Data::Vacant),
-            self.flags,
-        ));
+        let start = std::ptr::from_ref(self).cast::<u8>();
+        prefetch(start);
+        prefetch(start.wrapping_add(size_of::<Self>() - 1));
     }
 
     #[inline]

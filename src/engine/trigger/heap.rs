@@ -1,6 +1,7 @@
 //! A four-way heap of deadlines. Each slot records its position, so removal needs no search.
 
 use crate::engine::state::{Heap, HeapEntry, Slots};
+use crate::sys::cache::prefetch;
 
 const WAYS: usize = 4;
 
@@ -31,7 +32,7 @@ impl Heap {
         let parent = |at: usize| at.saturating_sub(1) / WAYS;
         let at = position as usize;
         for at in [at, parent(at), parent(parent(at))] {
-            std::hint::black_box(self.0.get(at).map(|entry| entry.deadline));
+            prefetch(self.0.as_ptr().wrapping_add(at));
         }
     }
 

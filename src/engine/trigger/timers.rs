@@ -257,7 +257,7 @@ impl State {
     #[inline(never)]
     fn apply_each_touch(&mut self) {
         let (now, mut touched) = (self.clock.now(), std::mem::take(&mut self.timers.touched));
-        // In a loop this tight the cache misses overlap.
+        // Fetched together, the slots that are not in the cache cost little more than one.
         touched.iter().for_each(|(key, _)| self.slots[key.index()].fetch());
         for (key, delay) in touched.drain(..) {
             let is_timer = |&index: &u32| self.slots[index].kind == WatcherKind::Timer;

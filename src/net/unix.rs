@@ -13,6 +13,8 @@ use crate::sys::fd::OwnedFd;
 
 /// Connects to a Unix socket. While the server's backlog is full, it keeps trying.
 ///
+/// The path must not be empty or hold a NUL. On Linux, one that begins with a NUL is an abstract name.
+///
 /// ```
 /// let error = anyevent::net::connect_unix("/no/such/socket").wait().unwrap_err();
 /// assert!(error.to_string().contains("/no/such/socket"));

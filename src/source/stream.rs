@@ -18,8 +18,9 @@ use crate::error::{Error, ErrorKind, Result, ending};
 ///
 /// It buffers one event. While that is unread, later ticks, signals and wake-ups coalesce into one
 /// more; a descriptor or a path is looked at afresh when the next event is asked for; and
-/// children's exits wait their turn. Stopping, resetting or setting its watcher forgets them. It
-/// ends when its watcher stops, as a one-shot timer does, or [fails](EventStream::error).
+/// children's exits wait their turn, though of one child's stops and continues only the latest is kept.
+/// Stopping, resetting or setting its watcher forgets them. It ends when its watcher stops, as a one-shot
+/// timer does, or [fails](EventStream::error).
 ///
 /// ```
 /// use anyevent::{Source, Timer, await_value};

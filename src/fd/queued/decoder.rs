@@ -134,7 +134,8 @@ impl<T> Decoder<T> {
         Self { rule: Rule::Custom(Box::new(decode)), limit: DEFAULT_LIMIT }
     }
 
-    /// Sets how long the message may be, without its delimiter or prefix. The default is 1 MiB.
+    /// Sets how long the message may be, without its delimiter or prefix. The default is 1 MiB, and for
+    /// [`exact`](Self::exact) as much as that asks for.
     #[doc(alias = "rbuf_max")]
     pub fn limit(self, bytes: usize) -> Self {
         Self { limit: bytes, ..self }

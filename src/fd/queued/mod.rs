@@ -66,14 +66,17 @@ use crate::host;
 ///
 /// Each read's callback is called exactly once, in order, and never inside the call that queues it. It
 /// may queue more, and may wait for them. Once a read has failed, the place in the stream is lost, so
-/// every later read gets the same error. Writes go on, for a last word to the peer.
+/// every later read gets the same error. Writes go on, for a last word to the peer, unless that has reset
+/// the connection.
+///
+/// Memory is taken only as bytes arrive, and at most 65 KiB more are read than a callback needs.
 ///
 /// # Writes
 ///
 /// A write begins at once, or inside one of this connection's callbacks when that returns. If it fails,
 /// the error goes to [`on_error`](Self::on_error) and to any [`flush`](Self::flush), or without those
 /// to the loop's [error hook](crate::Loop::set_error_hook). Reads then get what has already come, and
-/// after that the same error.
+/// after that the same error. A stream other than a plain socket is given half a second to bring that out.
 ///
 /// It joins writes itself, and so turns Nagle's algorithm off. It can do that for a [`Handle`](super::Handle),
 /// even beneath TLS, and for tokio's and async-io's own TCP streams. For any other, call `set_nodelay` first.
@@ -531,8 +534,14 @@ impl Queued {
     /// waits again. A process that ends takes them along, so first wait for a [`flush`](Self::flush) or
     /// for [`Loop::run`](crate::Loop::run).
     ///
-    /// What the peer sends meanwhile is dropped, and the socket may be shut down. To go on using the
-    /// stream, or a duplicate of its socket, call [`take_io`](Self::take_io) instead.
+    /// A closed TCP socket answers more bytes with a reset, which destroys what the peer has not got yet.
+    /// So unless the peer has answered the last write and has everything, this shuts the socket down, and
+    /// drops what comes until the peer ends too, or has everything and has been quiet for two seconds. To
+    /// go on using the stream, or a duplicate of its socket, call [`take_io`](Self::take_io) instead.
+    ///
+    /// Only Linux says how much a socket still holds for its peer, and only of a socket that the connection
+    /// can reach. Without that, a close that follows more than 64 KiB waits for the peer's end or the linger
+    /// time, and a timeout does not see that last part of an upload move.
     ///
     /// ```
     /// # use anyevent::fd::{Handle, Queued};

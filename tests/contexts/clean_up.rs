@@ -9,7 +9,11 @@ use std::{cell::RefCell, io::BufWriter, io::Write};
 use crate::common::*;
 use crate::dedicated::{Echo, echo};
 
-tests!(a_dropped_fiber_can_clean_up, a_dropped_fiber_cannot_hold_its_thread_for_ever,);
+tests!(
+    a_dropped_fiber_can_clean_up,
+    a_dropped_fiber_may_make_more_calls_than_failed_waits,
+    a_dropped_fiber_cannot_hold_its_thread_for_ever,
+);
 lone_tests!(
     // On Windows no thread can begin during a destructor.
     #[cfg(unix)]
@@ -113,9 +117,7 @@ fn a_dropped_fiber_can_clean_up() -> Result<()> {
             let (sender, answers) = mpsc::channel();
             let body = move || {
                 let client = scopeguard::guard(client, |client| {
-                    let many =
-                        (0..2000).try_for_each(|_| client.call(|_| tokio::task::yield_now()));
-                    many.unwrap();
+                    client.call(|_| tokio::task::yield_now()).unwrap();
                     let mut rows = client.wrap(goodbye(client.get_ref()).into_stream()).into_iter();
                     let all =
                         [client.call(goodbye), client.call_send(goodbye), rows.next().unwrap()];
@@ -144,6 +146,23 @@ fn a_dropped_fiber_can_clean_up() -> Result<()> {
         runtime.block_on(runtime.spawn(async move { test(end) })).unwrap()?;
         spawn(async move { test(end) }).recv()?
     })
+}
+
+/// A thousand failed waits would unwind it. These calls wake no other thread, so that a busy machine
+/// does not use up the time for a clean-up.
+fn a_dropped_fiber_may_make_more_calls_than_failed_waits() -> Result<()> {
+    let (wrapper, calls) = (Blocking::new(async || ())?, Count::default());
+    let counter = calls.clone();
+    let body = move || {
+        fails(wrapper.call(|_| pending::<()>()), ErrorKind::Cancelled, &["dropped"]);
+        for _ in 0..2000 {
+            wrapper.call(|_| smol::future::yield_now()).unwrap();
+            counter.bump();
+        }
+    };
+    assert!(fiber::run(body).now_or_never().is_none());
+    assert_eq!(calls.get(), 2000);
+    Ok(())
 }
 
 fn a_dropped_fiber_cannot_hold_its_thread_for_ever() -> Result<()> {

@@ -19,6 +19,7 @@ lone_tests!(
     a_ready_wait_makes_no_system_call,
     a_watcher_takes_at_most_80_bytes,
     a_loop_gives_back_what_a_burst_took,
+    a_loop_gives_back_what_another_executors_futures_took,
     callbacks_that_are_given_up_do_not_fill_their_condvar,
     yields_do_not_fill_a_frozen_scheduler,
     a_connection_holds_only_what_has_come,
@@ -187,6 +188,21 @@ fn a_loop_gives_back_what_a_burst_took() -> Result<()> {
         current.run()?;
         assert_eq!(events.get(), 1);
     }
+    Ok(())
+}
+
+fn a_loop_gives_back_what_another_executors_futures_took() -> Result<()> {
+    let polled = || {
+        let mut timer = Timer::after(HOUR).into_future();
+        assert!((&mut timer).now_or_never().is_none());
+        timer
+    };
+    let before = live_bytes();
+    let burst: Vec<_> = std::iter::repeat_with(polled).take(100_000).collect();
+    let _latecomer = polled();
+    drop(burst);
+    let kept = live_bytes().saturating_sub(before);
+    assert!(kept < 2 << 20, "{kept} bytes are left");
     Ok(())
 }
 

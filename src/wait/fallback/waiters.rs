@@ -9,12 +9,10 @@
 //!
 //! A future then takes a turn when it is polled. A job's callback gets a thread of the pool.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::task::{Wake, Waker};
 use std::time::Duration;
-
-use slab::Slab;
 
 use super::lookout::{self, Sleep};
 use crate::engine::{Core, Step, ThreadKey, UNSERVED_AFTER, WatcherRef, thread};
@@ -40,11 +38,13 @@ struct Waiters {
 }
 
 struct State {
-    entries: Slab<Entry>,
+    /// A tree, since that gives its memory back after a burst.
+    entries: BTreeMap<u64, Entry>,
+    next_key: u64,
     /// The entries of futures, by their thread.
-    futures: BTreeSet<(ThreadKey, usize)>,
+    futures: BTreeSet<(ThreadKey, u64)>,
     /// The future that was polled last.
-    latest: usize,
+    latest: u64,
     /// The watchdog's watcher, while there is one.
     lookout: Option<WatcherRef>,
     phase: Phase,
@@ -76,7 +76,11 @@ enum Phase {
 }
 
 impl State {
-    fn unlist(&mut self, entry: &Entry, key: usize) {
+    fn entry(&mut self, key: u64) -> &mut Entry {
+        self.entries.get_mut(&key).expect("an entry lasts as long as its waiter")
+    }
+
+    fn unlist(&mut self, entry: &Entry, key: u64) {
         entry.thread.inspect(|&thread| _ = self.futures.remove(&(thread, key)));
     }
 
@@ -92,7 +96,7 @@ pub(crate) struct Waiter(PerProcess<Membership>);
 
 struct Membership {
     waiters: Arc<Waiters>,
-    key: usize,
+    key: u64,
 }
 
 /// Who, besides a future that is being polled, could take its loop's turns.
@@ -108,7 +112,11 @@ pub(super) enum Server {
 impl Waiter {
     pub(crate) fn new(core: &Arc<Core>) -> Self {
         let waiters = core.extension(|| Waiters::new(core.clone()));
-        let key = waiters.lock().entries.insert(Entry { waker: None, thread: None });
+        let mut state = waiters.lock();
+        let key = state.next_key;
+        state.next_key += 1;
+        state.entries.insert(key, Entry { waker: None, thread: None });
+        drop(state);
         Self(PerProcess::new(Membership { waiters, key }))
     }
 
@@ -121,7 +129,7 @@ impl Waiter {
     pub(crate) fn wake_if_unserved(&self, waker: Waker) -> Result<()> {
         let Some(Membership { waiters, key }) = self.0.get() else { return Ok(()) };
         let mut state = waiters.lock();
-        state.entries[*key].waker = Some(waker);
+        state.entry(*key).waker = Some(waker);
         if matches!(state.phase, Phase::Lingering(_) | Phase::Overdue(_)) || state.lookout.is_none()
         {
             waiters.look_again(&mut state)?;
@@ -137,7 +145,7 @@ impl Waiter {
         let mut entry = Entry { waker: Some(waker.clone()), thread: Some(me) };
         let progress = waiters.core.progress();
         let mut state = waiters.lock();
-        std::mem::swap(&mut state.entries[*key], &mut entry);
+        std::mem::swap(state.entry(*key), &mut entry);
         if entry.thread != Some(me) {
             state.unlist(&entry, *key);
             state.futures.insert((me, *key));
@@ -183,8 +191,8 @@ impl Drop for Membership {
         // Declared first, so that its waker is dropped after the lock.
         let entry;
         let mut state = self.waiters.lock();
-        entry = state.entries.remove(self.key);
-        state.unlist(&entry, self.key);
+        entry = state.entries.remove(&self.key);
+        entry.as_ref().inspect(|entry| state.unlist(entry, self.key));
         match (state.phase, &state.lookout) {
             (Phase::Resting | Phase::Lingering(_), _) | (_, None) => {}
             (_, Some(lookout)) if state.entries.is_empty() => lookout.recheck(),
@@ -198,7 +206,8 @@ impl Drop for Membership {
 impl Waiters {
     fn new(core: Arc<Core>) -> Self {
         let state = State {
-            entries: Slab::new(),
+            entries: BTreeMap::new(),
+            next_key: 0,
             futures: BTreeSet::new(),
             latest: 0,
             lookout: None,
@@ -312,13 +321,13 @@ impl Waiters {
     /// future on that thread can take a turn.
     fn wake_one(&self, mut state: MutexGuard<'_, State>) {
         let owner = self.core.reserved_for();
-        let of_owner = |owner| state.futures.range((owner, 0)..=(owner, usize::MAX)).next_back();
-        let latest = state.entries.get(state.latest).filter(|entry| entry.thread.is_some());
+        let of_owner = |owner| state.futures.range((owner, 0)..=(owner, u64::MAX)).next_back();
+        let latest = state.entries.get(&state.latest).filter(|entry| entry.thread.is_some());
         let chosen = match latest {
             Some(entry) if owner.is_none() || entry.thread == owner => Some(state.latest),
             _ => owner.and_then(of_owner).or(state.futures.last()).map(|&(_, key)| key),
         };
-        let waker = chosen.and_then(|key| state.entries[key].waker.take());
+        let waker = chosen.and_then(|key| state.entry(key).waker.take());
         drop(state);
         if let Some(waker) = waker {
             self.core.guarded("a waker", || waker.wake());
@@ -327,7 +336,7 @@ impl Waiters {
 
     fn wake_all(&self, mut state: MutexGuard<'_, State>) {
         let mut wakers = Vec::new();
-        for (_, entry) in &mut state.entries {
+        for entry in state.entries.values_mut() {
             wakers.extend(entry.waker.take());
         }
         drop(state);

@@ -11,6 +11,7 @@ use crate::dedicated::{Echo, echo};
 
 tests!(
     a_dropped_fiber_can_clean_up,
+    a_dropped_fibers_calls_do_not_count_as_failed_waits,
     a_dropped_fiber_may_make_more_calls_than_failed_waits,
     a_dropped_fiber_cannot_hold_its_thread_for_ever,
 );
@@ -111,8 +112,28 @@ fn what_is_not_send_stays_on_its_ending_thread() -> Result<()> {
     Ok(())
 }
 
+/// Ends a fiber that waits.
+type End = fn(fiber::Fiber<()>);
+
+/// Runs `test` with a plain drop and with a drop by a panic, each in four calling contexts.
+fn each_way_to_drop(test: fn(End) -> Result<()>) -> Result<()> {
+    let by_a_panic = |fiber| {
+        let unwinds = || {
+            let _held = fiber;
+            resume_unwind(Box::new(()))
+        };
+        catch_unwind(AssertUnwindSafe(unwinds)).unwrap_err();
+    };
+    [drop, by_a_panic].into_iter().try_for_each(|end| {
+        let runtime = multi_thread(1);
+        test(end).and(current_thread().block_on(async { test(end) }))?;
+        runtime.block_on(runtime.spawn(async move { test(end) })).unwrap()?;
+        spawn(async move { test(end) }).recv()?
+    })
+}
+
 fn a_dropped_fiber_can_clean_up() -> Result<()> {
-    fn test(end: fn(fiber::Fiber<()>)) -> Result<()> {
+    each_way_to_drop(|end| {
         for client in [Blocking::new(Echo::connect)?, echo()?] {
             let (sender, answers) = mpsc::channel();
             let body = move || {
@@ -132,24 +153,34 @@ fn a_dropped_fiber_can_clean_up() -> Result<()> {
             assert_eq!(answers.try_recv().unwrap().map(Result::unwrap), [7; 3]);
         }
         Ok(())
-    }
-    let by_a_panic = |fiber| {
-        let unwinds = || {
-            let _held = fiber;
-            resume_unwind(Box::new(()))
-        };
-        catch_unwind(AssertUnwindSafe(unwinds)).unwrap_err();
-    };
-    [drop, by_a_panic].into_iter().try_for_each(|end| {
-        let runtime = multi_thread(1);
-        test(end).and(current_thread().block_on(async { test(end) }))?;
-        runtime.block_on(runtime.spawn(async move { test(end) })).unwrap()?;
-        spawn(async move { test(end) }).recv()?
     })
 }
 
-/// A thousand failed waits would unwind it. These calls wake no other thread, so that a busy machine
-/// does not use up the time for a clean-up.
+/// A dropped fiber is unwound after a thousand failed waits, however many calls have succeeded.
+fn a_dropped_fibers_calls_do_not_count_as_failed_waits() -> Result<()> {
+    each_way_to_drop(|end| {
+        for builder in [Blocking::builder(), Blocking::builder().dedicated()] {
+            let (wrapper, failures) = (builder.build(async || ())?, Count::default());
+            let counter = failures.clone();
+            let body = move || {
+                fails(wrapper.call(|_| pending::<()>()), ErrorKind::Cancelled, &["dropped"]);
+                (0..3).try_for_each(|_| wrapper.call(|_| tokio::task::yield_now())).unwrap();
+                loop {
+                    fails(await_value(pending::<()>()), ErrorKind::Cancelled, &["dropped"]);
+                    counter.bump();
+                }
+            };
+            let mut fiber = fiber::run(body);
+            assert!((&mut fiber).now_or_never().is_none());
+            end(fiber);
+            assert_eq!(failures.get(), 1000);
+        }
+        Ok(())
+    })
+}
+
+/// The calls must fit into a clean-up's five seconds, so they take the cheapest path: one plain
+/// thread, the shared helper, and a yield that needs no other thread.
 fn a_dropped_fiber_may_make_more_calls_than_failed_waits() -> Result<()> {
     let (wrapper, calls) = (Blocking::new(async || ())?, Count::default());
     let counter = calls.clone();
